@@ -1,0 +1,130 @@
+"""Numbers as people type them: decimal commas, thousands separators, percent signs, currencies, units."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from snd_jax.errors import InputError
+from snd_jax.readers.cells import Cell, place
+
+_CURRENCY = r"(?:US|[RCA])?\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|SEK|NOK|DKK|PLN|kr\.?|zł"
+_RATE = r"[^\W\d_][\w³]*/[^\W\d_]+|gpm|bpd|tph"
+_NUMERAL = re.compile(
+    rf"(?P<sign>[-+±]|\+/-)? ?(?:(?P<before>{_CURRENCY}|%) *)?(?P<late_sign>-)?"
+    r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?[.,]?)(?:[ED](?P<exponent>[-+]?[0-9]+))?"
+    rf" *(?P<after>{_CURRENCY}|%|{_RATE})?",
+    re.IGNORECASE,
+)
+_TYPOGRAPHY = str.maketrans("−–’％０１２３４５６７８９", "--'%0123456789")
+_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity|∞)", re.IGNORECASE)
+_ISO_CODES = {"$": "usd", "us$": "usd", "€": "eur", "£": "gbp"}
+# By decimal mark: plain digits, groups of three, or Indian grouping (1,00,000).
+_DIGITS = {
+    mark: re.compile(
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{group}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*"
+        rf"|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}(?![0-9]*,))(?:[{mark}][0-9]*)?"
+        if mark == "."
+        else rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{group}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*)(?:[{mark}][0-9]*)?"
+    )
+    for mark, group in [(".", ","), (",", ".")]
+}
+
+
+class Number(NamedTuple):
+    """A value, and the "%", currency or unit that was written with it."""
+
+    value: float
+    unit: str = ""
+
+
+def unit_name(text: str) -> str:
+    """One spelling for a unit, so that two can be compared."""
+    unit = text.casefold().replace(" ", "").replace("³", "3").replace("^", "")
+    return _ISO_CODES.get(unit, re.sub(r"/(hr|hour)$", "/h", unit))
+
+
+def is_currency(unit: str) -> bool:
+    return re.fullmatch(_CURRENCY, unit, re.IGNORECASE) is not None
+
+
+def is_numeric(cell: Cell) -> bool:
+    """Whether a cell was meant as a number, even one that will be refused."""
+    return bool(cell.number is not None or _readings(cell.text)[0] or _NOT_FINITE.fullmatch(cell.text))
+
+
+def decimal_mark(cells: Iterable[tuple[int, int, Cell]], delimiter: str | None) -> str | None:
+    """The decimal mark that a file's numbers, given as (row, column, cell), show; None if they leave it open.
+
+    A number that can be read in only one way (0.5, 1,25, 1.800,00) decides. Failing that, "$1,800" and
+    "1.800 €" are thousands, and an unquoted 1.234 between commas is a decimal.
+    """
+    proofs: dict[str, str] = {}
+    hints = set()
+    for row, column, cell in cells:
+        if cell.number is not None or not ("." in cell.text or "," in cell.text):
+            continue
+        readings, unit = _readings(cell.text)
+        if len(readings) == 1:
+            (mark,) = readings
+            if mark not in proofs:
+                proofs[mark] = f"{cell.text!r} in {place(row, column)}"
+        elif readings:
+            written, other = (",", ".") if "," in cell.text else (".", ",")
+            if unit == "%":
+                hints.add(written)
+            elif unit in ("usd", "gbp"):
+                hints.add(".")
+            elif is_currency(unit):
+                hints.add(other)
+            elif delimiter == "," and written == ".":
+                hints.add(".")
+    if len(proofs) > 1:
+        raise InputError(
+            f"{proofs['.']} implies a decimal point, but {proofs[',']} a decimal comma. Use one throughout."
+        )
+    marks = set(proofs) or hints
+    return marks.pop() if len(marks) == 1 else None
+
+
+def to_number(cell: Cell, mark: str | None) -> Number:
+    """The finite number in a cell, read with the file's decimal mark."""
+    text = cell.text
+    if cell.fault:
+        raise InputError(cell.fault)
+    if cell.number is not None:
+        return Number(cell.number, "%" if text.endswith("%") else "")
+    if not text:
+        raise InputError("the cell is empty. Write a number, 0 if that is meant.")
+    readings, unit = _readings(text)
+    if _NOT_FINITE.fullmatch(text) or not all(map(math.isfinite, readings.values())):
+        raise InputError(f"{text!r} is not a finite number. Write the value.")
+    if not readings:
+        raise InputError(f"{text[:40]!r} is not a number. Write one plain number, such as 1800 or 2.5.")
+    if mark in readings:
+        return Number(readings[mark], unit)
+    low, high = min(readings.values(), key=abs), max(readings.values(), key=abs)
+    if low != high:
+        raise InputError(
+            f"{text!r} is ambiguous: its separator may mark thousands or decimals, and no other number "
+            f"in the file tells which. Write {high:.0f} or {low:.4f}."
+        )
+    return Number(low, unit)
+
+
+def _readings(text: str) -> tuple[dict[str, float], str]:
+    """The value under each decimal mark that fits, and the unit."""
+    text = text if text.isascii() else text.translate(_TYPOGRAPHY)
+    bracketed = text.startswith("(") and text.endswith(")")  # a negative in accounting formats
+    found = _NUMERAL.fullmatch(text[1:-1] if bracketed else text.removeprefix("'"))
+    if not found or (found["sign"] and found["late_sign"]) or (found["before"] and found["after"]):
+        return {}, ""
+    sign = "-" if bracketed or "-" in (found["sign"], found["late_sign"]) else ""
+    digits, readings = found["digits"], {}
+    for mark, pattern in _DIGITS.items():
+        whole, _, fraction = digits.partition(mark)
+        if pattern.fullmatch(digits) and (whole.isdigit() or not whole or not found["exponent"]):
+            whole = whole if whole.isdigit() else re.sub(r"\D", "", whole)
+            readings[mark] = float(f"{sign}{whole}.{fraction}e{found['exponent'] or 0}")
+    unit = found["before"] or found["after"]
+    return readings, unit_name(unit) if unit else ""
