@@ -80,7 +80,6 @@ def _matlab(path: Path, name: str | None, start: bytes) -> np.ndarray:
         )
 
     from scipy.io import loadmat, whosmat
-    from scipy.sparse import issparse
 
     with _damage_explained("MATLAB", "save(..., '-v7')"):
         stored = {entry[0]: entry[1:] for entry in whosmat(path) if not entry[0].startswith("__")}
@@ -92,7 +91,7 @@ def _matlab(path: Path, name: str | None, start: bytes) -> np.ndarray:
             )
         _check_size(shape)
         array = loadmat(path, variable_names=[name])[name]
-        return array.toarray() if issparse(array) else array
+        return array.toarray() if hasattr(array, "toarray") else array
 
 
 def _pick(path: Path, name: str | None, names: list[str]) -> str:

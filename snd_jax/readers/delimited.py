@@ -22,7 +22,10 @@ def declared_delimiter(text: str) -> tuple[str | None, str]:
 
 def split(text: str, delimiter: str, *, first: int | None = None) -> Grid:
     """All the rows of `text`, or a preview of the `first` few. A space stands for any run of blanks."""
-    if text.count(delimiter) + text.count("\n") > MAX_CELLS and delimiter != " " and first is None:
+    # A spreadsheet with formatted but empty rows exports up to a million lines of bare delimiters.
+    end = text.find("\n", len(text.rstrip(delimiter + " \n")))
+    text = text if end < 0 else text[:end]
+    if text.count(delimiter) + text.count("\n") > MAX_CELLS and first is None:
         raise InputError(f"more than {MAX_CELLS:,} cells. Save the table alone, or a large matrix as .npy.")
     lines = io.StringIO(text)
     records = (

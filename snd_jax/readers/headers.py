@@ -42,7 +42,8 @@ STREAMS = Layout(
         "name": "name, stream, streams, stream name, stream id, stream no, stream number, stream tag, "
         "tag?, id?, no?, number?, label?, line?",
         "from": "from, source, origin, from unit, source unit, from node, src, upstream?, start?",
-        "to": "to, destination, dest, target, sink, to unit, destination unit, to node, dst, downstream?, end?",
+        "to": "to, destination, dest, target, sink, to unit, destination unit, to node, dst, "
+        "downstream?, end?",
         "flow": "flow, flows, flow rate, nominal flow, nominal flow rate, mass flow, mass flow rate, "
         "molar flow?, volume flow?, volumetric flow?, nominal?, rate?",
         **_FIGURES,
@@ -54,7 +55,8 @@ CATALOGUE = Layout(
     "sensor catalogue",
     {
         "name": "name, sensor, sensor name, sensor type, instrument, meter, type?, model?, tag?, id?",
-        "at": "at, place, places, location, locations, stream, streams, where, applies to, variable, variables",
+        "at": "at, place, places, location, locations, stream, streams, where, applies to, "
+        "variable, variables",
         **_FIGURES,
         "periods": "periods, period, sampling period, sampling periods, sample period, sample periods",
         "sample_cost": "sample cost, sampling cost, cost per sample",
@@ -64,6 +66,17 @@ CATALOGUE = Layout(
     "name, cost, percent",
 )
 
+_SPELLINGS = {
+    layout.kind: {
+        name.strip(" ?").replace(" ", ""): (key, name.endswith("?"))
+        for key, names in layout.synonyms.items()
+        for name in names.split(",")
+    }
+    for layout in (STREAMS, CATALOGUE)
+}
+# Common headers that are one letter from a known one.
+_NOT_SLIPS = {"note", "notes", "state", "date", "mode", "low", "time", "link", "size"}
+_OF_SPAN = re.compile(r"\b(fs|f\.s|full.?scale|span|range|url)\b", re.IGNORECASE)
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 _TRAILING_UNIT = re.compile(
     r"(.+?)(?:\s*[,/]\s*|[\s_]+(?:in\s+)?|(?=[%$€£]))([^\s_]+/[^\s_]+|[%$€£]|[a-z]{3})"
@@ -75,15 +88,18 @@ def recognise(header: str, layout: Layout) -> tuple[str, str, bool] | None:
     text = " ".join(unicodedata.normalize("NFKC", header[:200]).casefold().split())
     if text in ("%", "(%)", "[%]"):
         return "percent", "%", False
-    known = _spellings(layout)
+    known = _SPELLINGS[layout.kind]
     unit = " ".join(_BRACKETS.findall(text))
     stem = _BRACKETS.sub(" ", text).strip()
     if stem.startswith("%"):
         stem, unit = stem[1:], "%"
     trailing = _TRAILING_UNIT.fullmatch(stem)
-    if trailing and _letters(trailing[1]) in known:
-        if not trailing[2].isalpha() or is_currency(trailing[2]):
-            stem, unit = trailing[1], trailing[2]
+    if (
+        trailing
+        and _letters(trailing[1]) in known
+        and (is_currency(trailing[2]) or not trailing[2].isalpha())
+    ):
+        stem, unit = trailing[1], trailing[2]
     if _letters(stem) not in known:
         return None
     key, yields = known[_letters(stem)]
@@ -109,7 +125,7 @@ def columns_of(row: Row, layout: Layout, source: str) -> dict[str, Column]:
             rivals.setdefault(found[0], []).append((found[2], Column(position, cell.text, found[1])))
         elif cell.text:
             unknown.append(Column(position, cell.text, ""))
-    columns = {}
+    columns, settled = {}, set()
     for key, claims in rivals.items():
         (yields, best), *others = sorted(claims)
         if others and others[0][0] == yields:
@@ -117,8 +133,17 @@ def columns_of(row: Row, layout: Layout, source: str) -> dict[str, Column]:
                 f"{place(row.number, others[0][1].position, others[0][1].header)}: this column and "
                 f"{best.header!r} both give {key!r}. Remove one, or rename it to something like 'note'."
             )
+        if key == "percent" and _OF_SPAN.search(best.header):
+            raise InputError(
+                f"{place(row.number, best.position, best.header)}: 'percent' is of the nominal value, not of "
+                "the sensor's range. Multiply by the range, and name the column 'sd'."
+            )
         columns[key] = best
-    missing = {spelling: key for spelling, (key, _) in _spellings(layout).items() if key not in columns}
+        if not yields:
+            settled.add(key)
+    if settled & {"percent", "sd", "variance"}:
+        settled.add("spread")
+    missing = {spelling: key for spelling, (key, _) in _SPELLINGS[layout.kind].items() if key not in settled}
     for column in unknown:
         _check_unknown(column, missing, place(row.number, column.position, column.header), source)
     return columns
@@ -128,23 +153,23 @@ def _check_unknown(column: Column, missing: dict[str, str], where: str, source: 
     stem = _BRACKETS.sub(" ", column.header[:200])
     typed = _letters(stem)
     for spelling, key in missing.items():
-        if key != "spread" and _is_slip(typed, spelling):
+        if _is_slip(typed, spelling):
+            meant = spelling if key == "spread" else key
             raise InputError(
-                f"{where}: unknown header. Did you mean {key!r}? Correct it, or rename the column to "
+                f"{where}: unknown header. Did you mean {meant!r}? Correct it, or rename the column to "
                 "something like 'note' to have it ignored."
             )
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", stem).casefold())
-    meant = [missing[word] for word in words if word in missing and missing[word] != "spread"]
-    if meant:
+    if keys := [missing[word].replace("spread", "percent") for word in words if word in missing]:
         warnings.warn(
-            f"{source}: {where} is ignored. If it holds {meant[0]!r}, give it that header.",
+            f"{source}: {where} is ignored. If it holds {keys[0]!r}, give it that header.",
             InputWarning,
             stacklevel=2,
         )
 
 
 def _is_slip(typed: str, spelling: str) -> bool:
-    if len(spelling) < 4 or typed in ("note", "notes", "state", "status", "date", "mode", "phase", "size"):
+    if len(spelling) < 4 or typed in _NOT_SLIPS:
         return False
     swapped = sorted(typed) == sorted(spelling)
     changed = len(typed) == len(spelling) and sum(a != b for a, b in zip(typed, spelling, strict=True)) == 1
@@ -153,17 +178,3 @@ def _is_slip(typed: str, spelling: str) -> bool:
 
 def _letters(text: str) -> str:
     return re.sub(r"[\W_]+", "", text.casefold())
-
-
-def _spellings(layout: Layout) -> dict[str, tuple[str, bool]]:
-    return _SPELLINGS[layout.kind]
-
-
-_SPELLINGS = {
-    layout.kind: {
-        _letters(name): (key, name.endswith("?"))
-        for key, names in layout.synonyms.items()
-        for name in names.split(",")
-    }
-    for layout in (STREAMS, CATALOGUE)
-}

@@ -16,6 +16,8 @@ from snd_jax.readers.workbook import Workbook
 
 _PREVIEW = 100
 _COMMENT = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%(?!\d)).*$", re.MULTILINE)
+_UNIT = re.compile(r"[-–%]|°\w|\[\D.*\]|\(\D.*\)")
+_SUMMARY = re.compile(r"(totals?|sum|mean|average|std|stdev|std dev):?", re.IGNORECASE)
 # A decimal point that cannot be a thousands separator.
 _DECIMAL_POINT = re.compile(r"\.(?![0-9]{3}(?![0-9eE]))|(?<![0-9])0\.")
 
@@ -35,7 +37,14 @@ def read_matrix(spec: str, base: Path) -> np.ndarray:
             raise InputError(f"a text file holds one matrix, with no name. Remove ':{name}'.")
         text, delimiter = _text_and_delimiter(path)
         plain = _plain_matrix(text, delimiter)
-        return _matrix(delimited.split(text, delimiter), path) if plain is None else plain
+        matrix = _matrix(delimited.split(text, delimiter), path) if plain is None else plain
+    if _starts_with_count(matrix):
+        warnings.warn(
+            f"{path}: the first row counts 0, 1, 2 and is read as data. If it is a header, delete it.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return matrix
 
 
 def read_column(spec: str, base: Path) -> np.ndarray:
@@ -59,6 +68,12 @@ def read_column(spec: str, base: Path) -> np.ndarray:
         return _column(delimited.split(text, delimiter), name, path)
 
 
+def _starts_with_count(matrix: np.ndarray) -> bool:
+    """Whether the first row looks like the header that pandas gives to unnamed columns."""
+    rows, columns = matrix.shape
+    return rows > 1 and columns > 2 and np.array_equal(matrix[0], np.arange(columns))
+
+
 def _text_and_delimiter(path: Path, *, column: bool = False) -> tuple[str, str]:
     declared, text = delimited.declared_delimiter(decoded(path))
     if "#" in text or "%" in text:
@@ -78,12 +93,11 @@ def _text_and_delimiter(path: Path, *, column: bool = False) -> tuple[str, str]:
                 return text, " "
             # A single column with decimal commas looks like two of whole numbers, unless something tells.
             uneven = len({"," in line for line in lines[-len(data.split("\n")) - 1 :]}) > 1
-            if (column and uneven) or re.search(r",0\d|^-0,", unquoted, re.MULTILINE):
+            if (column and uneven) or re.search(r",0\d|,\d\d+[eE]", unquoted):
                 return text, ";"
         return text, ","
-    if column and lines and _is_label(Cell(lines[0])):
-        return text, next((mark for mark in ";," if mark in lines[-1]), " " if " " in unquoted else ";")
-    return text, " " if " " in unquoted and '"' not in data else ","
+    # With no delimiter there is one column, in which a comma would be part of a number.
+    return text, " " if " " in unquoted else ";"
 
 
 def _plain_matrix(text: str, delimiter: str) -> np.ndarray | None:
@@ -134,7 +148,16 @@ def _is_label(cell: Cell) -> bool:
 
 
 def _is_heading(row: Row) -> bool:
-    return all(_is_label(cell) for cell in row.cells if cell.text)
+    return all(_is_label(cell) or _UNIT.fullmatch(cell.text) for cell in row.cells if cell.text)
+
+
+def _refuse_summaries(rows: list[Row]) -> None:
+    for row in rows:
+        label = next(cell.text for cell in row.cells if cell.text)
+        if _SUMMARY.fullmatch(label):
+            raise InputError(
+                f"row {row.number}: {label!r} looks like a summary. Delete the row, or rename it."
+            )
 
 
 def _headings(rows: list[Row]) -> int:
@@ -164,10 +187,11 @@ def _matrix(grid: Grid, path: Path) -> np.ndarray:
         left += 1
     elif header and right - left > 2 and [row.cell(left).text for row in rows[:3]] == ["1", "2", "3"]:
         warnings.warn(
-            f"{path}: the first column counts 1, 2, 3 and is read as data. If it numbers the rows, delete it.",
+            f"{path}: the first column counts 1, 2, 3 and is read as data. If it numbers rows, delete it.",
             InputWarning,
             stacklevel=2,
         )
+    _refuse_summaries(rows)
     cells = [(row.number, at, row.cell(at)) for row in rows for at in range(left, right)]
     return _numbers(cells, grid.delimiter).reshape(len(rows), right - left)
 
@@ -212,6 +236,7 @@ def _column(grid: Grid, name: str | None, path: Path) -> np.ndarray:
                     f"row {row.number} has more cells than the header. "
                     f"Put quotes around any value that contains {grid.delimiter!r}."
                 )
+    _refuse_summaries(rows)
     cells = [(row.number, column, row.cell(column)) for row in rows if row.cell(column).text]
     if not cells:
         raise InputError("the column is empty. Fill it, or name another.")

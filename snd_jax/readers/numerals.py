@@ -16,18 +16,15 @@ _NUMERAL = re.compile(
     rf" *(?P<after>{_CURRENCY}|%|{_RATE})?",
     re.IGNORECASE,
 )
-_TYPOGRAPHY = str.maketrans("−–’％０１２３４５６７８９", "--'%0123456789")
+_TYPOGRAPHY = str.maketrans("−–－’％．０１２３４５６７８９", "---'%.0123456789")
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity|∞)", re.IGNORECASE)
 _ISO_CODES = {"$": "usd", "us$": "usd", "€": "eur", "£": "gbp"}
-# By decimal mark: plain digits, groups of three, or Indian grouping (1,00,000).
+_THREES = r"[1-9][0-9]{{0,2}}([{}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*"
+_LAKHS = r"[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
+# By decimal mark: plain or grouped digits, then the fraction.
 _DIGITS = {
-    mark: re.compile(
-        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{group}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*"
-        rf"|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}(?![0-9]*,))(?:[{mark}][0-9]*)?"
-        if mark == "."
-        else rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{group}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*)(?:[{mark}][0-9]*)?"
-    )
-    for mark, group in [(".", ","), (",", ".")]
+    ".": re.compile(rf"(?:[0-9]*|{_THREES.format(',')}|{_LAKHS})(?:\.[0-9]*)?"),
+    ",": re.compile(rf"(?:[0-9]*|{_THREES.format('.')})(?:,[0-9]*)?"),
 }
 
 
@@ -115,16 +112,18 @@ def to_number(cell: Cell, mark: str | None) -> Number:
 def _readings(text: str) -> tuple[dict[str, float], str]:
     """The value under each decimal mark that fits, and the unit."""
     text = text if text.isascii() else text.translate(_TYPOGRAPHY)
-    bracketed = text.startswith("(") and text.endswith(")")  # a negative in accounting formats
-    found = _NUMERAL.fullmatch(text[1:-1] if bracketed else text.removeprefix("'"))
+    if text.endswith("-") or (text.startswith("(") and text.endswith(")")):  # accountants' negatives
+        text = "-" + text[:-1].removeprefix("(")
+    found = _NUMERAL.fullmatch(text.removeprefix("'"))
     if not found or (found["sign"] and found["late_sign"]) or (found["before"] and found["after"]):
         return {}, ""
-    sign = "-" if bracketed or "-" in (found["sign"], found["late_sign"]) else ""
+    sign = "-" if "-" in (found["sign"], found["late_sign"]) else ""
     digits, readings = found["digits"], {}
     for mark, pattern in _DIGITS.items():
         whole, _, fraction = digits.partition(mark)
-        if pattern.fullmatch(digits) and (whole.isdigit() or not whole or not found["exponent"]):
-            whole = whole if whole.isdigit() else re.sub(r"\D", "", whole)
+        grouped = bool(whole) and not whole.isdigit()
+        if pattern.fullmatch(digits) and not (grouped and found["exponent"]):
+            whole = re.sub(r"\D", "", whole) if grouped else whole
             readings[mark] = float(f"{sign}{whole}.{fraction}e{found['exponent'] or 0}")
     unit = found["before"] or found["after"]
     return readings, unit_name(unit) if unit else ""

@@ -16,6 +16,7 @@ from snd_jax.readers.workbook import Workbook
 MAX_ROWS = 100_000
 HEADER_WITHIN = 100
 
+_FILLED_LINE = re.compile(r"\w.*")
 _TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|sum|summe|gesamt|totale|totaal|suma)( costs?| flows?)? ?:?", re.I
 )
@@ -43,6 +44,7 @@ def find_grid(path: Path, sheet: str | None, layout: Layout) -> Grid:
     if sheet:
         raise InputError(f"a text file has no sheets. Remove ':{sheet}'.")
     declared, text = delimited.declared_delimiter(decoded(path))
+    _check_length(sum(1 for _ in _FILLED_LINE.finditer(text)))
     delimiter = declared or max(
         delimited.DELIMITERS,
         key=lambda mark: len(_header(delimited.split(text, mark, first=HEADER_WITHIN), layout)[1]),
@@ -54,8 +56,7 @@ def find_table(grid: Grid, layout: Layout, source: str) -> Table:
     """The known columns and the data rows: no title, units row, comment, repeated header or total."""
     if not grid.rows:
         raise InputError(f"there is nothing in it. A {layout.kind} starts with a header: {layout.example}.")
-    if len(grid.rows) > MAX_ROWS + HEADER_WITHIN:
-        raise InputError(f"{len(grid.rows):,} rows; the limit is {MAX_ROWS:,}. Study one section at a time.")
+    _check_length(len(grid.rows))
     at, keys = _header(grid, layout)
     if len(keys) < 2:
         raise InputError(
@@ -76,7 +77,7 @@ def find_table(grid: Grid, layout: Layout, source: str) -> Table:
     titles = [cell.text for cell in header.cells]
     rows = []
     for row in body:
-        if [cell.text for cell in row.cells] == titles or _is_comment(row, columns):
+        if [cell.text for cell in row.cells] == titles or _is_comment(row):
             continue
         if _is_total(row, columns):
             warnings.warn(
@@ -89,6 +90,13 @@ def find_table(grid: Grid, layout: Layout, source: str) -> Table:
     if grid.delimiter:
         _check_widths(header, rows, grid.delimiter)
     return Table(columns, rows)
+
+
+def _check_length(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"{rows:,} rows; the limit is {MAX_ROWS:,}. Study one section of the plant at a time."
+        )
 
 
 def _header(grid: Grid, layout: Layout) -> tuple[int, set[str]]:
@@ -129,7 +137,7 @@ def _with_units(columns: dict[str, Column], units: Row, layout: Layout) -> dict[
     return updated
 
 
-def _is_comment(row: Row, columns: dict[str, Column]) -> bool:
+def _is_comment(row: Row) -> bool:
     """A "#" starts a comment, except in a name such as "#1" that has data beside it."""
     first = row.cells[0].text
     return (

@@ -64,7 +64,7 @@ def read_streams(path: Path | str) -> list[Record]:
             other, other_row = units.setdefault(folded, (unit, row))
             if other != unit:
                 warnings.warn(
-                    f"{source}: {unit!r} in row {row} and {other!r} in row {other_row} are read as two units. "
+                    f"{source}: {unit!r} in row {row} and {other!r} in row {other_row} are two units. "
                     "If they are one, spell them alike.",
                     InputWarning,
                     stacklevel=2,
@@ -227,5 +227,5 @@ def _check_unit(key: str, unit: str, units: dict[str, str]) -> None:
         raise InputError(f"{key!r} cannot be in {unit}. Write the number alone, or move it to its column.")
     if units.setdefault(quantity, unit) != unit:
         raise InputError(
-            f"this is in {unit}, but other figures are in {units[quantity]}. Units are not converted: use one."
+            f"this is in {unit}, but other figures are in {units[quantity]}. Convert them to one unit."
         )

@@ -64,7 +64,8 @@ def decoded(path: Path) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        if encoding:
+        if encoding or _mostly_utf8(data):
+            encoding = encoding or "utf-8"
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise InputError(
                 f"line {line} is not valid {encoding.upper()}. Save it again as UTF-8."
@@ -86,6 +87,13 @@ def _unicode_form(data: bytes) -> str | None:
     if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """Whether bytes that fail as UTF-8 are UTF-8 with a stray byte, rather than a code page."""
+    text = data[: 2**20].decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - stray >= 2 * stray
 
 
 def _legacy(data: bytes, path: Path) -> str:

@@ -17,6 +17,7 @@ MAX_UNPACKED_BYTES = 256 * 2**20
 
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
+_RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 _LITERALS = re.compile(r'"[^"]*"|\\.|[_*].|\[[^\]]*\]')
 _PADDED = re.compile(r'(?:"([^"]*)"|((?:\\.)*))(0+)(?:\.(0+))?')
 _UNCALCULATED = "the formula has no stored value. Open the workbook in Excel or LibreOffice and save it."
@@ -51,10 +52,13 @@ class Workbook:
         with _faults_explained():
             cells: dict[tuple[int, int], Cell] = {}
             unvalued = set()
+            # XlsxWriter, which pandas uses, stores 0 for every formula and asks Excel to recalculate.
+            stale = _RECALCULATE.search(self._values.archive.read(self._values.parser.workbook_part_name))
             for stored in _stored_cells(self._values.wb[name], first):
                 if stored.value is not None:
                     cells[stored.row, stored.column] = _cell(stored)
-                elif stored.data_type != "str":  # "str" marks a formula whose result is the empty text
+                # The type "str" marks a formula whose result is the empty text.
+                if (stored.value is None and stored.data_type != "str") or (stale and stored.value == 0):
                     unvalued.add((stored.row, stored.column))
             if first is None:
                 part = next(link.target for s, link in self._values.parser.find_sheets() if s.name == name)
