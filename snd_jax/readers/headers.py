@@ -26,15 +26,15 @@ class Column(NamedTuple):
     unit: str
 
 
-# "spread" is a column that does not say whether it is absolute or relative; its unit or its cells must.
+# "spread" is a column that does not say whether it is in percent; its unit or its cells must.
 _FIGURES = {
     "cost": "cost, costs, price, sensor cost, meter cost, instrument cost, unit cost, unit price, "
     "purchase cost, capital cost, capex",
-    "percent": "percent, percentage, pct, rsd, relative sd, sd percent, percent sd, "
-    "relative standard deviation, relative error",
+    "percent": "percent, percentage, pct, sd percent, percent sd",
     "sd": "sd, std, stdev, std dev, standard deviation, sigma, σ, noise sd",
     "variance": "variance, var, noise variance, error variance",
-    "spread": "precision, accuracy, uncertainty, error, noise",
+    "spread": "precision, accuracy, uncertainty, error, noise, rsd, rel sd, relative sd, "
+    "relative standard deviation, relative error",
 }
 STREAMS = Layout(
     "stream table",

@@ -187,8 +187,8 @@ def _figure(key: str, number: Number, text: str, column: Column) -> tuple[str, f
     if key == "spread":
         if not in_percent and "/" not in (number.unit or column.unit):
             raise InputError(
-                f"{text!r} may be a percentage or an absolute figure. Name the column 'percent', 'sd' or "
-                "'variance'."
+                f"{text!r} may be a percentage, a fraction or an absolute figure. Add '%', or name the "
+                "column 'percent', 'sd' or 'variance'."
             )
         key = "percent" if in_percent else "sd"
     if key == "failure_probability":

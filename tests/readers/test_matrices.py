@@ -49,6 +49,7 @@ def test_text_is_always_two_dimensional(tmp_path, text, expected):
         ("#DIV/0!,2\n1,2", "row 1, column A"),
         ("1,2\n3,1+2j", "row 2, column B: '1+2j' is not a number"),
         ("1.234;2\n3;4", "ambiguous"),
+        ("1,234;2\n3;4", "ambiguous"),
         ("1.800\n2.500", "ambiguous"),
         ("1,2%\n3,4", "carries a unit"),
         ("a,1,2\nTotal,1,2", "row 2: 'Total' looks like a summary"),
