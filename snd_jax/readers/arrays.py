@@ -1,6 +1,7 @@
 """Arrays from NumPy's and MATLAB's binary files. Nothing is ever unpickled."""
 
 import math
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -90,7 +91,9 @@ def _matlab(path: Path, name: str | None, start: bytes) -> np.ndarray:
                 f"{name!r} is a MATLAB {kind}. Save the matrix as a numeric variable of its own."
             )
         _check_size(shape)
-        array = loadmat(path, variable_names=[name])[name]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The default value for `spmatrix`")  # either kind will do
+            array = loadmat(path, variable_names=[name])[name]
         return array.toarray() if hasattr(array, "toarray") else array
 
 

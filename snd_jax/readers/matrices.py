@@ -101,7 +101,7 @@ def _text_and_delimiter(path: Path, *, column: bool = False) -> tuple[str, str]:
 
 
 def _plain_matrix(text: str, delimiter: str) -> np.ndarray | None:
-    """NumPy's fast reader, for files that hold nothing but finite numbers with an unambiguous decimal mark."""
+    """NumPy's fast reader, for files of finite numbers alone, with an unambiguous decimal mark."""
     if delimiter != "," and "." not in text:
         text = text.replace(",", ".")
     if not text.strip() or (delimiter != "," and "." in text and not _DECIMAL_POINT.search(text)):
