@@ -1,1 +1,48 @@
-"""Sensor network design in JAX."""
+"""Sensor network design in JAX: which sensors to buy and where, with a proof or an honest gap.
+
+Importing the package loads nothing heavy and changes no JAX setting.
+"""
+
+from typing import TYPE_CHECKING
+
+from snd_jax.errors import InputError, InputWarning
+from snd_jax.lazy import exports
+
+if TYPE_CHECKING:
+    from snd_jax import criteria, plants
+    from snd_jax.criteria.base import evaluate
+    from snd_jax.problem import Problem, Requirement, Result
+    from snd_jax.search.driver import solve
+    from snd_jax.study.cases import load_problem
+    from snd_jax.study.store import load_result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "Problem",
+    "Requirement",
+    "Result",
+    "criteria",
+    "evaluate",
+    "load_problem",
+    "load_result",
+    "plants",
+    "solve",
+]
+
+__getattr__ = exports(
+    __name__,
+    {
+        "criteria": ".criteria",
+        "plants": ".plants",
+        "evaluate": ".criteria.base",
+        "Problem": ".problem",
+        "Requirement": ".problem",
+        "Result": ".problem",
+        "solve": ".search.driver",
+        "load_problem": ".study.cases",
+        "load_result": ".study.store",
+    },
+)

@@ -1,0 +1,89 @@
+"""Checks on the numbers that users hand in. They run on the host, before anything is traced."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from snd_jax.errors import InputError
+
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.int64]
+
+# Asymmetry and negative eigenvalues this small, relative to the diagonal, are round-off.
+ROUND_OFF = 1e-10
+
+
+def numbers(name: str, value: Any) -> Floats:
+    """`value` as a finite float64 array of any shape."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        if np.iscomplexobj(value):
+            raise InputError(f"`{name}` is complex; give real numbers.")
+        array = np.array(value, dtype=np.float64)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        if "Tracer" in type(error).__name__:
+            raise InputError(
+                f"`{name}` is traced. Build the criterion outside jit, vmap and grad, and call it inside."
+            ) from None
+        raise InputError(f"`{name}` must be numbers, in rows of equal length.") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"`{name}` is not finite{_first(~np.isfinite(array))}.")
+    return array
+
+
+def matrix(name: str, value: Any, *, rows: int | None = None, columns: int | None = None) -> Floats:
+    """`value` as a matrix, with the given numbers of rows and columns if any."""
+    array = numbers(name, value)
+    if array.ndim != 2 or array.size == 0:
+        raise InputError(f"`{name}` must be a matrix (a list of rows), not of shape {array.shape}.")
+    wanted = (array.shape[0] if rows is None else rows, array.shape[1] if columns is None else columns)
+    if array.shape != wanted:
+        raise InputError(
+            f"`{name}` is {array.shape[0]} × {array.shape[1]}, but must be {wanted[0]} × {wanted[1]}."
+        )
+    return array
+
+
+def vector(name: str, value: Any, size: int, *, sign: str | None = None) -> Floats:
+    """`value` as `size` numbers; one number stands for all. `sign` is "positive" or "non-negative"."""
+    array = numbers(name, value)
+    if array.ndim == 0:
+        array = np.full(size, array)
+    if array.shape != (size,):
+        raise InputError(f"`{name}` has shape {array.shape}, but must be one number or {size} of them.")
+    wrong = {None: np.zeros(size, bool), "positive": array <= 0, "non-negative": array < 0}[sign]
+    if wrong.any():
+        raise InputError(f"`{name}` must be {sign}, but is {array[wrong][0]:g}{_first(wrong)}.")
+    return array
+
+
+def covariance(name: str, value: Any, size: int, *, definite: bool = False) -> Floats:
+    """A scalar, a diagonal or a matrix as a symmetric positive (semi)definite matrix."""
+    array = numbers(name, value)
+    if array.ndim < 2:
+        return np.diag(vector(name, array, size, sign="positive" if definite else "non-negative"))
+    array = matrix(name, array, rows=size, columns=size)
+    diagonal = vector(name, np.diag(array), size, sign="positive" if definite else "non-negative")
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+    scaled = array / scale / scale[:, None]
+    if (lopsided := np.abs(scaled - scaled.T) > ROUND_OFF).any():
+        raise InputError(f"`{name}` is not symmetric{_first(lopsided)}.")
+    smallest = np.linalg.eigvalsh(scaled)[0]
+    if smallest < (ROUND_OFF if definite else -ROUND_OFF):
+        raise InputError(
+            f"`{name}` is not positive {'definite' if definite else 'semidefinite'}: scaled to a unit "
+            f"diagonal, its smallest eigenvalue is {smallest:.3g}. Check its off-diagonal entries."
+        )
+    return (array + array.T) / 2
+
+
+def _first(wrong: Bools) -> str:
+    place = [int(index) + 1 for index in np.argwhere(wrong)[0]]
+    if len(place) == 2:
+        return f" at row {place[0]}, column {place[1]}"
+    return f" at entry {place[0]}" if len(place) == 1 else ""

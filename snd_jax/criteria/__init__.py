@@ -1,0 +1,13 @@
+"""Criteria: maps from masks `(..., n)` to values `(...)`. Lower is better; +inf cannot estimate."""
+
+from snd_jax.criteria.base import Criterion as Criterion
+from snd_jax.criteria.base import Traits as Traits
+from snd_jax.criteria.linear import cost as cost
+from snd_jax.criteria.linear import count as count
+from snd_jax.criteria.steady import a_optimal as a_optimal
+from snd_jax.criteria.steady import d_optimal as d_optimal
+from snd_jax.criteria.steady import e_optimal as e_optimal
+from snd_jax.criteria.steady import g_optimal as g_optimal
+from snd_jax.criteria.steady import kld as kld
+from snd_jax.criteria.steady import t_optimal as t_optimal
+from snd_jax.criteria.wrapped import custom as custom

@@ -1,0 +1,1 @@
+"""Chunks over cores, devices and workers."""

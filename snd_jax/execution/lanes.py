@@ -1,0 +1,152 @@
+"""Run one compiled step on several parts at once: a part per local device, or per core of a lone CPU.
+
+A step is a module-level function `step(shared, part)` of two pytrees. XLA runs a loop over small chunks on
+one core, so a CPU that shows as one device is filled by threads; several devices are filled by sharding.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from snd_jax.execution.chunks import map_first, on_cpu
+from snd_jax.kernels.pytree import pytree, static
+
+Step = Callable[[Any, Any], Any]
+
+# A slab is the fixed-size input of one call. These bound the cost of padding it and the time of a call.
+SLAB_CHUNKS = 64
+SLAB_NUMBERS = 2**19
+PROGRAMS_KEPT = 128
+
+_programs: dict[Hashable, Any] = {}
+_compiling = threading.Lock()
+
+
+def lane_count() -> int:
+    """How many parts run at the same time."""
+    devices = jax.local_device_count()
+    if devices > 1 or not on_cpu():
+        return devices
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _threads(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, thread_name_prefix="snd-lane")
+
+
+def _program(step: Step, shared: Any, part: Any, mesh: Mesh | None) -> Any:
+    """`step` compiled for these shapes. Compiling here keeps the lanes from each doing it."""
+    leaves, structure = jax.tree.flatten((shared, part))
+    key = (step, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), mesh)
+    with _compiling:
+        program = _programs.pop(key, None)
+        if program is None:
+            with jax.default_matmul_precision("highest"):
+                function = step if mesh is None else _sharded(step, mesh)
+                program = jax.jit(function).lower(shared, part).compile()
+        _programs[key] = program
+        if len(_programs) > PROGRAMS_KEPT:
+            del _programs[next(iter(_programs))]
+    return program
+
+
+def _sharded(step: Step, mesh: Mesh) -> Step:
+    def own(shared: Any, part: Any) -> Any:
+        output = step(shared, jax.tree.map(lambda array: array[0], part))
+        return jax.tree.map(lambda array: array[None], output)
+
+    lanes = PartitionSpec("lanes")
+    return jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), lanes), out_specs=lanes, check_vma=False)
+
+
+def map_lanes(
+    step: Step, shared: Any, parts: Sequence[Any], fetch: Callable[[Any], Any] = jax.device_get
+) -> list[Any]:
+    """`fetch(step(shared, part))` for each part. The parts are NumPy pytrees of one shape."""
+    if jax.local_device_count() > 1:
+        return _over_devices(step, shared, parts, fetch)
+    shared = jax.device_put(shared)
+    program = _program(step, shared, parts[0], None)
+
+    def run(part: Any) -> Any:
+        return fetch(program(shared, jax.device_put(part)))
+
+    if len(parts) == 1 or lane_count() == 1:
+        return [run(part) for part in parts]
+    return list(_threads(lane_count()).map(run, parts))
+
+
+def _over_devices(step: Step, shared: Any, parts: Sequence[Any], fetch: Callable[[Any], Any]) -> list[Any]:
+    devices = jax.local_devices()
+    mesh = Mesh(np.array(devices), ("lanes",))
+    shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
+    outputs = []
+    for start in range(0, len(parts), len(devices)):
+        group = list(parts[start : start + len(devices)])
+        filled = group + group[-1:] * (len(devices) - len(group))
+        stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *filled)
+        stacked = jax.device_put(stacked, NamedSharding(mesh, PartitionSpec("lanes")))
+        output = _program(step, shared, stacked, mesh)(shared, stacked)
+        for device in devices[: len(group)]:
+            outputs.append(fetch(_drop_lane(jax.tree.map(functools.partial(_shard, device), output))))
+    return outputs
+
+
+def _shard(device: Any, array: jax.Array) -> jax.Array:
+    return next(shard.data for shard in array.addressable_shards if shard.device == device)
+
+
+@jax.jit
+def _drop_lane(output: Any) -> Any:
+    return jax.tree.map(lambda array: array[0], output)
+
+
+@pytree
+class _Rows:
+    shared: Any
+    kernel: Step = static()
+
+
+def _slab(rows: _Rows, part: tuple[Any, jax.Array]) -> Any:
+    return map_first(functools.partial(rows.kernel, rows.shared), *part)
+
+
+def map_rows(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
+    """`kernel(shared, rows)` over the leading axis of the NumPy arrays in `batch`, on all lanes.
+
+    The batch may have any length, and is cut into slabs of one shape, so nothing is compiled twice.
+    """
+    arrays = jax.tree.leaves(batch)
+    size, width = len(arrays[0]), sum(int(np.prod(array.shape[1:])) for array in arrays)
+    capacity = min(max(SLAB_NUMBERS // (chunk * max(width, 1)), 1), SLAB_CHUNKS)
+    chunks, lanes = max(-(-size // chunk), 1), lane_count()
+    slabs = -(-chunks // (capacity * lanes)) * lanes
+    stride = chunk * (capacity if slabs > 4 * lanes else -(-chunks // slabs))
+
+    def part(start: int) -> tuple[Any, Any]:
+        def fill(array: Any) -> Any:
+            rows = array[start : start + stride]
+            if len(rows) < capacity * chunk:
+                slab = np.zeros((capacity * chunk, *array.shape[1:]), array.dtype)
+                slab[: len(rows)] = rows
+                slab[len(rows) : len(rows) + -len(rows) % chunk] = rows[-1:]
+                rows = slab
+            return rows.reshape(capacity, chunk, *array.shape[1:])
+
+        return jax.tree.map(fill, batch), np.int32(-(-min(stride, size - start) // chunk))
+
+    starts = range(0, max(size, 1), stride)
+    outputs = map_lanes(_slab, _Rows(shared, kernel), [part(start) for start in starts])
+
+    def join(*pieces: Any) -> Any:
+        return np.concatenate([piece.reshape(-1, *piece.shape[2:])[:stride] for piece in pieces])[:size]
+
+    return jax.tree.map(join, *outputs)

@@ -1,0 +1,1 @@
+"""Batched small-matrix numerics. Nothing here knows of sensors."""

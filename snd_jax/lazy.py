@@ -1,0 +1,18 @@
+"""Names that a package exports without importing them until they are used, so that JAX loads late."""
+
+import importlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+
+def exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
+    """A module `__getattr__` that finds each name in its home, a module relative to `package`."""
+
+    def find(name: str) -> Any:
+        if name not in homes:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        module = importlib.import_module(homes[name], package)
+        is_subpackage = hasattr(module, "__path__") and homes[name] == f".{name}"
+        return module if is_subpackage else getattr(module, name)
+
+    return find

@@ -1,0 +1,74 @@
+"""Plants at steady state, in which every variable and reading is linear in a few unknowns."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snd_jax import arrays
+from snd_jax.arrays import Floats
+from snd_jax.errors import InputError, InputWarning
+from snd_jax.kernels.echelon import null_space
+from snd_jax.plants.base import Plant, labels, positions
+
+# Nominal values are rounded, so a balance may miss by this share of its throughput without a warning.
+IMBALANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPlant(Plant):
+    rows: Floats  # what each place reads, in the primaries
+    variables: tuple[str, ...]
+    basis: Floats  # each variable, in the primaries
+    primaries: tuple[str, ...]  # independent variables that determine the rest
+    prior: Floats | None  # information on the primaries
+
+    def combinations(self, names: Sequence[str]) -> Floats:
+        """The named variables or places, in the primaries."""
+        return np.vstack([self.basis, self.rows])[positions("of", names, self.variables + self.places)]
+
+
+def balances(
+    matrix: Any,
+    variables: Sequence[str] | None = None,
+    nominal: Any = None,
+    *,
+    units: Sequence[str] | None = None,
+) -> LinearPlant:
+    """The plant `matrix` x = 0, in which any variable can be measured. Dependent balances are dropped.
+
+    Its `rows` go to the steady-state criteria. `units` names the balances in warnings.
+
+    >>> splitter = balances([[1, -1, -1]])
+    >>> splitter.primaries, splitter.rows.tolist()
+    (('x1', 'x2'), [[1.0, 0.0], [0.0, 1.0], [1.0, -1.0]])
+    """
+    equations = np.asarray(matrix) if np.size(matrix) == 0 and variables else arrays.matrix("matrix", matrix)
+    names = labels("variables", variables, equations.shape[1], "x")
+    usual = np.full(len(names), np.nan) if nominal is None else np.asarray(nominal, np.float64).ravel()
+    if len(usual) != len(names):
+        raise InputError(f"`nominal` has {len(usual)} values for {len(names)} variables.")
+    basis, free = null_space(equations)
+    if not free:
+        raise InputError(
+            "The balances force every variable to zero. Is the surroundings' balance among them?"
+        )
+    for index, equation in enumerate(equations):
+        terms = equation[equation != 0] * usual[equation != 0]
+        if abs(terms.sum()) > IMBALANCE * np.abs(terms).sum() / 2:
+            where = f"unit {units[index]!r}" if units else f"row {index + 1} of `matrix`"
+            message = f"The nominal values do not balance at {where}: in minus out is {terms.sum():.6g}."
+            warnings.warn(message, InputWarning, stacklevel=2)
+    return LinearPlant(names, usual, basis, names, basis, tuple(names[index] for index in free), None)
+
+
+def measurements(rows: Any, names: Sequence[str] | None = None, prior: Any = None) -> LinearPlant:
+    """A plant given by what each place reads of the unknowns x1, x2, ..."""
+    readings = arrays.matrix("rows", rows)
+    size, unknowns = readings.shape
+    variables = labels("unknowns", None, unknowns, "x")
+    known = None if prior is None else arrays.covariance("prior", prior, unknowns)
+    places = labels("names", names, size, "y")
+    return LinearPlant(places, np.full(size, np.nan), readings, variables, np.eye(unknowns), variables, known)

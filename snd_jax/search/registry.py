@@ -1,0 +1,60 @@
+"""The methods and their settings. Loads no JAX, so that a config can be checked at once."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from snd_jax.errors import InputError, suggest
+
+# Each method is a module of this package with `search(task)` and `objection(problem)`.
+METHODS = {
+    "enumerate": "enumeration",
+    "relax": "relax",
+    "exact": "exact",
+    "greedy": "greedy",
+    "genetic": "genetic",
+    "nsga2": "nsga2",
+}
+
+
+def _within(default: Any, least: float, most: float = math.inf) -> Any:
+    return dataclasses.field(default=default, metadata={"range": (least, most)})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments of `solve`, which are the keys of [search]. A method ignores those of others."""
+
+    method: str = "auto"
+    seed: int = _within(0, 0, 2**32 - 1)
+    time_limit: float | None = _within(None, 0)  # seconds
+    gap: float = _within(0.0, 0)  # stop once value − bound is at most this share of |value|
+    precision: Literal["float64", "float32"] = "float64"  # of the screening pass
+    starts: int = _within(8, 1, 512)  # relax
+    roundings: int = _within(512, 1, 100_000)  # relax
+    population: int = _within(128, 4, 10_000)  # genetic, nsga2
+    generations: int = _within(200, 1)  # genetic, nsga2
+    crossover: float | None = _within(None, 0, 1)  # chance per pair; default 0.7 (genetic), 0.9 (nsga2)
+    mutation: float | None = _within(None, 0, 1)  # chance per place; default about one place per design
+    patience: int = _within(40, 1)  # genetic: generations without progress before it stops
+
+    def __post_init__(self) -> None:
+        if self.method not in ("auto", *METHODS):
+            raise InputError(
+                f"Unknown `method` {self.method!r}. {suggest(str(self.method), ['auto', *METHODS])}"
+            )
+        if self.precision not in ("float64", "float32"):
+            raise InputError(f'`precision` must be "float64" or "float32", not {self.precision!r}.')
+        for setting in dataclasses.fields(self):
+            value = getattr(self, setting.name)
+            if "range" not in setting.metadata or (value is None and setting.default is None):
+                continue
+            least, most = setting.metadata["range"]
+            if (
+                not hasattr(value, "__index__" if setting.type is int else "__float__")
+                or not least <= value <= most
+            ):
+                kind = "a whole number" if setting.type is int else "a number"
+                span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+                raise InputError(f"`{setting.name}` must be {kind} {span}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Configs to problems, and results on disk."""

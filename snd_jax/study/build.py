@@ -1,0 +1,91 @@
+"""From a checked config to its network and its problem."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from snd_jax.errors import InputError, located
+from snd_jax.plants.candidates import Network
+from snd_jax.study import catalogue
+from snd_jax.study.config import Config
+from snd_jax.study.tables.base import CriterionTable
+
+if TYPE_CHECKING:
+    from snd_jax.criteria.base import Criterion
+    from snd_jax.problem import Problem
+
+T = TypeVar("T")
+
+KEPT = 32
+
+
+class Builder:
+    """Builds problems, and keeps what the runs of a sweep share: plants, candidates and criteria."""
+
+    def __init__(self) -> None:
+        self._kept: list[tuple[Any, Any]] = []
+
+    def _once(self, key: Any, build: Callable[[], T]) -> T:
+        for known, built in self._kept:
+            if known == key:
+                return built
+        built = build()
+        self._kept = [(key, built), *self._kept[:KEPT]]
+        return built
+
+    def network(self, config: Config) -> Network:
+        """The plant and its candidates. For most plants this needs no JAX."""
+        with located("plant"):
+            plant = self._once(config.plant, config.plant.build)
+        horizons = {table.sampling_horizon() for table in config.objective + config.require} - {None}
+        if len(horizons) > 1 and any(sensor.sample_cost is not None for sensor in config.sensors):
+            raise InputError("The criteria differ in `horizon`, so it is unclear which samples are paid for.")
+        limits, horizon = config.limits, next(iter(horizons), None)
+
+        def build() -> Network:
+            streams = getattr(config.plant, "streams", [])
+            network, installed = catalogue.network(plant, config.sensors, streams, limits.per_place, horizon)
+            with located("limits"):
+                for name in limits.installed:
+                    network.matching(name)
+                # A sensor that both the stream table and [limits] install is one sensor.
+                named = {index for name in limits.installed for index in network.matching(name)}
+                extra = [name for name in installed if named.isdisjoint(network.matching(name))]
+                return network.restricted(extra + limits.installed, limits.forbidden)
+
+        key = (plant, config.sensors, limits.installed, limits.forbidden, limits.per_place, horizon)
+        return self._once(key, build)
+
+    def _criterion(self, table: CriterionTable, network: Network) -> "Criterion":
+        return self._once((network, table.model_copy(update={"at_most": None})), lambda: table.build(network))
+
+    def problem(self, config: Config) -> "Problem":
+        """The problem, whose `model` is the network."""
+        network = self.network(config)
+        objectives = {}
+        for number, table in enumerate(config.objective):
+            repeated = sum(other.criterion == table.criterion for other in config.objective) > 1
+            with located("objective" if len(config.objective) == 1 else f"objective.{number}"):
+                objectives[f"{table.criterion}.{number}" if repeated else table.criterion] = self._criterion(
+                    table, network
+                )
+        from snd_jax.problem import Problem, Requirement
+
+        require = []
+        for number, table in enumerate(config.require):
+            with located(f"require.{number}"):
+                name = f"require.{number} ({table.criterion})"
+                require.append(Requirement(self._criterion(table, network), table.at_most, name=name))
+        with located("limits"):
+            return Problem(
+                objectives,
+                count=config.limits.count,
+                costs=network.costs,
+                budget=config.limits.budget,
+                require=require,
+                installed=network.installed,
+                forbidden=network.forbidden,
+                places=[candidate.place for candidate in network.candidates],
+                per_place=network.per_place,
+                kinds=[candidate.kind for candidate in network.candidates],
+                model=network,
+            )

@@ -1,0 +1,204 @@
+"""Find a config, apply `--set`, and expand its sweep into one checked config per run."""
+
+import copy
+import itertools
+import math
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from snd_jax.errors import InputError, located, suggest
+from snd_jax.readers import read_text
+from snd_jax.study.build import Builder
+from snd_jax.study.config import Config, validate
+from snd_jax.study.store import load_result
+
+if TYPE_CHECKING:
+    from snd_jax.problem import Problem
+
+MOST_RUNS = 10_000
+
+
+def bundled() -> dict[str, Path]:
+    """The bundled cases by name. They lie inside an installed package, and beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    home = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(home.glob("*.toml"))}
+
+
+@dataclass(frozen=True)
+class Study:
+    """A config as read, before its sweep is expanded."""
+
+    source: str  # as the user named it, for messages
+    path: Path
+    data: dict[str, Any]  # without the sweep
+    sweep: dict[str, list[Any]]
+    allow_code: bool
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
+
+    def points(self) -> Iterator[dict[str, Any]]:
+        """The settings of each run: every combination of the sweep, the last key changing fastest."""
+        for values in itertools.product(*self.sweep.values()):
+            yield dict(zip(self.sweep, values, strict=True))
+
+    def where(self, point: Mapping[str, Any]) -> str:
+        """The config and the sweep point, for messages."""
+        settings = ", ".join(f"{key} = {value!r:.40}" for key, value in point.items())
+        return f"{self.source} (with {settings})" if point else self.source
+
+    def config(self, point: Mapping[str, Any]) -> Config:
+        """The checked config of one run."""
+        with located(self.where(point)):
+            return validate(assigned(self.data, point), self.path.parent, self.allow_code)
+
+    def base_point(self) -> dict[str, Any]:
+        """No sweep at all if the config stands without it, and otherwise its first point."""
+        try:
+            self.config({})
+        except InputError:
+            return next(self.points())
+        return {}
+
+    def resolved(self) -> dict[str, Any]:
+        """The config with all its files read in, those that the sweep names too."""
+        first, sweep = next(self.points()), {}
+        for key, values in self.sweep.items():
+            sweep[key] = [
+                _lookup(self.config(first | {key: value}).resolved(), key)
+                if _has_dotted_text(value)
+                else value
+                for value in values
+            ]
+        return self.config(self.base_point()).resolved() | ({"sweep": sweep} if sweep else {})
+
+
+def _has_dotted_text(value: Any) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_has_dotted_text, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and "." in value
+
+
+def load_study(
+    source: str | Path, settings: Mapping[str, Any] | None = None, *, allow_code: bool = False
+) -> Study:
+    """Read a config, a bundled case or the config inside a result.json. `settings` are as for `--set`."""
+    path = Path(source)
+    if not path.is_file():
+        if str(source) not in bundled():
+            raise InputError(f"{source}: no such file or bundled case. {suggest(str(source), bundled())}")
+        path = bundled()[str(source)]
+    if path.suffix.lower() == ".json":
+        data = load_result(path)["config"]
+    elif path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        raise InputError(
+            f"{source}: this is a table, not a config. `snd init {source}` writes a config for it."
+        )
+    else:
+        try:
+            data = tomllib.loads(read_text(path))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{source}: not valid TOML: {error}") from None
+    with located(source):
+        given = dict(settings or {})
+        sweep = _sweep(given.pop("sweep", data.pop("sweep", {})))
+        for key in list(given):
+            if key.startswith("sweep."):
+                sweep |= _sweep({key.removeprefix("sweep.").strip("\"'"): given.pop(key)})
+            else:
+                sweep.pop(key, None)
+        if (runs := math.prod(map(len, sweep.values()))) > MOST_RUNS:
+            raise InputError(
+                f"sweep: {runs} runs, and the limit is {MOST_RUNS}. Split it, or ask for a front."
+            )
+        return Study(str(source), path, assigned(data, given), sweep, allow_code)
+
+
+def _sweep(table: Any, prefix: str = "") -> dict[str, list[Any]]:
+    """The sweep with flat keys; TOML nests `limits.count` unless it is quoted."""
+    if not isinstance(table, dict):
+        raise InputError('sweep: must be a table, such as "limits.count" = [3, 4].')
+    flat: dict[str, list[Any]] = {}
+    for key, values in table.items():
+        if isinstance(values, dict):
+            flat |= _sweep(values, f"{prefix}{key}.")
+        elif isinstance(values, list) and values:
+            flat[prefix + key] = values
+        else:
+            raise InputError(f"sweep: {prefix + key!r} must be a list of at least one value, not {values!r}.")
+    return flat
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """`KEY=VALUE`, where the value is TOML or else bare text. `none` removes the key."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set {text}: write KEY=VALUE, such as limits.count=4.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, None if value == "none" else value
+
+
+def assigned(data: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `data` with each dotted key set, or removed if its value is None."""
+    data = dict(data)
+    for key, value in settings.items():
+        *parents, last = key.split(".")
+        node: Any = data
+        for step in parents:
+            if isinstance(node, dict) and step == "0":
+                continue  # a lone [objective] is also objective.0
+            node, slot = _slot(node, step, key)
+            node[slot] = copy.copy(node.get(slot, {}) if isinstance(node, dict) else node[slot])
+            node = node[slot]
+        node, slot = _slot(node, last, key)
+        node[slot] = value
+        if value is None:
+            del node[slot]
+    return data
+
+
+def _slot(node: Any, step: str, key: str) -> tuple[Any, Any]:
+    """The container and the index that `step` means in `node`. A list of one table stands for that table."""
+    if isinstance(node, dict):
+        return node, step
+    if not isinstance(node, list):
+        raise InputError(f"{key}: {step!r} cannot be set, because what holds it is a value and not a table.")
+    if step.isdecimal() and int(step) < len(node):
+        return node, int(step)
+    if not step.isdecimal() and len(node) == 1 and isinstance(node[0], dict):
+        node[0] = dict(node[0])
+        return node[0], step
+    raise InputError(f"{key}: {step!r} must be a number below {len(node)}, to say which entry is meant.")
+
+
+def _lookup(data: Any, key: str) -> Any:
+    for step in key.split("."):
+        if not (isinstance(data, dict) and step == "0"):
+            data, slot = _slot(data, step, key)
+            data = data[slot]
+    return data
+
+
+def load_problem(
+    source: str | Path, settings: Mapping[str, Any] | None = None, *, allow_code: bool = False
+) -> "Problem":
+    """The problem of a config or a bundled case, without its sweep. `settings` are as for `--set`.
+
+    `problem.model.parse("S1,S5")` gives a design's mask, and `problem.model.label(i)` a candidate's name.
+
+    >>> problem = load_problem("ammonia", {"objective.criterion": "a", "limits.count": 3})
+    >>> round(float(problem.objectives[0](problem.model.parse("x1,x4,x6"))), 4)
+    0.8668
+    """
+    study = load_study(source, settings, allow_code=allow_code)
+    point = study.base_point()
+    config = study.config(point)
+    with located(study.where(point)):
+        return Builder().problem(config)
