@@ -233,4 +233,4 @@ def _covariance_root(information: Information, mask: Floats) -> Floats | None:
     wanted = information.unknowns - information.skip
     if sum(column >= information.skip for column in columns) < wanted:
         return None
-    return np.linalg.inv(triangle(rows[:, columns])[-wanted:, -wanted:])
+    return np.asarray(np.linalg.inv(triangle(rows[:, columns])[-wanted:, -wanted:]), np.float64)

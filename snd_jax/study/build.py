@@ -74,7 +74,8 @@ class Builder:
         for number, table in enumerate(config.require):
             with located(f"require.{number}"):
                 name = f"require.{number} ({table.criterion})"
-                require.append(Requirement(self._criterion(table, network), table.at_most, name=name))
+                limit: Any = table.at_most
+                require.append(Requirement(self._criterion(table, network), limit, name=name))
         with located("limits"):
             return Problem(
                 objectives,

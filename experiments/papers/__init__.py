@@ -1,0 +1,1 @@
+"""One module per paper. Each has `checks(full)`, which yields `Check`s."""
