@@ -2,9 +2,12 @@
 
 from snd_jax.lazy import exports
 
+# Not lazy: once imported, the module would hide the function of the same name.
+from snd_jax.plants.state_space import state_space as state_space
+
 _HOMES = {
     "balances": ".linear",
 }
 
-__all__ = list(_HOMES)
+__all__ = [*_HOMES, "state_space"]
 __getattr__ = exports(__name__, _HOMES)

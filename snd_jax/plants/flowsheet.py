@@ -10,8 +10,13 @@ import numpy as np
 from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, listed
+from snd_jax.kernels.echelon import null_space, square_root
 from snd_jax.plants.base import labels, positions
 from snd_jax.plants.linear import LinearPlant, balances
+from snd_jax.plants.state_space import StateSpace
+
+# A junction's hold-up is read with this share of its process noise: as good as exactly, in any units.
+JUNCTION_READING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,55 @@ class Flowsheet(LinearPlant):
     tanks: tuple[str, ...]
     process_noise: Any  # as given; only a dynamic model knows how many states it covers
     dt: float
+    exact_junctions: bool = False
+
+    @property
+    def junctions(self) -> tuple[str, ...]:
+        """The units that hold nothing."""
+        return tuple(unit for unit in self.units if unit not in self.tanks)
+
+    def dynamics(self) -> StateSpace:
+        """The mass balance in time: flows are random walks, and a tank gains `dt` times its net inflow.
+
+        A junction is a further hold-up that is known without a sensor, so its process noise is the
+        imbalance that it may have in one step (Musulin et al., see docs/papers.md). With `exact_junctions`
+        the flows instead wander only in ways that keep every junction balanced.
+        """
+        if self.process_noise is None:
+            raise InputError(
+                "A flowsheet in time needs `process_noise` under [plant]: the variance of each state's "
+                "change in one step."
+            )
+        held = self.tanks + (() if self.exact_junctions else self.junctions)
+        flows, places = len(self.streams), len(self.places)
+        states = self.places[:flows] + held
+        try:
+            noise = arrays.covariance("process_noise", self.process_noise, len(states))
+        except InputError as error:
+            raise InputError(f"{error} Its order is {listed(states, 40)}.") from None
+        transition, rows = np.eye(len(states)), np.eye(len(states))
+        transition[flows:, :flows] = self.dt * self.incidence[positions("tanks", held, self.units)]
+        free = None
+        if self.junctions and self.exact_junctions:
+            closed = self.incidence[positions("junctions", self.junctions, self.units)]
+            closed = np.pad(closed, ((0, 0), (0, len(self.tanks))))
+            rows, kept = null_space(closed)
+            # The noise, given that it unbalances no junction.
+            root = square_root(noise)
+            allowed = np.linalg.qr(null_space(closed @ root.T)[0])[0].T @ root[:, kept]
+            transition, noise = transition[kept] @ rows, allowed.T @ allowed
+            states = tuple(states[index] for index in kept)
+        elif self.junctions:
+            slack = np.diag(noise)[places:]
+            if not slack.all():
+                raise InputError(
+                    f"`process_noise` is 0 at the junction {self.junctions[int(slack.argmin())]!r}. For "
+                    "balances that hold exactly, set `exact_junctions = true` and leave the junctions out."
+                )
+            free = rows[places:], JUNCTION_READING * slack
+        return StateSpace(
+            self.places, self.nominal, transition, rows[:places], noise, states, self.dt, free, self.places
+        )
 
 
 def flowsheet(
@@ -42,6 +96,7 @@ def flowsheet(
     holdups: Any = None,
     process_noise: Any = None,
     dt: float = 1.0,
+    exact_junctions: bool = False,
 ) -> Flowsheet:
     """Check a list of streams and build its balances. `holdups` are the tanks' nominal contents."""
     if not streams:
@@ -78,6 +133,7 @@ def flowsheet(
         tanks=tuple(tanks),
         process_noise=process_noise,
         dt=dt,
+        exact_junctions=exact_junctions,
     )
 
 

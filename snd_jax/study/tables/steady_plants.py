@@ -53,6 +53,7 @@ class FlowsheetTable(PlantTable):
     holdups: Figures | None = None
     process_noise: Covariance | None = None
     dt: Positive = 1.0
+    exact_junctions: bool = False
 
     def build(self) -> Plant:
         return flowsheet(
@@ -62,6 +63,7 @@ class FlowsheetTable(PlantTable):
             holdups=self.holdups,
             process_noise=self.process_noise,
             dt=self.dt,
+            exact_junctions=self.exact_junctions,
         )
 
 
