@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from snd_jax import criteria, plants
     from snd_jax.criteria.base import evaluate
     from snd_jax.problem import Problem, Requirement, Result
+    from snd_jax.report import plots
     from snd_jax.search.driver import solve
     from snd_jax.study.cases import load_problem
     from snd_jax.study.store import load_result
@@ -29,6 +30,7 @@ __all__ = [
     "load_problem",
     "load_result",
     "plants",
+    "plots",
     "solve",
 ]
 
@@ -37,6 +39,7 @@ __getattr__ = exports(
     {
         "criteria": ".criteria",
         "plants": ".plants",
+        "plots": ".report.plots",
         "evaluate": ".criteria.base",
         "Problem": ".problem",
         "Requirement": ".problem",

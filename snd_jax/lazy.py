@@ -12,7 +12,7 @@ def exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         module = importlib.import_module(homes[name], package)
-        is_subpackage = hasattr(module, "__path__") and homes[name] == f".{name}"
-        return module if is_subpackage else getattr(module, name)
+        is_the_module = homes[name].endswith(f".{name}") and name not in vars(module)
+        return module if is_the_module else getattr(module, name)
 
     return find

@@ -1,0 +1,253 @@
+"""report.html: one file, with no scripts and nothing fetched, made from result.json alone."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from importlib import resources
+from typing import Any
+
+from snd_jax.report import phrases, sections, sweeps
+from snd_jax.report.diagram import Diagram, diagram
+from snd_jax.report.markup import Html, bars, joined, picture, table, tag
+from snd_jax.report.phrases import Run, counted, has_design, money, number
+
+# The page is part of every `snd run`, so its cost is capped however long the sweep is. The runs that a
+# reader is most likely to open come first in the queue for each allowance.
+MOST_DETAILED = 60  # runs with a section of their own
+MOST_PLOTS = 8  # in all; a plot costs more than everything else about a run
+MOST_PLOTS_IN_SWEEP = 4
+MOST_STREAMS_DRAWN = 3000  # over all the flowsheets on the page
+MOST_ROWS = 5000  # of variables, over all the runs
+
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+
+
+def page(result: dict[str, Any]) -> str:
+    """The whole of report.html for a parsed result.json."""
+    runs = result["runs"]
+    title = result.get("config", {}).get("title") or result.get("name") or "Sensor network design"
+    writer = _Writer(result)
+    body = tag("section.card", writer.run(0)) if len(runs) == 1 else writer.sweep()
+    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    head = joined(
+        Html('<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'),
+        Html(f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'),
+        tag("title", title),
+        tag("style", Html(style)),
+    )
+    main = tag("main", tag("h1", title), body, _footer(result))
+    return f"<!DOCTYPE html>\n{tag('html', tag('head', head), tag('body', main), lang='en')}\n"
+
+
+def _footer(result: Mapping[str, Any]) -> Html:
+    versions = result.get("versions") or {}
+    libraries = ", ".join(f"{name} {version}" for name, version in versions.items())
+    return tag(
+        "footer",
+        f"Lower values are better. Made by snd_jax {result.get('version', '')}",
+        f" on {result['device']}" if result.get("device") else None,
+        f" in {result['precision']}" if result.get("precision") else None,
+        f" ({libraries})" if libraries else None,
+        ". result.json holds every figure and the config: ",
+        tag("code", "snd run result.json"),
+        " runs it again.",
+    )
+
+
+class _Writer:
+    """Writes the runs of one result, and keeps count of what the page may still spend."""
+
+    def __init__(self, result: Mapping[str, Any]) -> None:
+        self.result, self.runs = result, result["runs"]
+        self.plots = MOST_PLOTS if len(self.runs) == 1 else MOST_PLOTS_IN_SWEEP
+        self.streams = MOST_STREAMS_DRAWN
+        self.drawn: tuple[Any, Diagram] | None = None
+        offered = {sensor.get("name", "meter") for sensor in result.get("config", {}).get("sensors", ())}
+        self.typed = len(offered) > 1 or phrases.several_types(
+            sensor for run in self.runs for sensor in (*run.get("sensors", ()), *run.get("installed", ()))
+        )
+
+    def run(self, index: int) -> Html:
+        run = self.runs[index]
+        details = run.get("details") or {}
+        before = (run.get("before") or {}).get("details") or {} if run.get("installed") else {}
+        further = [row for row in run.get("requirements", ()) if row.get("details") not in (None, details)]
+        trade_off, charts, effort = self._plots(run)
+        return joined(
+            tag("p.note", phrases.settings(run["sweep"]))
+            if len(self.runs) == 1 and run.get("sweep")
+            else None,
+            sections.answer(run, self.typed),
+            trade_off,
+            self._flowsheet(index),
+            sections.requirements(run),
+            sections.details(
+                "How well each variable is known" if details.get("variables") else "About the design",
+                details,
+                before,
+            ),
+            (sections.details(f"Under {row['name']}", row["details"], {}) for row in further),
+            charts,
+            sections.front(run, self.typed),
+            sections.alternatives(run, self.typed),
+            sections.search(run),
+            effort,
+        )
+
+    def _flowsheet(self, index: int) -> Html | None:
+        plant = sweeps.config_of(self.result, index).get("plant", {})
+        if not isinstance(plant.get("streams"), list):
+            return None
+        if len(plant["streams"]) > self.streams:
+            return tag(
+                "p.note", "The flowsheet is left out to keep this page small; snd.plots.flowsheet draws it."
+            )
+        self.streams -= len(plant["streams"])
+        shape = [plant.get(key) for key in ("streams", "surroundings", "tanks")]
+        if self.drawn is None or self.drawn[0] != shape:
+            self.drawn = shape, diagram(plant)
+        return sections.flowsheet(self.runs[index], plant, self.drawn[1])
+
+    def _plots(self, run: Run) -> list[Html]:
+        """The plots of the front, of the design and of the search, as far as the allowance goes."""
+        groups: dict[str, list[Html]] = {"front": [], "design": [], "search": []}
+        left_out = set()
+        for group, function, data, description in _wanted(run):
+            if self.plots:
+                from snd_jax.report import plots
+
+                groups[group].append(picture(getattr(plots, function)(data), description))
+                self.plots -= 1
+            else:
+                left_out.add(f"snd.plots.{function}")
+        note = tag("p.note", f"More plots of this run: {', '.join(sorted(left_out))}.") if left_out else None
+        front, design, search = (joined(tag("div.plots", each) if each else None) for each in groups.values())
+        return [front, design, joined(search, note)]
+
+    def sweep(self) -> Html:
+        """The summary, then a folded section for each run."""
+        key = sweeps.along(self.runs)
+        curves = sweeps.curves(self.runs, key) if key else []
+        knees = [curve.knee for curve in curves if curve.knee is not None]
+        size = max((len((run.get("details") or {}).get("variables", ())) for run in self.runs), default=0)
+        queue = list(dict.fromkeys([*knees, *range(len(self.runs))]))
+        queue = queue[: min(MOST_DETAILED, max(MOST_ROWS // (size + 1), 3))]
+        written = {index: self.run(index) for index in queue}
+
+        figure = None
+        if key and any(map(has_design, self.runs)):
+            from snd_jax.report import plots
+
+            figure = tag("div.plots", picture(plots.sweep(self.result), f"Value against {key}"))
+        summary = tag(
+            "section.card",
+            tag("h2", self._tally()),
+            self._advice(knees[0]) if len(curves) == len(knees) == 1 else None,
+            self._summary(set(knees), set(written)),
+            figure,
+            self._favourites(),
+        )
+        folded = (
+            tag(
+                "details.card",
+                tag(
+                    "summary",
+                    tag("b", f"Run {index + 1}"),
+                    phrases.settings(self.runs[index].get("sweep") or {}),
+                    " ",
+                    sections.badge(self.runs[index]),
+                ),
+                tag("div", written[index], id=f"run-{index + 1}"),
+                open="" if index == queue[0] else None,
+            )
+            for index in sorted(written)
+        )
+        part = f"{len(written)} of the runs are shown in full. result.json and designs.csv hold them all."
+        return joined(
+            summary,
+            tag("h2", "Each run") if written else None,
+            tag("p.note", part) if len(written) < len(self.runs) else None,
+            folded,
+        )
+
+    def _tally(self) -> str:
+        words = {"optimal": "proved best", "feasible": "not proved", "infeasible": "infeasible"}
+        tally = Counter(words.get(run["status"], "with no design found") for run in self.runs)
+        parts = [f"{'all' if len(tally) == 1 else f'{times:,}'} {word}" for word, times in tally.items()]
+        return ": ".join(filter(None, [counted(len(self.runs), "run"), ", ".join(parts)]))
+
+    def _advice(self, knee: int) -> Html:
+        run = self.runs[knee]
+        return tag(
+            "p",
+            "Beyond the knee, at ",
+            tag("a", phrases.settings(run["sweep"]), href=f"#run-{knee + 1}"),
+            ", each further step gains less. There: ",
+            tag("b", sections.headline(run).lower()),
+            f" ({sections.names(run['sensors'], self.typed, 12)}), for a value of {number(run['value'])}.",
+        )
+
+    def _summary(self, knees: set[int], written: set[int]) -> Html:
+        runs = self.runs
+        columns: dict[str, list[Any]] = {
+            "run": [
+                tag("a", str(at + 1), href=f"#run-{at + 1}") if at in written else str(at + 1)
+                for at in range(len(runs))
+            ]
+        }
+        left = ["status", "new sensors"]
+        for key in dict.fromkeys(key for run in runs for key in run.get("sweep") or {}):
+            columns[f"{key} "] = [phrases.setting(run["sweep"].get(key)) for run in runs]
+            left += [f"{key} "] * (type(runs[0]["sweep"].get(key)) not in (int, float))
+        knee = joined(" ", tag("span.badge.knee", "knee"))
+        columns["status"] = [
+            joined(sections.badge(run), knee if at in knees else None) for at, run in enumerate(runs)
+        ]
+        left_to_prove = [phrases.gap(run) if run["status"] == "feasible" else None for run in runs]
+        meanings = {phrases.objective(run) for run in runs}
+        columns[meanings.pop() if len(meanings) == 1 else "value"] = [
+            number(run.get("value"))
+            + (f" ± {number(run['standard_error'], 2)}" if run.get("standard_error") else "")
+            for run in runs
+        ]
+        if any(left_to_prove):
+            columns["gap"] = [text or "–" for text in left_to_prove]
+        if any(run.get("cost") != run.get("value") for run in runs):
+            columns["cost"] = [money(run.get("cost")) for run in runs]
+        columns["new sensors"] = [
+            joined(
+                sections.names(run["sensors"], self.typed, 14) if has_design(run) else "–",
+                tag("span.note", f" and {counted(len(run['ties']), 'tie')}") if run.get("ties") else None,
+            )
+            for run in runs
+        ]
+        return table(columns, left)
+
+    def _favourites(self) -> Html | None:
+        """The sensors that are a good buy however the open questions of the sweep are settled."""
+        designs = [run["sensors"] for run in self.runs if has_design(run)]
+        tally = Counter(
+            name
+            for design in designs
+            for name in dict.fromkeys(phrases.sensor_name(s, self.typed) for s in design)
+        ).most_common(15)
+        if len(designs) < 4 or not tally:
+            return None
+        columns = {
+            "sensor": [name for name, _ in tally],
+            "runs": [f"{times:,} of {len(designs):,}" for _, times in tally],
+            "": [bars((times / len(designs), "")) for _, times in tally],
+        }
+        return joined(tag("h3", "The sensors chosen most often"), table(columns, left=("sensor", "")))
+
+
+def _wanted(run: Run) -> Iterator[tuple[str, str, Any, str]]:
+    """The plots that a run calls for, most telling first: group, function, its argument and a description."""
+    if run.get("front"):
+        yield "front", "front", run, "Pareto front"
+    for spec in (run.get("details") or {}).get("charts", ()):
+        if spec.get("series"):
+            yield "design", "chart", spec, spec.get("title", "Chart")
+    if run.get("weights"):
+        yield "search", "weights", run, "Relaxed weights and the design"
+    if len({tuple(row[1:]) for row in run.get("history", ())}) > 2:
+        yield "search", "history", run, "Progress of the search"

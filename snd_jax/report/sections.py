@@ -1,0 +1,276 @@
+"""What the page says about one run, in the order in which a reader needs it."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from snd_jax.errors import listed
+from snd_jax.report import phrases
+from snd_jax.report.diagram import Diagram, marks
+from snd_jax.report.markup import Html, bars, drawing, joined, table, tag
+from snd_jax.report.phrases import Run, counted, has_design, money, number, shown
+
+Sensors = Sequence[Mapping[str, Any]]
+
+MOST_ALTERNATIVES = 10  # of each kind
+MOST_OF_FRONT = 300
+MOST_VARIABLES = 2000
+
+_STATUS = {
+    "optimal": "proved best",
+    "feasible": "not proved",
+    "infeasible": "infeasible",
+    "unknown": "none found",
+}
+_STOPPED = {"time_limit": "at the time limit", "gap": "at the gap asked for", "interrupt": "when interrupted"}
+_NOT_FIGURES = {"of", "variables", "not_estimable", "notes", "charts"}
+
+
+def badge(run: Run) -> Html:
+    return tag(f"span.badge.{run['status']}", _STATUS.get(run["status"], run["status"]))
+
+
+def headline(run: Run) -> str:
+    if not has_design(run):
+        return "No design meets the limits" if run["status"] == "infeasible" else "No design was found"
+    if not run["sensors"]:
+        return "Buy nothing"
+    return f"Buy {counted(len(run['sensors']), 'sensor')} at a cost of {money(run['cost'])}"
+
+
+def names(sensors: Sensors, typed: bool, most: int = 40) -> str:
+    return listed((phrases.sensor_name(sensor, typed) for sensor in sensors), most) or "none"
+
+
+def _figures(figures: Mapping[str, str | None], style: str = "") -> Html | None:
+    tiles = [tag("div", tag("dt", name), tag("dd", text)) for name, text in figures.items() if text]
+    return tag(f"dl.figures.{style}", tiles) if tiles else None
+
+
+def _notes(notes: Sequence[str] | None) -> Html | None:
+    return tag("ul.note", (tag("li", note) for note in notes)) if notes else None
+
+
+def answer(run: Run, typed: bool) -> Html:
+    """What to buy, where, at what cost, and whether that is proved."""
+    head = joined(tag("h2", headline(run), " ", badge(run)), tag("p", phrases.verdict(run)))
+    if not has_design(run):
+        return joined(head, (tag("p", note) for note in run.get("notes", ())))
+    front, before = run.get("front"), run.get("before")
+    values = front[run.get("knee") or 0]["values"] if front else [run["value"]]
+    figures: dict[str, str | None] = {phrases.objective(run, at): number(v) for at, v in enumerate(values)}
+    if run.get("standard_error"):
+        figures["standard error"] = number(run["standard_error"], 2)
+    if before and before.get("value") is not None and _weighs_information(run):
+        figures["with the installed sensors only"] = number(before["value"])
+    if run["status"] != "optimal" and run.get("bound") is not None and not front:
+        figures["proved lower bound"] = number(run["bound"])
+    if run.get("ties"):
+        figures["equally good designs"] = f"{len(run['ties']):,} more"
+    knee = f"This design is the knee of a front of {counted(len(front or ()), 'design')}, listed below."
+    return joined(
+        head,
+        tag("p", knee) if front else None,
+        _figures(figures),
+        _purchases(run),
+        tag("p.note", f"Already installed: {names(run['installed'], typed, 200)}.")
+        if run.get("installed")
+        else None,
+    )
+
+
+def _weighs_information(run: Run) -> bool:
+    """Whether the value says more about a sensor than its price does."""
+    return (run.get("objectives") or [""])[0].partition(".")[0] not in ("cost", "count")
+
+
+def _purchases(run: Run) -> Html | None:
+    """The new sensors, each with what would be lost without it."""
+    rows = run.get("contributions") or run["sensors"]
+    if not rows:
+        return None
+    columns: dict[str, list[Any]] = {
+        "place": [tag("b", row["at"]) for row in rows],
+        "sensor": [row["sensor"] for row in rows],
+    }
+    if any(row.get("period") is not None for row in rows):
+        columns["period"] = [shown(row.get("period")) for row in rows]
+    if not run.get("contributions"):
+        return table(columns, left=("place", "sensor"))
+    columns["cost"] = [money(row.get("cost")) for row in rows]
+    rises = [
+        None if row.get("value_without") is None else row["value_without"] - run["value"] for row in rows
+    ]
+    if _weighs_information(run) and any(rise is not None for rise in rises):
+        largest = max(rise or 0 for rise in rises) or 1
+        columns["value without it"] = [number(row.get("value_without")) for row in rows]
+        columns["what it contributes"] = [
+            None if rise is None else bars((rise / largest, "")) for rise in rises
+        ]
+    losses = [
+        f"{listed(row['variables_lost'], 6)} cannot be estimated"
+        if row.get("variables_lost")
+        else "the design fails" * (rise is None)
+        for row, rise in zip(rows, rises, strict=True)
+    ]
+    if any(losses):
+        columns["without it"] = losses
+    return table(columns, left=("place", "sensor", "what it contributes", "without it"))
+
+
+def flowsheet(run: Run, plant: Mapping[str, Any], diagram: Diagram) -> Html:
+    hints = {stream["name"]: stream["name"] for stream in plant["streams"]}
+    for stream in plant["streams"]:
+        hints[stream["name"]] += f": {stream.get('from') or 'outside'} → {stream.get('to') or 'outside'}"
+        hints[stream["name"]] += "" if stream.get("flow") is None else f", flow {number(stream['flow'])}"
+    for key, state in (("installed", "installed"), ("sensors", "new")):
+        for sensor in run.get(key, ()):
+            hints[sensor["at"]] = f"{hints.get(sensor['at'], sensor['at'])}; {state}: {sensor['sensor']}"
+    keys = {"new": "new sensor"} if run.get("sensors") else {}
+    keys |= {"installed": "installed"} if run.get("installed") else {}
+    return joined(
+        tag("h3", "Where the sensors go" if has_design(run) else "The flowsheet"),
+        tag("p", (tag(f"span.key.{kind}", text) for kind, text in (keys | {"": "not measured"}).items())),
+        drawing(diagram, marks(run), hints),
+    )
+
+
+def requirements(run: Run) -> Html | None:
+    rows = run.get("requirements")
+    if not rows or not has_design(run):
+        return None
+    columns = {
+        "requirement": [row["name"] for row in rows],
+        "achieved": [number(row["value"]) for row in rows],
+        "at most": [shown(row["at_most"]) for row in rows],
+    }
+    return joined(tag("h3", "Requirements"), table(columns, left=("requirement",)))
+
+
+def details(title: str, now: Mapping[str, Any], before: Mapping[str, Any]) -> Html | None:
+    """A criterion's account of the design: its variables, its other figures and its caveats."""
+    figures = {
+        key.replace("_", " "): listed(value, 30) or "none" if isinstance(value, list) else shown(value)
+        for key, value in now.items()
+        if key not in _NOT_FIGURES
+        and not isinstance(value, dict)
+        and not (isinstance(value, list) and not all(isinstance(item, str) for item in value))
+    }
+    lost = now.get("not_estimable")
+    body = joined(
+        tag("p.bad", f"Cannot be estimated: {listed(lost, 60)}.") if lost else None,
+        _variables(now.get("variables") or [], before.get("variables") or [], set(lost or ())),
+        _figures(figures, "small"),
+        _notes(now.get("notes")),
+    )
+    return joined(tag("h3", title), body) if body else None
+
+
+def _variables(every: Sensors, before: Sensors, lost: set[str]) -> Html | None:
+    if not every:
+        return None
+    rows, earlier = every[:MOST_VARIABLES], {row["name"]: row.get("sd") for row in before}
+    columns: dict[str, list[Any]] = {"variable": [row["name"] for row in rows]}
+    after = [row.get("sd") for row in rows]
+    was = [earlier.get(row["name"]) for row in rows]
+    largest = max(sd or 0 for sd in after + was) or 1
+    if earlier:
+        columns["sd before"] = [
+            tag("span.note", "not estimable") if sd is None else number(sd, 4) for sd in was
+        ]
+    if largest and any(sd is not None for sd in after):
+        columns["sd after" if earlier else "standard deviation"] = [
+            tag("span.bad", "not estimable") if row["name"] in lost else number(row.get("sd"), 4)
+            for row in rows
+        ]
+        columns[""] = [
+            bars(*[((old or 0) / largest, "before")] * bool(earlier), ((new or 0) / largest, ""))
+            for old, new in zip(was, after, strict=True)
+        ]
+    for key in dict.fromkeys(key for row in rows for key in row if key not in ("name", "sd", "variance")):
+        columns[key.replace("_", " ")] = [phrases.shortened(shown(row.get(key)), 60) for row in rows]
+    return joined(
+        tag("p.note", "Before is with the installed sensors only.") if earlier else None,
+        table(columns, left=("variable", "")),
+        _rest(len(every) - len(rows)),
+    )
+
+
+def _rest(amount: int) -> Html | None:
+    return tag("p.note", f"{amount:,} more are in result.json.") if amount > 0 else None
+
+
+def _tally(sensors: Sensors, typed: bool) -> Counter[str]:
+    return Counter(phrases.sensor_name(sensor, typed) for sensor in sensors)
+
+
+def alternatives(run: Run, typed: bool) -> Html | None:
+    """Ties and runners-up, each as the change that it makes to the design."""
+    ties = [{"sensors": sensors, "value": run["value"]} for sensors in run.get("ties", ())]
+    others = run.get("runners_up", [])
+    rows = ties[:MOST_ALTERNATIVES] + others[:MOST_ALTERNATIVES]
+    if not rows or not has_design(run) or run.get("front"):
+        return None
+    chosen, close = _tally(run["sensors"], typed), run.get("indistinct") or []
+    designs = [_tally(row["sensors"], typed) for row in rows]
+    kinds = ["tie"] * len(ties[:MOST_ALTERNATIVES])
+    kinds += [
+        "within sampling error" if row["sensors"] in close else "runner-up" for row in rows[len(kinds) :]
+    ]
+    columns = {
+        "": kinds,
+        "leave out": [listed((chosen - design).elements()) or "–" for design in designs],
+        "add": [listed((design - chosen).elements()) or "–" for design in designs],
+        "value": [number(row["value"]) for row in rows],
+        "worse by": [
+            number(None if row["value"] is None else row["value"] - run["value"], 3) for row in rows
+        ],
+    }
+    if others:
+        columns["cost"] = [money(row.get("cost")) for row in rows]
+    return joined(
+        tag("h3", "Ties and runners-up"),
+        tag(
+            "p.note",
+            "Each is a change to the design above. Runners-up are the next best that the search met.",
+        ),
+        table(columns, left=("", "leave out", "add")),
+        _rest(len(ties) + len(others) - len(rows)),
+    )
+
+
+def front(run: Run, typed: bool) -> Html | None:
+    """The designs of the front; of a very long one, evenly spaced designs and the knee."""
+    designs = run.get("front")
+    if not designs:
+        return None
+    step = -(-len(designs) // MOST_OF_FRONT)
+    kept = sorted({*range(0, len(designs), step), run.get("knee") or 0, len(designs) - 1})
+    columns: dict[str, list[Any]] = {
+        "": [tag("span.badge.knee", "knee") if at == run.get("knee") else "" for at in kept]
+    }
+    for index in range(len(designs[0]["values"])):
+        columns[phrases.objective(run, index)] = [number(designs[at]["values"][index]) for at in kept]
+    if "cost" not in run.get("objectives", ()):
+        columns["cost"] = [money(designs[at].get("cost")) for at in kept]
+    columns["new sensors"] = [names(designs[at]["sensors"], typed) for at in kept]
+    return joined(
+        tag("h3", "The front"),
+        tag("p.note", "None of these designs is beaten in every objective by another that the search met."),
+        table(columns, left=("", "new sensors")),
+        _rest(len(designs) - len(kept)),
+    )
+
+
+def search(run: Run) -> Html:
+    stopped = f" It stopped {_STOPPED[run['stopped']]}." if run.get("stopped") in _STOPPED else ""
+    effort = f"{counted(run.get('evaluated') or 0, 'design')} in {number(run.get('seconds'), 3)} s"
+    volume = None
+    if run.get("hypervolume") is not None:
+        corner = shown(run.get("hypervolume_reference"))
+        volume = f" The front's hypervolume is {number(run['hypervolume'])}, up to the point ({corner})."
+    return joined(
+        tag("h3", "How it was found"),
+        tag("p", "The method ", tag("b", run["method"]), f" scored {effort}.{stopped}", volume),
+        _notes(run.get("notes")) if has_design(run) else None,
+    )
