@@ -2,6 +2,9 @@
 
 from snd_jax.criteria.base import Criterion as Criterion
 from snd_jax.criteria.base import Traits as Traits
+from snd_jax.criteria.filters.public import kalman as kalman
+from snd_jax.criteria.filters.public import multirate as multirate
+from snd_jax.criteria.filters.rank import observability as observability
 from snd_jax.criteria.linear import cost as cost
 from snd_jax.criteria.linear import count as count
 from snd_jax.criteria.steady import a_optimal as a_optimal

@@ -7,9 +7,11 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from snd_jax import arrays
-from snd_jax.arrays import Floats
+from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError
 from snd_jax.plants.base import Plant, labels, positions
+
+MOST_STEPS = 10**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +122,14 @@ def square(name: str, value: Any) -> Floats:
     array = arrays.numbers(name, value)
     array = arrays.matrix(name, array.reshape(1, 1) if array.size == 1 else array)
     return arrays.matrix(name, array, columns=len(array))
+
+
+def step_counts(name: str, value: Any, size: int) -> Ints:
+    """`value` as `size` numbers of steps; one number stands for all."""
+    numbers = arrays.vector(name, value, size, sign="positive")
+    if (numbers % 1).any() or numbers.max() > MOST_STEPS:
+        raise InputError(f"`{name}` counts steps, so it must be whole and at most {MOST_STEPS:,}.")
+    return numbers.astype(np.int64)
 
 
 def _time_base(system: Any, continuous: bool | None, dt: float | None) -> tuple[bool, float | None]:

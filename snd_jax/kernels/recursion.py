@@ -1,0 +1,48 @@
+"""One step of a filter's covariance for a batch of designs, with the batch axis last.
+
+A, Q and the rows are shared by the batch, so every product is one large matrix product. Readings are taken
+one at a time, which needs no factorisation, and a reading with no information changes nothing.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Covariances = Float[Array, "p p batch"]
+
+
+def _times(left: Array, right: Covariances) -> Array:
+    return jnp.tensordot(left, right, axes=1)
+
+
+def predict(P: Covariances, A: Float[Array, "p p"], Q: Float[Array, "p p"]) -> Covariances:
+    """A P Aᵀ + Q. Symmetry is restored, since an unstable A would amplify what is lost of it."""
+    moved = _times(A, _times(A, P).swapaxes(0, 1))
+    return (moved + moved.swapaxes(0, 1)) / 2 + Q[:, :, None]
+
+
+def update(
+    X: Covariances, rows: Float[Array, "r p"], information: Float[Array, "r batch"], *, careful: bool
+) -> Covariances:
+    """(X⁻¹ + Σ informationᵢ rowᵢ rowᵢᵀ)⁻¹.
+
+    A reading far more precise than the prediction cancels the digits of its own variance. `careful` puts
+    them back by Joseph's form, at twice the cost.
+    """
+
+    def read(P: Covariances, reading: tuple[Array, Array]) -> tuple[Covariances, None]:
+        row, precision = reading
+        shared = _times(row, P)
+        left = shared / (1 + precision * (row @ shared))
+        gain = precision * left
+        P = P - shared[:, None] * gain
+        if careful:
+            P = P - gain[:, None] * (_times(row, P) - left)
+        return P, None
+
+    return lax.scan(read, X, (rows, information))[0]
+
+
+def variances(P: Covariances, of: Float[Array, "q p"]) -> Float[Array, "q batch"]:
+    """The diagonal of `of` P `of`ᵀ."""
+    return (_times(of, P) * of[:, :, None]).sum(axis=1)
