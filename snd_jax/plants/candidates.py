@@ -84,6 +84,12 @@ class Network:
         return np.array([candidate.forbidden for candidate in self.candidates])
 
     @property
+    def purchasable(self) -> Bools:
+        """The candidates that are neither installed nor forbidden, and whose place has room for another."""
+        held = np.bincount(self.at, self.installed)[self.at]
+        return ~self.installed & ~self.forbidden & (held < self.per_place)
+
+    @property
     def costs(self) -> Floats:
         """What each candidate adds to the bill; an installed one is free."""
         return np.array([0.0 if candidate.installed else candidate.cost for candidate in self.candidates])

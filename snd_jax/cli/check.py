@@ -1,0 +1,23 @@
+"""`snd check`."""
+
+from typing import Annotated
+
+import typer
+
+from snd_jax.cli.options import AllowCodeOption, ConfigArgument, SetOption, open_study
+
+
+def check(
+    config: ConfigArgument,
+    settings: SetOption = None,
+    everything: Annotated[bool, typer.Option("--all", help="Do not cut long lists short.")] = False,
+    allow_code: AllowCodeOption = False,
+) -> None:
+    """Show what was read, what is observable, and how large the search is."""
+    from snd_jax.report.terminal import console
+    from snd_jax.report.understood import understood
+    from snd_jax.study.survey import survey
+
+    study = open_study(config, settings, allow_code)
+    for part in understood(study, survey(study), everything):
+        console().print(part)

@@ -1,0 +1,201 @@
+"""What `snd check` prints: the input as it was understood, what is observable, and the size of the search."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import RenderableType
+from rich.padding import Padding
+from rich.table import Table
+from rich.text import Text
+
+from snd_jax.errors import listed
+from snd_jax.plants.candidates import Candidate
+from snd_jax.plants.flowsheet import Flowsheet
+from snd_jax.plants.linear import LinearPlant
+from snd_jax.report.phrases import counted, money, number, printable, setting, shown
+from snd_jax.study.cases import Study
+from snd_jax.study.survey import Survey
+
+MOST_ROWS = 60
+MOST_NAMES = 20
+
+
+def understood(study: Study, survey: Survey, everything: bool = False) -> Iterator[RenderableType]:
+    """The parts of the output in order. Long lists are cut short unless `everything` is asked for."""
+    rows, names = (10**9, 10**9) if everything else (MOST_ROWS, MOST_NAMES)
+    yield Text(printable(survey.config.title or study.name), "bold")
+    for heading, parts in {
+        "Plant": _plant(survey, rows, names),
+        "Sensors": _sensors(survey, rows, names),
+        "Question": _question(study, survey),
+        "Observability": _observability(survey, names),
+        "Search": _search(survey),
+    }.items():
+        yield Text(f"\n{heading}", "bold")
+        for part in parts:
+            yield Padding(
+                Text(printable(part)) if isinstance(part, str) else part, (0, 0, 0, 2), expand=False
+            )
+
+
+def _table(columns: dict[str, list[str]], right: Sequence[str], most: int) -> Iterator[Table | str]:
+    """The columns that have anything in them."""
+    filled = {heading: cells for heading, cells in columns.items() if any(cells)}
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in filled:
+        table.add_column(heading, justify="right" if heading in right else "left", overflow="fold")
+    rows = list(zip(*filled.values(), strict=True))
+    for row in rows[:most]:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    yield table
+    if len(rows) > most:
+        yield f"... and {len(rows) - most:,} more; --all shows them."
+
+
+def _span(values: Iterable[float], digits: int = 4) -> str:
+    figures = list(values)
+    ends = (min(figures), max(figures)) if figures else ()
+    return " to ".join(dict.fromkeys(number(end, digits) for end in ends))
+
+
+def _plant(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
+    plant, table = survey.network.plant, survey.config.plant
+    columns: dict[str, list[str]] = {"place": list(plant.places)}
+    if isinstance(plant, Flowsheet):
+        free = counted(len(plant.primaries) - len(plant.tanks), "independent flow")
+        yield f"A flowsheet: {counted(len(plant.streams), 'stream')}, {counted(len(plant.units), 'unit')}, {free}."
+        for label, group in (
+            ("Units with a balance", plant.units),
+            ("Surroundings", getattr(table, "surroundings", ())),
+            ("Tanks", plant.tanks),
+        ):
+            if group:
+                yield f"{label}: {listed(group, names)}"
+        held = [""] * len(plant.tanks)
+        columns["from"] = [stream.source or "(outside)" for stream in plant.streams] + held
+        columns["to"] = [stream.target or "(outside)" for stream in plant.streams] + held
+    else:
+        states = getattr(plant, "states", ())
+        sizes = [counted(len(plant.places), "place")]
+        sizes += [counted(len(plant.primaries), "unknown")] if isinstance(plant, LinearPlant) else []
+        sizes += [f"{counted(len(states), 'state')} ({listed(states, names)})"] if states else []
+        yield f"Kind `{table.kind}`: {', '.join(sizes)}."
+    offered = defaultdict[str, list[Candidate]](list)
+    for candidate, open_ in zip(survey.network.candidates, survey.network.purchasable, strict=True):
+        if open_ or candidate.installed:
+            offered[candidate.place].append(candidate)
+    barred = {candidate.place for candidate in survey.network.candidates if candidate.forbidden}
+    own = [offered[place] for place in plant.places]
+    columns["nominal"] = ["" if np.isnan(value) else number(value, 7) for value in plant.nominal]
+    columns["sd"] = [_span((each.variance**0.5 for each in group), 3) for group in own]
+    columns["cost"] = [
+        _span((each.cost for each in group if not each.installed), 9)
+        or ("installed" if group else "forbidden" if place in barred else "no sensor")
+        for place, group in zip(plant.places, own, strict=True)
+    ]
+    yield from _table(columns, ("nominal", "sd", "cost"), rows)
+
+
+def _sensors(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
+    network = survey.network
+    types = defaultdict[str, list[Candidate]](list)
+    for index in np.flatnonzero(network.purchasable):
+        types[network.candidates[index].sensor].append(network.candidates[index])
+    yield f"{counted(int(network.purchasable.sum()), 'candidate')} can be bought, at most {network.per_place} a place."
+    nominal = dict(zip(network.plant.places, np.abs(network.plant.nominal).tolist(), strict=True))
+    groups = list(types.values())
+    if groups:
+        columns = {
+            "sensor": list(types),
+            "places": [str(len({each.place for each in group})) for group in groups],
+            "sd": [_span((each.variance**0.5 for each in group), 3) for group in groups],
+            "sd, %": [
+                _span(
+                    (
+                        100 * each.variance**0.5 / nominal[each.place]
+                        for each in group
+                        if nominal[each.place] > 0
+                    ),
+                    3,
+                )
+                for group in groups
+            ],
+            "cost": [_span((each.cost for each in group), 9) for group in groups],
+            "periods": [_span(each.period for each in group if each.period) for group in groups],
+            "noise": ["not Gaussian" * any(each.noise is not None for each in group) for group in groups],
+        }
+        yield from _table(columns, ("places", "sd", "sd, %", "cost", "periods"), rows)
+    if network.covariance is not None:
+        yield "Some of the noise is correlated."
+    for label, mask in (("Installed", network.installed), ("Forbidden", network.forbidden)):
+        if mask.any():
+            yield f"{label}: {listed((network.label(int(index)) for index in np.flatnonzero(mask)), names)}"
+
+
+def _keys(table: Any) -> str:
+    given = table.model_dump(exclude_unset=True, exclude_none=True, exclude={"criterion", "at_most"})
+    keys = "; ".join(f"{key} = {setting(value)}" for key, value in given.items())
+    return f"`{table.criterion}`" + (f" ({keys})" if keys else "")
+
+
+def _question(study: Study, survey: Survey) -> Iterator[str]:
+    config = survey.config
+    objectives = " and ".join(map(_keys, config.objective))
+    yield (
+        f"Minimise {objectives}." if len(config.objective) == 1 else f"Find the Pareto front of {objectives}."
+    )
+    for table in config.require:
+        yield f"Keep {_keys(table)} at most {shown(table.at_most)}."
+    if config.limits.count is not None and "limits.count" not in study.sweep:
+        yield f"Buy exactly {counted(config.limits.count, 'sensor')}."
+    if config.limits.budget is not None and "limits.budget" not in study.sweep:
+        yield f"Spend at most {money(config.limits.budget)}."
+    for key, values in study.sweep.items():
+        yield f"Sweep {key} over {'; '.join(map(setting, values[:12]))}{'; ...' * (len(values) > 12)}."
+
+
+def _observability(survey: Survey, names: int) -> Iterator[str]:
+    seen, network = survey.observability, survey.network
+    if seen is not None:
+        yield (
+            "At steady state, with the installed sensors:"
+            if network.installed.any()
+            else "No sensor is installed."
+        )
+        for label, group in (
+            ("Measured and redundant", seen.redundant),
+            ("Measured, not redundant", seen.measured),
+            ("Observable through the others", seen.observable),
+            ("Not observable", seen.unobservable if network.installed.any() else []),
+            ("Not observable with any sensors on offer", seen.beyond_reach),
+        ):
+            if group:
+                yield f"{label} ({len(group):,}): {listed(group, names)}"
+        if seen.additions:
+            labels = Counter(network.label(index) for index in seen.additions)
+            yield (
+                f"The cheapest additions that make {'all the others' if seen.beyond_reach else 'everything'} "
+                f"observable are {counted(len(seen.additions), 'sensor')} at a cost of {money(seen.cost)}: "
+                f"{listed(labels, names)}"
+            )
+        elif not seen.unobservable:
+            yield "Everything is observable already."
+    yield from survey.findings or ([] if seen else ["These criteria do not say what is observable."])
+
+
+def _search(survey: Survey) -> Iterator[str]:
+    sizes = dict.fromkeys(
+        "more than 1e300" if size >= 1e300 else number(size, 12 if size < 1e12 else 2)
+        for size in survey.designs
+    )
+    designs = f"{' to '.join(sizes)} design{'s' * (survey.designs != (1, 1))} within the limits"
+    if survey.runs == 1:
+        yield f"One run, with {designs}."
+        yield survey.method
+    else:
+        sample = f" (from {survey.checked} of them)" if survey.checked < survey.runs else ""
+        yield f"{survey.runs:,} runs, each with {designs}{sample}."
+        yield f"For the largest: {survey.method}"

@@ -1,0 +1,82 @@
+"""What `snd check` finds out about a study without searching it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snd_jax.errors import listed, located
+from snd_jax.plants.candidates import Network
+from snd_jax.plants.linear import LinearPlant
+from snd_jax.study.build import Builder
+from snd_jax.study.cases import Study
+from snd_jax.study.config import Config
+from snd_jax.study.observability import Observability, observability
+
+MOST_BUILT = 40  # runs of a sweep
+
+
+@dataclass(frozen=True)
+class Survey:
+    config: Config  # without the sweep, or its first run if the config needs it
+    network: Network
+    observability: Observability | None  # at steady state, if the plant has one
+    findings: list[str]  # what each criterion can estimate, in sentences
+    runs: int
+    checked: int  # how many of the runs were built
+    designs: tuple[float, float]  # the fewest and the most in one of those
+    method: str  # of the largest, and why
+
+
+def survey(study: Study) -> Survey:
+    """Read and build the study, so that every error in it is raised here and not an hour into a sweep."""
+    builder, base = Builder(), study.base_point()
+    config = study.config(base)
+    with located(study.where(base)):
+        network = builder.network(config)
+    points = list(study.points())
+    spread = np.unique(np.linspace(0, len(points) - 1, MOST_BUILT).round().astype(int))
+    configs = [(points[index], study.config(points[index])) for index in spread]
+
+    problems = []
+    for point, own in configs:
+        with located(study.where(point)):
+            problems.append(builder.problem(own))
+    from snd_jax.search.auto import choose
+    from snd_jax.search.ranking import count_designs
+    from snd_jax.search.space import Space
+
+    with located(study.source):
+        sizes = [count_designs(problem) for problem in problems]
+    largest = int(np.argmax(sizes))
+    settings = configs[largest][1].settings
+    method = f"The method is `{settings.method}`."
+    if settings.method == "auto":
+        method = choose(Space(problems[largest]), settings)[1].replace("auto picked", "auto will pick")
+    return Survey(
+        config,
+        network,
+        observability(network.plant, network) if isinstance(network.plant, LinearPlant) else None,
+        _findings(problems[0]),
+        len(points),
+        len(problems),
+        (min(sizes), max(sizes)),
+        method,
+    )
+
+
+def _findings(problem: Any) -> list[str]:
+    """What each criterion cannot estimate with the installed sensors, and with every sensor allowed."""
+    names = [*problem.names, *(requirement.name for requirement in problem.require)]
+    found = []
+    for name, criterion in zip(names, problem.criteria, strict=True):
+        now = criterion.explain(problem.installed).get("not_estimable")
+        if now and (never := criterion.explain(~problem.forbidden).get("not_estimable")):
+            found.append(f"{name}: no design can work, since no sensors on offer estimate {listed(never)}.")
+        elif now and problem.installed.any():
+            found.append(f"{name}: the installed sensors cannot estimate {listed(now)}.")
+        elif now:
+            found.append(f"{name}: the sensors on offer can estimate all that it asks for.")
+        elif now is not None:
+            found.append(f"{name}: all that it asks for can be estimated with no new sensor.")
+    return found
