@@ -5,6 +5,13 @@ from snd_jax.criteria.base import Traits as Traits
 from snd_jax.criteria.filters.public import kalman as kalman
 from snd_jax.criteria.filters.public import multirate as multirate
 from snd_jax.criteria.filters.rank import observability as observability
+from snd_jax.criteria.gross_errors.classical import detectability as detectability
+from snd_jax.criteria.gross_errors.classical import precision as precision
+from snd_jax.criteria.gross_errors.classical import residual_precision as residual_precision
+from snd_jax.criteria.gross_errors.classical import resilience as resilience
+from snd_jax.criteria.gross_errors.value import accuracy as accuracy
+from snd_jax.criteria.gross_errors.value import loss as loss
+from snd_jax.criteria.gross_errors.value import loss_plus_cost as loss_plus_cost
 from snd_jax.criteria.linear import cost as cost
 from snd_jax.criteria.linear import count as count
 from snd_jax.criteria.steady import a_optimal as a_optimal

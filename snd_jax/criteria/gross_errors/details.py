@@ -1,0 +1,74 @@
+"""What a design does for each variable, as `explain` reports it."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from snd_jax.arrays import Bools, Floats
+from snd_jax.criteria.base import Details
+from snd_jax.criteria.gross_errors.reconciliation import Fit, Layout
+from snd_jax.errors import InputError
+
+SIGNIFICANCE = 0.05
+POWER = 0.5
+# Two test statistics that are correlated to within this of ±1 are the same statistic.
+INDISTINCT = 1e-9
+
+
+def chance(name: str, value: Any) -> float:
+    """`value` as a probability strictly between 0 and 1."""
+    if not isinstance(value, float | np.floating) or not 0 < value < 1:
+        raise InputError(f"`{name}` must be a number between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def thresholds(most: int, significance: float = SIGNIFICANCE, power: float = POWER) -> Floats:
+    """ω for 0 to `most` degrees of freedom: ω² is the noncentrality at which a χ² test has that power."""
+    if chance("power", power) <= chance("significance", significance):
+        raise InputError("`power` must exceed `significance`: the test fires that often with no bias at all.")
+    freedom = np.maximum(np.arange(most + 1), 1)
+    return np.sqrt(special.chndtrinc(special.chdtri(freedom, significance), freedom, 1 - power))
+
+
+def _look_alikes(layout: Layout, fit: Fit) -> list[str]:
+    """The groups of sensors whose biases leave the same pattern in the adjustments."""
+    redundant = np.flatnonzero(fit.per_statistic() < np.inf)
+    patterns = fit.adjustments[redundant] * fit.per_statistic()[redundant, None]
+    groups = dict.fromkeys(tuple(redundant[row]) for row in np.abs(patterns @ patterns.T) > 1 - INDISTINCT)
+    return [" ~ ".join(layout.places[index] for index in group) for group in groups if len(group) > 1]
+
+
+def describe(layout: Layout, mask: Bools, columns: dict[str, Floats], omega: Floats | None = None) -> Details:
+    """A row for each key, with its figures in `columns`, and then for every other place.
+
+    A measured variable is redundant if it could be estimated without any one of its sensors. Its
+    `detectable_bias`, in its own units, is that of the sensor in which a bias hides best.
+    """
+    others = {place: index for index, place in enumerate(layout.places) if place not in layout.names}
+    names = [*layout.names, *others]
+    reads = [*layout.reads, *(np.array(layout.places) == place for place in others)]
+    fit = layout.fit(mask, np.vstack([layout.of, layout.rows[list(others.values())]]))
+    omega = thresholds(int(fit.freedom)) if omega is None else omega
+    detectable = omega[fit.freedom] * fit.per_statistic() * layout.sd
+
+    def row(index: int) -> dict[str, Any]:
+        sensors, is_key = reads[index] & mask, index < len(layout.names)
+        return {
+            "name": names[index],
+            "key": is_key,
+            "measured": bool(sensors.any()),
+            "redundant": bool(sensors.any() and (detectable[sensors] < np.inf).all()),
+            "observable": bool(fit.variances[index] < np.inf),
+            "sd": float(np.sqrt(fit.variances[index])),
+            "detectable_bias": float(detectable[sensors].max()) if sensors.any() else None,
+        } | {title: float(figures[index]) if is_key else None for title, figures in columns.items()}
+
+    variables = [row(index) for index in range(len(names))]
+    return {
+        "of": list(layout.names),
+        "variables": variables,
+        "not_estimable": [each["name"] for each in variables if each["key"] and not each["observable"]],
+        "degrees_of_redundancy": int(fit.freedom),
+        "indistinguishable_biases": _look_alikes(layout, fit),
+    }
