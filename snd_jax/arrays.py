@@ -25,6 +25,8 @@ def numbers(name: str, value: Any) -> Floats:
         array = np.array(value, dtype=np.float64)
     except InputError:
         raise
+    except OverflowError:
+        raise InputError(f"`{name}` is too large to compute with. Change the units.") from None
     except (TypeError, ValueError) as error:
         if "Tracer" in type(error).__name__:
             raise InputError(

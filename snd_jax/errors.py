@@ -24,7 +24,7 @@ def located(place: object) -> Iterator[None]:
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """The sentence that ends a message about an unknown name: the nearest known one, or the choices."""
-    choices = list(known)
+    choices = list(dict.fromkeys(known))
     folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(name.casefold(), folded, n=1)
     if close:

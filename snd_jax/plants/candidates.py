@@ -115,6 +115,11 @@ class Network:
                 found[spelling].append(index)
         return dict(found)
 
+    @property
+    def _places(self) -> list[str]:
+        """Those that have a candidate."""
+        return list(dict.fromkeys(candidate.place for candidate in self.candidates))
+
     def _is_one_kind(self, indices: Sequence[int]) -> bool:
         return len({(self.candidates[index].place, self.candidates[index].kind) for index in indices}) == 1
 
@@ -127,8 +132,19 @@ class Network:
     def matching(self, name: str) -> list[int]:
         """The candidates that `place`, `place:sensor`, `place@period` or `place:sensor@period` could mean."""
         if name not in self._by_spelling:
-            cause = "has no sensor on offer" if name in self.plant.places else "is not a place with a sensor"
-            raise InputError(f"{name!r} {cause}. {suggest(name, self._by_spelling)}")
+            if name in self.plant.places:
+                raise InputError(f"{name!r} has no sensor on offer. Add it to a sensor's `at`.")
+            place = max(
+                (place for place in self._places if name.startswith((f"{place}:", f"{place}@"))),
+                key=len,
+                default=None,
+            )
+            if place is None:
+                raise InputError(f"{name!r} is not a place with a sensor. {suggest(name, self._places)}")
+            offers = dict.fromkeys(
+                self.candidates[index].spellings()[-1] for index in self._by_spelling[place]
+            )
+            raise InputError(f"{name!r} is not on offer. At {place!r} there is: {listed(offers)}.")
         return self._by_spelling[name]
 
     def mask(self, names: Sequence[str]) -> Bools:

@@ -9,7 +9,7 @@ import numpy as np
 
 from snd_jax import arrays
 from snd_jax.arrays import Floats
-from snd_jax.errors import InputError, InputWarning
+from snd_jax.errors import InputError, InputWarning, listed
 from snd_jax.kernels.echelon import null_space
 from snd_jax.plants.base import Plant, labels, positions
 
@@ -55,6 +55,9 @@ def balances(
         raise InputError(
             "The balances force every variable to zero. Is the surroundings' balance among them?"
         )
+    if fixed := [name for name, row in zip(names, basis, strict=True) if not row.any()]:
+        message = f"The balances force {listed(fixed)} to zero. Is a feed or a product missing?"
+        warnings.warn(message, InputWarning, stacklevel=2)
     for index, equation in enumerate(equations):
         terms = equation[equation != 0] * usual[equation != 0]
         if abs(terms.sum()) > IMBALANCE * np.abs(terms).sum() / 2:
@@ -71,4 +74,9 @@ def measurements(rows: Any, names: Sequence[str] | None = None, prior: Any = Non
     variables = labels("unknowns", None, unknowns, "x")
     known = None if prior is None else arrays.covariance("prior", prior, unknowns)
     places = labels("names", names, size, "y")
+    for place, reading in zip(places, readings, strict=True):
+        if place in variables and not np.array_equal(reading, np.arange(unknowns) == variables.index(place)):
+            raise InputError(
+                f"`names` has {place!r}, which also names an unknown that it does not read. Rename it."
+            )
     return LinearPlant(places, np.full(size, np.nan), readings, variables, np.eye(unknowns), variables, known)

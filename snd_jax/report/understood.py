@@ -58,7 +58,7 @@ def _table(columns: dict[str, list[str]], right: Sequence[str], most: int) -> It
 def _span(values: Iterable[float], digits: int = 4) -> str:
     figures = list(values)
     ends = (min(figures), max(figures)) if figures else ()
-    return " to ".join(dict.fromkeys(number(end, digits) for end in ends))
+    return "–".join(dict.fromkeys(number(end, digits) for end in ends))
 
 
 def _plant(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
@@ -199,3 +199,4 @@ def _search(survey: Survey) -> Iterator[str]:
         sample = f" (from {survey.checked} of them)" if survey.checked < survey.runs else ""
         yield f"{survey.runs:,} runs, each with {designs}{sample}."
         yield f"For the largest: {survey.method}"
+    yield from survey.slips

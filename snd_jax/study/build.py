@@ -1,9 +1,10 @@
 """From a checked config to its network and its problem."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from snd_jax.errors import InputError, located
+from snd_jax.errors import InputError, InputWarning, located
 from snd_jax.plants.candidates import Network
 from snd_jax.study import catalogue
 from snd_jax.study.config import Config
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 KEPT = 32
+IN_TIME = ("multirate", "observability", "kalman")  # the criteria that look at a sensor's period
 
 
 class Builder:
@@ -39,18 +41,28 @@ class Builder:
         horizons = {table.sampling_horizon() for table in config.objective + config.require} - {None}
         if len(horizons) > 1 and any(sensor.sample_cost is not None for sensor in config.sensors):
             raise InputError("The criteria differ in `horizon`, so it is unclear which samples are paid for.")
+        in_time = any(table.criterion in IN_TIME for table in config.objective + config.require)
+        if not in_time and any(len(sensor.periods or ()) > 1 for sensor in config.sensors):
+            message = (
+                "`periods` makes no difference to these criteria. `multirate` weighs how often to sample."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
         limits, horizon = config.limits, next(iter(horizons), None)
 
         def build() -> Network:
             streams = getattr(config.plant, "streams", [])
             network, installed = catalogue.network(plant, config.sensors, streams, limits.per_place, horizon)
+            with located("limits.installed"):
+                named = network.mask(limits.installed)
+            # A sensor that both the stream table and [limits] install is one sensor.
+            with located(
+                "plant.streams: an installed meter needs its noise, or its type in limits.installed"
+            ):
+                extra = [name for name in installed if not named[network.matching(name)].any()]
+                network.mask(extra)
             with located("limits"):
-                for name in limits.installed:
-                    network.matching(name)
-                # A sensor that both the stream table and [limits] install is one sensor.
-                named = {index for name in limits.installed for index in network.matching(name)}
-                extra = [name for name in installed if named.isdisjoint(network.matching(name))]
-                return network.restricted(extra + limits.installed, limits.forbidden)
+                network = network.restricted(extra + limits.installed, limits.forbidden)
+            return catalogue.priced(network, config.sensors, streams)
 
         key = (plant, config.sensors, limits.installed, limits.forbidden, limits.per_place, horizon)
         return self._once(key, build)

@@ -13,6 +13,7 @@ from snd_jax.errors import InputError, located, suggest
 from snd_jax.readers import read_text
 from snd_jax.study.build import Builder
 from snd_jax.study.config import Config, validate
+from snd_jax.study.mistakes import parse_toml
 from snd_jax.study.store import load_result
 
 if TYPE_CHECKING:
@@ -89,21 +90,24 @@ def load_study(
 ) -> Study:
     """Read a config, a bundled case or the config inside a result.json. `settings` are as for `--set`."""
     path = Path(source)
+    if not path.is_file() and str(source) not in bundled() and (path / "result.json").is_file():
+        path /= "result.json"
     if not path.is_file():
         if str(source) not in bundled():
-            raise InputError(f"{source}: no such file or bundled case. {suggest(str(source), bundled())}")
+            near = [str(file) for file in sorted(path.parent.glob("*.toml"))]
+            cause = "is a folder, not a config" if path.is_dir() else "no such file or bundled case"
+            raise InputError(f"{source}: {cause}. {suggest(str(source), [*near, *bundled()])}")
         path = bundled()[str(source)]
     if path.suffix.lower() == ".json":
         data = load_result(path)["config"]
-    elif path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+    elif path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
         raise InputError(
             f"{source}: this is a table, not a config. `snd init {source}` writes a config for it."
         )
     else:
-        try:
-            data = tomllib.loads(read_text(path))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{source}: not valid TOML: {error}") from None
+        text = read_text(path)
+        with located(source):
+            data = parse_toml(text)
     with located(source):
         given = dict(settings or {})
         sweep = _sweep(given.pop("sweep", data.pop("sweep", {})))
@@ -112,6 +116,8 @@ def load_study(
                 sweep |= _sweep({key.removeprefix("sweep.").strip("\"'"): given.pop(key)})
             else:
                 sweep.pop(key, None)
+        if any(key.partition(".")[0] == "sweep" for key in sweep):
+            raise InputError('sweep: write its keys without "sweep.", such as "limits.count" = [3, 4].')
         if (runs := math.prod(map(len, sweep.values()))) > MOST_RUNS:
             raise InputError(
                 f"sweep: {runs} runs, and the limit is {MOST_RUNS}. Split it, or ask for a front."
@@ -141,7 +147,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
         raise InputError(f"--set {text}: write KEY=VALUE, such as limits.count=4.")
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return key, None if value == "none" else value
 
 
@@ -165,17 +171,29 @@ def assigned(data: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any
 
 
 def _slot(node: Any, step: str, key: str) -> tuple[Any, Any]:
-    """The container and the index that `step` means in `node`. A list of one table stands for that table."""
+    """The container and the index that `step` means in `node`.
+
+    An entry of a list goes by its number or its `name`, and a list of one table stands for that table.
+    """
     if isinstance(node, dict):
         return node, step
+    if isinstance(node, str):
+        raise InputError(
+            f"{key}: {step!r} cannot be set inside {node!r}. If that is a file, change it there."
+        )
     if not isinstance(node, list):
         raise InputError(f"{key}: {step!r} cannot be set, because what holds it is a value and not a table.")
     if step.isdecimal() and int(step) < len(node):
         return node, int(step)
+    named = [at for at, entry in enumerate(node) if isinstance(entry, dict) and entry.get("name") == step]
+    if len(named) == 1:
+        return node, named[0]
     if not step.isdecimal() and len(node) == 1 and isinstance(node[0], dict):
         node[0] = dict(node[0])
         return node[0], step
-    raise InputError(f"{key}: {step!r} must be a number below {len(node)}, to say which entry is meant.")
+    raise InputError(
+        f"{key}: {step!r} must say which entry is meant: its name, or a number below {len(node)}."
+    )
 
 
 def _lookup(data: Any, key: str) -> Any:

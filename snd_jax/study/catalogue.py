@@ -1,5 +1,8 @@
 """From [[sensors]] tables and a stream table's own columns to the candidates of a plant."""
 
+import dataclasses
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -7,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from snd_jax import arrays
-from snd_jax.errors import InputError, located
+from snd_jax.errors import InputError, InputWarning, listed, located
 from snd_jax.plants.base import Plant, positions
 from snd_jax.plants.candidates import MOST_CANDIDATES, Candidate, Network
 from snd_jax.study.tables.base import Figures, Name
@@ -15,6 +18,9 @@ from snd_jax.study.tables.noise import NoiseKeys
 from snd_jax.study.tables.steady_plants import StreamRow
 
 DEFAULT_NAME = "meter"
+MOST_COST = 1e100
+
+_POSITIVE = ("percent", "sd", "variance")
 
 
 class SensorTable(NoiseKeys):
@@ -29,10 +35,34 @@ class SensorTable(NoiseKeys):
     bias_sd: Figures | None = None
     bias_in_sds: Figures | None = None
 
+    def _check_figures(self, places: list[str]) -> None:
+        """Name the place of a wrong figure, which is more use than its position in the list."""
+        for key in (*_POSITIVE, "cost", "sample_cost", "failure_probability", "bias_sd", "bias_in_sds"):
+            if (value := getattr(self, key)) is None:
+                continue
+            if isinstance(value, list) and len(value) != len(places):
+                raise InputError(
+                    f"`{key}` lists {len(value)}, but must be one number, or {len(places)}: one for each of "
+                    f"{listed(places)}." + " `at` names other places." * (self.at is None)
+                )
+            for place, figure in zip(places, value if isinstance(value, list) else [value], strict=False):
+                if figure < 0 or (figure == 0 and key in _POSITIVE):
+                    sign, where = "positive" if key in _POSITIVE else "non-negative", f" at {place!r}"
+                    raise InputError(
+                        f"`{key}` must be {sign}, but is {figure:g}{where * isinstance(value, list)}."
+                    )
+                if figure > MOST_COST and key.endswith("cost"):
+                    raise InputError(
+                        f"`{key}` is {figure:g}, too large to add up. To bar a sensor, use `forbidden`."
+                    )
+
     def candidates(self, plant: Plant, prices: dict[str, float], horizon: int | None) -> list[Candidate]:
         """One candidate per place and period. `prices` are the stream table's, for want of `cost`."""
         places = self.at or list(plant.places)
-        variances, models = self.noise(places, plant.nominal[positions("at", places, plant.places)])
+        nominal = plant.nominal[positions("at", places, plant.places)]
+        self._check_figures(places)
+        with np.errstate(over="ignore"):
+            variances, models = self.noise(places, nominal)
         if not ((variances > 1e-300) & (variances < 1e300)).all():
             raise InputError("the noise is too small or too large to compute with. Change the units.")
 
@@ -44,11 +74,7 @@ class SensorTable(NoiseKeys):
 
         costs, failures, biases = figures("cost", 1.0), figures("failure_probability"), figures("bias_sd")
         if self.cost is None and prices:
-            if missing := [place for place in places if place not in prices]:
-                raise InputError(
-                    f"{missing[0]!r} has no `cost`, although other streams have one. Fill it in."
-                )
-            costs = [prices[place] for place in places]
+            costs = [prices.get(place, math.nan) for place in places]
         if self.bias_in_sds is not None:
             if self.bias_sd is not None:
                 raise InputError("give `bias_sd` or `bias_in_sds`, not both.")
@@ -82,12 +108,15 @@ def network(
     per_place: int,
     horizon: int | None,
 ) -> tuple[Network, list[str]]:
-    """The plant's candidates in order of place, and the names of those that the stream table installs."""
-    priced = any(row.cost is not None for row in streams)
-    prices = {
-        row.name: row.cost or 0.0 for row in streams if row.cost is not None or (priced and row.installed)
-    }
-    tables = [(f"sensors.{number}", table) for number, table in enumerate(sensors)]
+    """The plant's candidates in order of place, and the names of those that the stream table installs.
+
+    Where the stream table has prices and leaves one out, that is NaN until `priced` has judged it.
+    """
+    prices = {row.name: row.cost for row in streams if row.cost is not None}
+    tables = [
+        (f"sensors.{number}" + f" ({table.name!r})" * ("name" in table.model_fields_set), table)
+        for number, table in enumerate(sensors)
+    ]
     installed = []
     for row in streams:
         noise = row.model_dump(include={"percent", "sd", "variance"}, exclude_none=True)
@@ -100,6 +129,10 @@ def network(
             "No sensor is on offer. Add a [[sensors]] table with `percent`, `sd` or `variance`, "
             "or such a column to the stream table."
         )
+
+    if prices and all(table.cost is not None for _, table in tables):
+        message = "The streams' `cost` is not used, because every sensor type has a `cost` of its own."
+        warnings.warn(message, InputWarning, stacklevel=2)
 
     found: list[Candidate] = []
     blocks, seen = [], set[tuple[str, Any]]()
@@ -134,3 +167,26 @@ def network(
             covariance[start : start + len(block), start : start + len(block)] = block
         covariance = covariance[np.ix_(order, order)]
     return Network(plant, tuple(found[index] for index in order), covariance, per_place), installed
+
+
+def priced(network: Network, sensors: Sequence[SensorTable], streams: Sequence[StreamRow]) -> Network:
+    """The network, once every sensor that could be bought is known to have a price. The rest need none."""
+    quoted = {table.name for table in sensors if table.cost is not None}
+    on_offer = dict.fromkeys(
+        network.candidates[index].sensor for index in np.flatnonzero(network.purchasable)
+    )
+    if quoted and set(on_offer) - quoted and all(row.cost is None for row in streams):
+        names = listed(repr(name) for name in on_offer if name not in quoted)
+        message = f"There is no `cost` for the sensor {names}, so it costs 1, although others have a price."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    unknown = np.isnan([candidate.cost for candidate in network.candidates])
+    if missing := [network.label(int(index)) for index in np.flatnonzero(unknown & network.purchasable)]:
+        raise InputError(
+            f"There is no `cost` for {listed(dict.fromkeys(missing), 6)}, although other streams have one. "
+            "Fill it in, or list the place under `limits.forbidden`."
+        )
+    candidates = tuple(
+        dataclasses.replace(candidate, cost=0.0) if blank else candidate
+        for candidate, blank in zip(network.candidates, unknown, strict=True)
+    )
+    return dataclasses.replace(network, candidates=candidates)

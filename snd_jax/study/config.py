@@ -1,10 +1,11 @@
-"""The schema of a config, and its errors in plain words."""
+"""The schema of a config."""
 
 import dataclasses
 import functools
 import operator
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import (
     BeforeValidator,
@@ -16,10 +17,11 @@ from pydantic import (
     model_validator,
 )
 
-from snd_jax.errors import InputError, suggest
+from snd_jax.errors import InputError
 from snd_jax.readers import read_catalogue
 from snd_jax.search.registry import Settings
 from snd_jax.study.catalogue import SensorTable
+from snd_jax.study.mistakes import plain
 from snd_jax.study.tables.base import (
     CRITERIA,
     PLANTS,
@@ -28,13 +30,15 @@ from snd_jax.study.tables.base import (
     NonNegative,
     PlantTable,
     Table,
+    file_name,
     folder,
 )
 
 FORMAT = 1
+MOST_SHOWN = 5  # errors
 
 _TAGS = {
-    key: [tag for table in tables for tag in get_args(table.model_fields[key].annotation)]
+    key: [tag for table in tables for tag in table.tags()]
     for key, tables in (("kind", PLANTS), ("criterion", CRITERIA))
 }
 
@@ -64,15 +68,23 @@ def _several(value: Any) -> Any:
     return [value] if isinstance(value, dict) else value
 
 
+def _criteria(value: Any, info: ValidationInfo) -> Any:
+    for entry in value if isinstance(value, list) else [value]:
+        if isinstance(entry, str):
+            heading = f"[[{info.field_name}]]" if isinstance(value, list) else f"[{info.field_name}]"
+            raise InputError(f'must be a table. Write {heading}, and criterion = "{entry}" below it.')
+    return _several(value)
+
+
 def _sensors(value: Any, info: ValidationInfo) -> Any:
-    return read_catalogue(folder(info) / value) if isinstance(value, str) else _several(value)
+    return read_catalogue(folder(info) / file_name(value)) if isinstance(value, str) else _several(value)
 
 
 Criteria = Annotated[
-    list[AnyCriterion], BeforeValidator(_several, json_schema_input_type=list[AnyCriterion] | AnyCriterion)
+    list[AnyCriterion], BeforeValidator(_criteria, json_schema_input_type=list[AnyCriterion] | AnyCriterion)
 ]
 Sensors = Annotated[
-    list[SensorTable], BeforeValidator(_sensors, json_schema_input_type=list[SensorTable] | str)
+    list[SensorTable], BeforeValidator(_sensors, json_schema_input_type=list[SensorTable] | SensorTable | str)
 ]
 
 
@@ -122,36 +134,14 @@ def validate(data: dict[str, Any], base: Path, allow_code: bool) -> Config:
     try:
         return Config.model_validate(data, context={"folder": base, "allow_code": allow_code})
     except ValidationError as failure:
-        messages = list(dict.fromkeys(_plain(error, data) for error in failure.errors()))
-        raise InputError("\n".join(messages[:5])) from None
-
-
-def _plain(error: Any, data: Any) -> str:
-    """One of pydantic's errors as `key.path: cause`, with the path as the user wrote it."""
-    path = []
-    for step in error["loc"]:
-        inside = step in data if isinstance(data, dict) else isinstance(data, list) and isinstance(step, int)
-        is_tag = isinstance(data, dict) and any(data.get(key) == step for key in _TAGS)
-        if inside:
-            path.append(str(step))
-            data = data[step]
-        elif not is_tag and not (isinstance(data, dict) and step == 0):
-            path.append(str(step))
-    context = error.get("ctx", {})
-    key = context.get("discriminator", "").strip("'")
-    match error["type"]:
-        case "value_error":
-            cause = str(context["error"])
-        case "missing":
-            cause = f"`{path.pop()}` is missing."
-        case "union_tag_invalid":
-            cause = f"unknown `{key}` {context['tag']!r}. {suggest(context['tag'], _TAGS[key])}"
-        case "union_tag_not_found":
-            cause = f"`{key}` is missing. It is one of: {', '.join(_TAGS[key])}."
-        case "model_type" | "model_attributes_type" | "dict_type":
-            cause = f"must be a table, not {error['input']!r:.60}."
-        case _:
-            cause = f"{error['msg'].replace('Input should', 'must')}, not {error['input']!r:.60}."
-    if isinstance(data, dict) and isinstance(data.get("name"), str) and path:
-        path[-1] += f" ({data['name']!r})"
-    return f"{'.'.join(path)}: {cause}" if path else cause
+        homes: dict[str, Sequence[type[Table]]] = {
+            "": [Config],
+            "limits": [LimitsTable],
+            "search": [SearchTable],
+            "sensors": [SensorTable],
+            "plant": PLANTS,
+            "objective": CRITERIA,
+        }
+        messages = list(dict.fromkeys(plain(error, data, _TAGS, homes) for error in failure.errors()))
+        rest = [f"... and {len(messages) - MOST_SHOWN} more."] * (len(messages) > MOST_SHOWN)
+        raise InputError("\n".join(messages[:MOST_SHOWN] + rest)) from None

@@ -1,7 +1,7 @@
 """What `snd check` finds out about a study without searching it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from snd_jax.study.build import Builder
 from snd_jax.study.cases import Study
 from snd_jax.study.config import Config
 from snd_jax.study.observability import Observability, observability
+
+if TYPE_CHECKING:
+    from snd_jax.problem import Problem
 
 MOST_BUILT = 40  # runs of a sweep
 
@@ -26,6 +29,7 @@ class Survey:
     checked: int  # how many of the runs were built
     designs: tuple[float, float]  # the fewest and the most in one of those
     method: str  # of the largest, and why
+    slips: list[str]
 
 
 def survey(study: Study) -> Survey:
@@ -62,10 +66,11 @@ def survey(study: Study) -> Survey:
         len(problems),
         (min(sizes), max(sizes)),
         method,
+        _slips(problems, sizes),
     )
 
 
-def _findings(problem: Any) -> list[str]:
+def _findings(problem: "Problem") -> list[str]:
     """What each criterion cannot estimate with the installed sensors, and with every sensor allowed."""
     names = [*problem.names, *(requirement.name for requirement in problem.require)]
     found = []
@@ -80,3 +85,25 @@ def _findings(problem: Any) -> list[str]:
         elif now is not None:
             found.append(f"{name}: all that it asks for can be estimated with no new sensor.")
     return found
+
+
+def _slips(problems: list["Problem"], sizes: list[float]) -> list[str]:
+    """Questions whose answer is plain without a search, and so are probably not the ones meant."""
+    found = []
+    if 0 in sizes:
+        found.append(
+            f"{'In some runs, no' if max(sizes) else 'No'} design fits both the count and the budget."
+        )
+    for problem in problems:
+        traits = problem.objectives[0].traits
+        if len(problem.objectives) > 1 or problem.count is not None:
+            continue
+        if traits.linear and not problem.require:
+            found.append(
+                "Nothing is required, so the cheapest design is to buy nothing. Add a [[require]] table."
+            )
+        elif traits.monotone and problem.budget is None and not problem.require:
+            found.append(
+                "Nothing limits the purchase, so the best design buys everywhere. Set limits.budget."
+            )
+    return list(dict.fromkeys(found))

@@ -1,7 +1,8 @@
 """What all tables of a config share: strict keys, matrices from files, and the two registries."""
 
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
 
 from pydantic import (
     BaseModel,
@@ -34,13 +35,28 @@ def code_allowed(info: ValidationInfo) -> bool:
     return (info.context or {}).get("allow_code", False)
 
 
+def file_name(text: str) -> str:
+    """`text`, unless TOML has read a Windows path's backslashes as escapes."""
+    if re.search(r"[\x00-\x1f]", text):
+        raise InputError(
+            f"{text!r} is not a file name. Write paths with forward slashes, or in single quotes."
+        )
+    return text
+
+
 def _has_text(value: Any) -> bool:
     return any(map(_has_text, value)) if isinstance(value, list) else isinstance(value, str | bool | dict)
 
 
 def _matrix(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str):
-        return read_matrix(value, folder(info)).tolist()
+        if re.fullmatch(r"[-+\d\s.,;%$€£±\[\]]*", value):
+            raise InputError(
+                f'"{value}" is taken as a file name. Write numbers without quotes or units: 2, [1, 2].'
+            )
+        return read_matrix(file_name(value), folder(info)).tolist()
+    if isinstance(value, dict):
+        raise InputError("must be a number or a list of numbers in order, not a table.")
     if _has_text(value):
         raise InputError("must hold numbers only, without quotes.")
     array = arrays.numbers(info.field_name or "value", value)
@@ -86,6 +102,12 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 
 
+class UnknownKey(InputError):
+    def __init__(self, key: str, known: list[str]) -> None:
+        super().__init__(f"unknown key {key!r}. {suggest(key, known)}")
+        self.key, self.known = key, known
+
+
 class Table(BaseModel):
     """A TOML table. An unknown key is an error that names the nearest known one."""
 
@@ -97,13 +119,23 @@ class Table(BaseModel):
         defer_build=True,
     )
 
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @classmethod
+    def tags(cls) -> list[str]:
+        """The values of `kind` or `criterion` that select this table."""
+        fields = [cls.model_fields[key] for key in ("kind", "criterion") if key in cls.model_fields]
+        return [tag for field in fields for tag in get_args(field.annotation)]
+
     @model_validator(mode="before")
     @classmethod
     def _only_known_keys(cls, data: Any) -> Any:
-        known = [field.alias or name for name, field in cls.model_fields.items()]
+        known = cls.known_keys()
         for key in data if isinstance(data, dict) else ():
             if key not in known:
-                raise InputError(f"unknown key {key!r}. {suggest(str(key), known)}")
+                raise UnknownKey(str(key), known)
         return data
 
 

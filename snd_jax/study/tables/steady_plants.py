@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, ValidationInfo
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
+from snd_jax.errors import InputError
 from snd_jax.plants import linear
 from snd_jax.plants.base import Plant
 from snd_jax.plants.flowsheet import Stream, flowsheet
@@ -17,6 +18,7 @@ from snd_jax.study.tables.base import (
     PlantTable,
     Positive,
     Table,
+    file_name,
     folder,
     register,
 )
@@ -37,9 +39,15 @@ class StreamRow(Table):
     sd: Positive | None = None
     variance: Positive | None = None
 
+    @model_validator(mode="after")
+    def _joins_something(self) -> "StreamRow":
+        if self.source is None and self.target is None:
+            raise InputError("the stream has neither `from` nor `to`. Give it a unit at one end at least.")
+        return self
+
 
 def _streams(value: Any, info: ValidationInfo) -> Any:
-    return read_streams(folder(info) / value) if isinstance(value, str) else value
+    return read_streams(folder(info) / file_name(value)) if isinstance(value, str) else value
 
 
 @register
