@@ -7,6 +7,17 @@ from snd_jax.plants.state_space import state_space as state_space
 
 _HOMES = {
     "balances": ".linear",
+    "OdePlant": ".nonlinear",
+    "ode": ".nonlinear",
+    "column": ".models",
+    "reactor": ".models",
+    "observability_covariance": ".perturbations",
+    "extended_kalman": ".learning",
+    "JointMixture": ".noise",
+    "Laplace": ".noise",
+    "Mixture": ".noise",
+    "StudentT": ".noise",
+    "fit_mixture": ".fitting",
 }
 
 __all__ = [*_HOMES, "state_space"]

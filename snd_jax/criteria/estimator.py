@@ -1,0 +1,283 @@
+"""The maximum-likelihood estimate of the unknowns for every noise draw of a design.
+
+The likelihood has many peaks. Each assignment of the readings to the components of their noise gives a
+weighted least-squares start; the starts of highest likelihood are then climbed to their peaks. The true
+value is zero, which loses nothing: a shift of the truth shifts the estimate alike.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.criteria import likelihood
+from snd_jax.criteria.information import Information
+from snd_jax.criteria.likelihood import Family, Residuals, Switches
+from snd_jax.execution.chunks import chunk_size
+from snd_jax.kernels.pytree import Leaf, pytree, static
+from snd_jax.plants.noise import Mixture, Model, draw
+
+Points = Float[Array, "p draws"]
+
+# Every assignment is tried up to this many. Past it there are SOME_STARTS, drawn once.
+MOST_ASSIGNMENTS = 256
+SOME_STARTS = 96
+# The starts are dealt into pools, and the best of each is climbed. Assignments that differ in one reading
+# of two components fall into different pools when there are three.
+POOLS = 3
+# A drawn start trusts a few readings, and leaves the others this share of their weight.
+DISTRUST = 1e-3
+MOST_ROUNDS = 60
+MOST_CONJUGATE_STEPS = 8
+# Steps and distances are in sds of the design's least-squares estimate.
+SETTLED = 1e-5
+SAME_PEAK = 1e-2
+
+
+class Estimates(NamedTuple):
+    errors: Float[Array, "q draws"]
+    disputed: Float[Array, ""]  # the share of draws whose highest peak only one pool reached
+
+
+class _Climb(NamedTuple):
+    point: Points
+    height: Float[Array, " draws"]
+    step: Points
+    stretch: Float[Array, " draws"]
+
+
+@pytree
+class Estimator:
+    """Readings are the candidates and the rows of the prior, grouped by family."""
+
+    information: Information
+    of: Float[Leaf, "q q"]
+    rows: Float[Leaf, "readings p"]
+    owners: Int[Leaf, " readings"]
+    families: tuple[Family, ...]
+    components: Int[Leaf, " readings"]
+    means: Float[Leaf, "components readings"]
+    precisions: Float[Leaf, "components readings"]
+    picks: Int[Leaf, "starts readings"]  # the components of the drawn starts
+    ranks: Int[Leaf, "starts readings"]  # and the order in which each trusts the readings
+    draws: Float[Leaf, "readings draws"] | None  # float32 whatever the rest: rounding a draw does no harm
+    sizes: tuple[int, ...] = static()  # of the families
+    pools: int = static()
+    count: int = static()  # how many of the draws are used
+
+    def assignments(self, masks: Bools) -> Floats:
+        """How many ways there are to assign each design's readings to components. On the host."""
+        on = np.pad(masks, ((0, 0), (0, 1)), constant_values=True)[:, np.asarray(self.owners)]
+        return np.exp2(np.minimum(on @ np.log2(np.asarray(self.components)), 1000)).round()
+
+    def observable(self, mask: Bool[Array, " n"]) -> Bool[Array, ""]:
+        return self.information.stacked_factor(mask[None].astype(self.rows.dtype)).regular[0]
+
+    def estimate(self, mask: Bool[Array, " n"]) -> Estimates:
+        """The error of each variable of interest for each draw. The design must be observable."""
+        assert self.draws is not None
+        draws, dtype, skip = self.draws, self.rows.dtype, self.information.skip
+        on = jnp.append(mask, True)[self.owners, None]
+        # Coordinates in which the least-squares estimate has unit covariance; what is not seen drops out.
+        root = self.information.stacked_factor(mask[None].astype(dtype)).whole[0]
+        rows = jnp.where(on, solve_triangular(root, self.rows.T, lower=True).T, 0)
+        seen = (rows**2).sum(axis=0) > 0.5
+        rows *= seen
+        back = solve_triangular(root[skip:, skip:], self.of.T, lower=True).T
+        starts = self._starts(rows, on[:, 0], seen)
+        block = min(chunk_size(8 * self.pools * len(rows), least=256), self.count)
+
+        def fill(index: Array, found: Estimates) -> Estimates:
+            first = jnp.minimum(index * block, self.count - block)
+            readings = lax.dynamic_slice_in_dim(draws, first, block, axis=1).astype(dtype)
+            point, disputed = self._highest(rows, on, readings, *starts)
+            fresh = first + jnp.arange(block) >= index * block
+            return Estimates(
+                lax.dynamic_update_slice_in_dim(found.errors, _times(back, point[skip:]), first, axis=1),
+                found.disputed + (disputed & fresh).sum(dtype=dtype) / self.count,
+            )
+
+        empty = Estimates(jnp.zeros((len(back), self.count), dtype), jnp.zeros((), dtype))
+        return lax.fori_loop(0, -(-self.count // block), fill, empty)
+
+    def _starts(self, rows: Array, on: Array, seen: Array) -> tuple[Array, Array, Array]:
+        """Each start as gain @ readings − offset, and how many starts there are."""
+        number, reading = jnp.arange(len(self.picks))[:, None], jnp.arange(len(rows))
+        radix = jnp.where(on, self.components, 1)
+        strides = jnp.minimum(jnp.cumprod(radix.astype(rows.dtype)), 2**20).astype(radix.dtype)
+        every = strides[-1] <= MOST_ASSIGNMENTS
+        picks = jnp.where(every, number // (strides // radix) % radix, self.picks)
+        place = jnp.take_along_axis(jnp.cumsum(on[self.ranks], axis=1), jnp.argsort(self.ranks), axis=1)
+        trusted = every | (place <= seen.sum() + number % 2) | (self.components == 1)
+        means = jnp.where(trusted, self.means[picks, reading], 0)
+        weighted = rows.T * jnp.where(trusted, self.precisions[picks, reading], DISTRUST)[:, None]
+        normal = weighted @ rows + jnp.diag(~seen).astype(rows.dtype)
+        gains = cho_solve((lax.linalg.cholesky(normal), True), weighted)
+        # One drawn start is the truth itself, near which the highest peak most often lies.
+        gains = jnp.where(every | (number[..., None] > 0), gains, 0)
+        return gains, gains @ means[..., None], jnp.where(every, strides[-1], SOME_STARTS)
+
+    def _highest(
+        self, rows: Array, on: Switches, readings: Residuals, gains: Array, offsets: Array, count: Array
+    ) -> tuple[Points, Bool[Array, " draws"]]:
+        """The highest peak for each draw of a block, and whether it was reached only once."""
+        block, repeated = readings.shape[1], jnp.tile(readings, self.pools)
+
+        def deal(turn: Array, best: tuple[Points, Array]) -> tuple[Points, Array]:
+            numbers = [(turn * self.pools + pool) % count for pool in range(self.pools)]
+            point = jnp.hstack([_times(gains[number], readings) - offsets[number] for number in numbers])
+            return _higher(best, (point, self._height(repeated - _times(rows, point), on)))
+
+        width = self.pools * block
+        none = jnp.zeros((rows.shape[1], width), rows.dtype), jnp.full(width, -jnp.inf, rows.dtype)
+        start = lax.fori_loop(0, -(-count // self.pools), deal, none)
+        points, heights = self._climbed(rows, on, repeated, *start)
+        peaks = list(zip(jnp.split(points, self.pools, axis=1), jnp.split(heights, self.pools), strict=True))
+        top = functools.reduce(_higher, peaks)[0]
+        reached = sum((_dot(point - top, point - top) < SAME_PEAK**2).astype(int) for point, _ in peaks)
+        return top, jnp.asarray(reached < min(self.pools, 2))
+
+    def _by_family(self, array: Array) -> list[Array]:
+        return jnp.split(array, list(itertools.accumulate(self.sizes[:-1])))
+
+    def _height(self, residuals: Residuals, on: Switches) -> Float[Array, " draws"]:
+        parts = zip(self.families, self._by_family(residuals), self._by_family(on), strict=True)
+        return jnp.asarray(sum(family.log_likelihood(own, switches) for family, own, switches in parts))
+
+    def _step(self, rows: Array, residuals: Residuals) -> Points:
+        """One step of reweighted least squares, solved by conjugate gradients for all draws at once."""
+        parts = zip(self.families, self._by_family(residuals), strict=True)
+        pulls, weights = map(jnp.vstack, zip(*(family.pulls(own) for family, own in parts), strict=True))
+        tiny = jnp.finfo(rows.dtype).tiny
+
+        def improve(_: Array, state: tuple[Points, Points, Points]) -> tuple[Points, Points, Points]:
+            step, rest, direction = state
+            image, size = _times(rows.T, weights * _times(rows, direction)), _dot(rest, rest)
+            length = size / jnp.maximum(_dot(direction, image), tiny)
+            rest = rest - length * image
+            return step + length * direction, rest, rest + _dot(rest, rest) / (size + tiny) * direction
+
+        slope = _times(rows.T, pulls)
+        if len(slope) == 1:
+            return slope / _times(rows.T**2, weights)
+        steps = min(len(slope), MOST_CONJUGATE_STEPS)
+        return lax.fori_loop(0, steps, improve, (jnp.zeros_like(slope), slope, slope))[0]
+
+    def _climbed(
+        self, rows: Array, on: Switches, readings: Residuals, point: Points, height: Array
+    ) -> tuple[Points, Array]:
+        """The peaks above `point`. Steps are stretched by the secant rule, and never go downhill."""
+        settled = max(SETTLED, 10 * float(jnp.finfo(rows.dtype).eps) ** 0.5)
+
+        def advance(state: tuple[Array, _Climb]) -> tuple[Array, _Climb]:
+            rounds, old = state
+            point = old.point + old.stretch * old.step
+            residuals = readings - _times(rows, point)
+            height, step = self._height(residuals, on), self._step(rows, residuals)
+            size = _dot(old.step, old.step)
+            growth = size / jnp.maximum(size - _dot(old.step, step), size / 4)
+            new = _Climb(point, height, step, jnp.where(size > 0, jnp.clip(old.stretch * growth, 1, 1e6), 1))
+            better = (rounds == 0) | ((height >= old.height) & moving(old))
+            shorter = old._replace(stretch=old.stretch / 4)
+            return rounds + 1, jax.tree.map(functools.partial(jnp.where, better), new, shorter)
+
+        def moving(climb: _Climb) -> Array:
+            return climb.stretch**2 * _dot(climb.step, climb.step) > settled**2
+
+        def unfinished(state: tuple[Array, _Climb]) -> Array:
+            return (state[0] == 0) | ((state[0] < MOST_ROUNDS) & moving(state[1]).any())
+
+        # The first round takes a step of zero, which finds the first real one without a second trace.
+        start = _Climb(point, height, jnp.zeros_like(point), jnp.ones_like(height))
+        top = lax.while_loop(unfinished, advance, (jnp.int32(0), start))[1]
+        return top.point, top.height
+
+
+def _times(matrix: Array, vectors: Array) -> Array:
+    """`matrix @ vectors`. A short sum is written out, so that it fuses with its neighbours."""
+    if len(vectors) > 4:
+        return matrix @ vectors
+    return jnp.asarray(sum(matrix[:, [k]] * vectors[k] for k in range(len(vectors))))
+
+
+def _dot(first: Points, second: Points) -> Float[Array, " draws"]:
+    return (first * second).sum(axis=0)
+
+
+def _higher(held: tuple[Points, Array], new: tuple[Points, Array]) -> tuple[Points, Array]:
+    """The higher of two points. The first keeps a tie, so that round-off never decides one."""
+    better = new[1] > held[1] + 1e3 * jnp.finfo(new[1].dtype).eps * (1 + jnp.abs(new[1]))
+    return jnp.where(better, new[0], held[0]), jnp.where(better, new[1], held[1])
+
+
+def _separated(mixture: Mixture) -> bool:
+    """Whether the components barely overlap, so that the best start is already on the highest peak."""
+    gaps = np.abs(mixture.means - mixture.means[:, None]) - 3 * (mixture.sds + mixture.sds[:, None])
+    return bool((gaps[np.triu_indices(len(gaps), 1)] > 0).all())
+
+
+def estimator(information: Information, of: Floats, models: Sequence[Model], count: int) -> Estimator:
+    """The estimator, as yet without draws, for `information` built from the models' variances."""
+    owners = np.asarray(information.owners)
+    own = [_with_prior(models)[owner] for owner in owners]
+    order = sorted(range(len(own)), key=lambda row: (_kind(own[row]), owners[row]))
+    own = [own[row] for row in order]
+    groups = [list(group) for _, group in itertools.groupby(own, _kind)]
+    outlines = list(map(functools.cache(likelihood.outline), own))
+    components = np.array([len(each.weights) for each in outlines])
+    _, means, sds = likelihood.stacked(outlines)
+
+    assignments = math.prod(components.tolist())
+    exact = all(
+        len(each.weights) == 1 or (isinstance(model, Mixture) and _separated(each))
+        for model, each in zip(own, outlines, strict=True)
+    )
+    starts, rng = min(assignments, MOST_ASSIGNMENTS), np.random.default_rng(0)
+    return Estimator(
+        information,
+        of,
+        np.asarray(information.rows)[order],
+        owners[order],
+        tuple(map(likelihood.family, groups)),
+        components,
+        means,
+        sds**-2,
+        np.column_stack([rng.choice(len(each.weights), starts, p=each.weights) for each in outlines]),
+        rng.permuted(np.tile(np.arange(len(own)), (starts, 1)), axis=1),
+        None,
+        sizes=tuple(map(len, groups)),
+        pools=1 if exact and assignments <= MOST_ASSIGNMENTS else POOLS,
+        count=count,
+    )
+
+
+def _with_prior(models: Sequence[Model]) -> list[Model]:
+    """A row of the prior is one more reading, with unit Gaussian noise."""
+    return [*models, Mixture(1.0, 0.0, 1.0)]
+
+
+def _kind(model: Model) -> tuple[str, bool]:
+    """Gaussians are a family of their own, which needs no exponentials."""
+    return type(model).__name__, isinstance(model, Mixture) and len(model.weights) > 1
+
+
+def with_draws(own: Estimator, models: Sequence[Model], seed: tuple[int, int]) -> Estimator:
+    """`own` with fresh draws in standard units. A candidate's depend only on the seed and its number."""
+    owners: Ints = np.asarray(own.owners)
+    draws, every = np.empty((len(owners), own.count), np.float32), _with_prior(models)
+    for row, owner in enumerate(owners):
+        model, rng = every[owner], np.random.default_rng([*seed, owner, (owners[:row] == owner).sum()])
+        for piece in np.array_split(draws[row], -(-own.count // 2**18)):
+            piece[:] = (draw(model, rng, len(piece)) - model.mean) / np.sqrt(model.variance)
+    with jax.ensure_compile_time_eval():
+        return dataclasses.replace(own, draws=jax.device_put(draws))
