@@ -20,6 +20,8 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 PRICE_TOLERANCE = 1e-12
 # Values this close, relatively, are equal: they tie, or meet a limit.
 VALUE_TOLERANCE = 1e-9
+# A limit that asks only for a finite value.
+FINITE = 1e300
 
 
 def tolerance(criterion: Criterion, value: Any) -> Any:

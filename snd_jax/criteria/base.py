@@ -99,11 +99,16 @@ class Criterion:
         """
         return None
 
-    def swaps(self) -> Callable[[Any, Masks], Float[Array, "batch out in"]] | None:
-        """A function `(self, masks)` that estimates the value after each exchange of two candidates.
+    def swaps(self) -> Callable[[Any, Masks, Array], Float[Array, "batch out in"]] | None:
+        """A function `(self, masks, leaving)` that estimates the value after each exchange of two candidates.
 
-        Both axes have n + 1 entries; the last means no candidate. Searches score what they pick again.
+        `leaving` is (batch, out) candidate numbers, and any of n + 1 may enter; number n is no candidate.
+        Searches score what they pick again.
         """
+        return None
+
+    def linear_part(self) -> Float[Array, " n"] | None:
+        """The prices, if the criterion is a price per candidate, or that plus something curved."""
         return None
 
     # Offers on the host.

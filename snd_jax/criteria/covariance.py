@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -61,6 +62,12 @@ class Covariance(Criterion):
         traits = dataclasses.replace(self.declared, convex=True, monotone=True)
         return dataclasses.replace(self, measure=self.floor, floor=None, declared=traits)
 
+    def linear_part(self) -> Float[Array, " n"] | None:
+        if not isinstance(self.measure, Divergence) or self.information.skip:
+            return None
+        by_row = ((self.information.rows @ self.measure.root) ** 2).sum(axis=1) / 2
+        return jax.ops.segment_sum(by_row, self.information.owners, self.size + 1)[:-1]
+
     def cheapest(self, prices: Floats) -> Bools | None:
         return self.information.cheapest(prices)
 
@@ -82,7 +89,7 @@ class Covariance(Criterion):
     def subsets(self) -> Callable[[Any, Masks, Array], Array] | None:
         return _subsets if self._updatable else None
 
-    def swaps(self) -> Callable[[Any, Masks], Array] | None:
+    def swaps(self) -> Callable[[Any, Masks, Array], Array] | None:
         # With coordinates of no interest, a new reading may lie outside the span that the factor covers.
         return _swaps if self._updatable and self.information.skip_regular else None
 
@@ -116,54 +123,51 @@ def variances_of(rows: Floats, of: Floats) -> Floats:
 def _neighbourhood(
     criterion: Covariance, masks: Masks, free: Int[Array, " k"]
 ) -> tuple[Values, Array, Array]:
-    """The values; the hat matrix of the `free` candidates; and what the measure carries beside it.
-
-    That is H for a trace, and each candidate's share of the trace term for a divergence.
-    """
+    """The values, and (batch, ..., k) roots of the hat matrix and of H for the `free` candidates."""
     information, measure = criterion.information, criterion.measure
     factor = information.stacked_factor(masks)
     values = jnp.where(factor.regular, measure.value(factor), jnp.inf)
-    whitened = information.whitened(factor, free)
-    hat = jnp.einsum("bpi,bpj->ijb", whitened, whitened)
+    moved = whitened = information.whitened(factor, free)
     if isinstance(measure, TotalVariance):
-        moved = jnp.einsum("bqk,qrb->krb", whitened[:, information.skip :], factor.solve(measure.root))
-        return values, hat, jnp.einsum("irb,jrb->ijb", moved, moved)
-    if isinstance(measure, Divergence):
-        rows = information.rows[jnp.argsort(information.owners)[free]]
-        return values, hat, ((rows @ measure.root) ** 2).sum(axis=1)
-    return values, hat, jnp.zeros(len(free), masks.dtype)
+        moved = jnp.einsum("bqk,qrb->brk", whitened[:, information.skip :], factor.solve(measure.root))
+    return values, whitened, moved
 
 
 def _subsets(criterion: Covariance, masks: Masks, free: Int[Array, " k"]) -> Float[Array, "subsets batch"]:
-    values, hat, carried = _neighbourhood(criterion, masks, free)
+    values, *roots = _neighbourhood(criterion, masks, free)
+    hat, carried = (jnp.einsum("bpi,bpj->ijb", root, root) for root in roots)
     if isinstance(criterion.measure, TotalVariance):
         change = subsets.trace_increases(hat, carried)
     else:
         change = -jnp.log(subsets.determinant_ratios(hat))
-    if isinstance(criterion.measure, Divergence):
-        removed = jnp.zeros(1, masks.dtype)
-        for share in carried:
-            removed = jnp.concatenate([removed + share, removed])
-        change = (change - removed[:, None]) / 2
+    if (prices := criterion.linear_part()) is not None:
+        saved = jnp.zeros(1, masks.dtype)
+        for price in prices[free]:
+            saved = jnp.concatenate([saved + price, saved])
+        change = change / 2 - saved[:, None]
     return jnp.where(values < jnp.inf, values + change, jnp.inf)
 
 
-def _swaps(criterion: Covariance, masks: Masks) -> Float[Array, "batch out in"]:
-    values, hat, carried = _neighbourhood(criterion, masks, jnp.arange(criterion.size))
+def _swaps(
+    criterion: Covariance, masks: Masks, leaving: Int[Array, "batch out"]
+) -> Float[Array, "batch out in"]:
+    values, whitened, moved = _neighbourhood(criterion, masks, jnp.arange(criterion.size))
 
-    def with_none(matrix: Array) -> tuple[Array, Array, Array]:
-        padded = jnp.pad(jnp.moveaxis(matrix, -1, 0), ((0, 0), (0, 1), (0, 1)))
-        diagonal = jnp.diagonal(padded, axis1=1, axis2=2)
-        return diagonal[:, :, None], diagonal[:, None, :], padded
+    def products(root: Array) -> tuple[Array, Array, Array]:
+        """The leaving candidate with itself, the entering one with itself, and one with the other."""
+        every = jnp.pad(root, ((0, 0), (0, 0), (0, 1)))
+        own = jnp.take_along_axis(every, leaving[:, None, :], axis=2)
+        mixed = jnp.einsum("bpo,bpi->boi", own, every)
+        return (own**2).sum(axis=1)[:, :, None], (every**2).sum(axis=1)[:, None, :], mixed
 
-    leaving, entering, both = with_none(hat)
-    ratio = (1 - leaving) * (1 + entering) + both**2
+    out, into, both = products(whitened)
+    ratio = (1 - out) * (1 + into) + both**2
     if isinstance(criterion.measure, TotalVariance):
-        own_leaving, own_entering, own_both = with_none(carried)
-        change = ((1 + entering) * own_leaving - (1 - leaving) * own_entering - 2 * both * own_both) / ratio
+        moved_out, moved_into, moved_both = products(moved)
+        change = ((1 + into) * moved_out - (1 - out) * moved_into - 2 * both * moved_both) / ratio
     else:
         change = -jnp.log(ratio)
-    if isinstance(criterion.measure, Divergence):
-        share = jnp.pad(carried, (0, 1))
-        change = (change + share - share[:, None]) / 2
+    if (prices := criterion.linear_part()) is not None:
+        prices = jnp.pad(prices, (0, 1))
+        change = change / 2 + prices - prices[leaving][:, :, None]
     return jnp.where(ratio > 1e-10, values[:, None, None] + change, jnp.inf)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from snd_jax import arrays
 from snd_jax.criteria.base import Criterion, Masks, Traits, Values
@@ -28,6 +28,9 @@ class Linear(Criterion):
 
     def score(self, masks: Masks) -> Values:
         return masks @ self.prices
+
+    def linear_part(self) -> Float[Array, " n"]:
+        return self.prices
 
     def gradient(self, weights: Masks) -> tuple[Values, Masks]:
         return self.score(weights), jnp.broadcast_to(self.prices, weights.shape)

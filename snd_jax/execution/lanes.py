@@ -29,12 +29,15 @@ _programs: dict[Hashable, Any] = {}
 _compiling = threading.Lock()
 
 
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def lane_count() -> int:
     """How many parts run at the same time."""
     devices = jax.local_device_count()
-    if devices > 1 or not on_cpu():
-        return devices
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return devices if devices > 1 or not on_cpu() else core_count()
 
 
 @functools.cache

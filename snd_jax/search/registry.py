@@ -15,6 +15,7 @@ METHODS = {
     "greedy": "greedy",
     "genetic": "genetic",
     "nsga2": "nsga2",
+    "cutsets": "cutsets",
 }
 
 
@@ -38,6 +39,7 @@ class Settings:
     crossover: float | None = _within(None, 0, 1)  # chance per pair; default 0.7 (genetic), 0.9 (nsga2)
     mutation: float | None = _within(None, 0, 1)  # chance per place; default about one place per design
     patience: int = _within(40, 1)  # genetic: generations without progress before it stops
+    stopping_rule: bool = False  # cutsets: end a branch once its objective rises
 
     def __post_init__(self) -> None:
         if self.method not in ("auto", *METHODS):

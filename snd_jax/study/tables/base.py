@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeVar, get_args
 
 from pydantic import (
     BaseModel,
@@ -143,6 +143,8 @@ class PlantTable(Table):
     """[plant]. A subclass narrows `kind` to a Literal, and adds its keys."""
 
     kind: str
+    needs_jax: ClassVar[bool] = False
+    """Whether `build` computes with JAX, and so has to wait until the device is chosen."""
 
     def build(self) -> Plant:
         raise TypeError(f"{type(self).__name__} must define `build`.")

@@ -1,0 +1,63 @@
+"""The `snd` command. Each command parses, calls and prints, and imports what it needs only when it runs."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from snd_jax import __version__
+from snd_jax.cli.check import check
+from snd_jax.cli.compare import compare
+from snd_jax.cli.evaluate import evaluate
+from snd_jax.cli.init import init
+from snd_jax.cli.run import BAD_INPUT, INTERRUPTED, run
+from snd_jax.errors import InputError, InputWarning
+from snd_jax.report.phrases import printable
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for _command in (run, evaluate, compare, check, init):
+    app.command()(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _snd(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print it.")] = False,
+) -> None:
+    """Which sensors to buy and where, with a proof or an honest gap. Try: snd run ammonia"""
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"{kind}: " + "\n  ".join(map(printable, str(message).split("\n"))), file=sys.stderr)
+
+
+def main() -> None:
+    """Exit with 0 if a design was found, 2 for bad input, 3 for no design, 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    said, show_other = set[str](), warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+        if not issubclass(category, InputWarning):
+            show_other(message, category, *rest, **named)
+        elif str(message) not in said:
+            said.add(str(message))
+            _say("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        try:
+            app(prog_name="snd")
+        except InputError as error:
+            _say("error", error)
+            sys.exit(BAD_INPUT)
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)

@@ -1,0 +1,43 @@
+"""`snd evaluate`."""
+
+from typing import Annotated
+
+import typer
+
+from snd_jax.cli.options import AllowCodeOption, ConfigArgument, DeviceOption, SetOption, open_study, prepare
+
+
+def evaluate(
+    config: ConfigArgument,
+    designs: Annotated[
+        list[str],
+        typer.Option("--design", metavar="NAMES", help='Such as "S1,S5:orifice,h2@5". Repeatable.'),
+    ],
+    as_data: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    settings: SetOption = None,
+    device: DeviceOption = None,
+    allow_code: AllowCodeOption = False,
+) -> None:
+    """Score the given designs, with the installed sensors added. A sweep is left out."""
+    from snd_jax.errors import located
+    from snd_jax.report import terminal
+    from snd_jax.study.store import as_json, plain
+
+    study = open_study(config, settings, allow_code)
+    point = study.base_point()
+    builder = prepare(study, [point], device)
+    checked = study.config(point)
+    with located(study.where(point)):
+        network, masks = builder.network(checked), []
+        for design in designs:
+            with located(f"--design {design!r}"):
+                masks.append(network.parse(design))
+        problem = builder.problem(checked)
+
+    from snd_jax.study.records import design_record
+
+    records = plain([design_record(problem, mask) for mask in masks])
+    if as_data:
+        typer.echo(as_json(records).encode(), nl=False)
+    else:
+        terminal.show(terminal.designs(problem.names, designs, records))

@@ -1,0 +1,85 @@
+"""`snd run`."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from snd_jax.cli.options import (
+    AllowCodeOption,
+    ConfigArgument,
+    DeviceOption,
+    OutOption,
+    SetOption,
+    open_study,
+    prepare,
+)
+
+BAD_INPUT, NO_DESIGN, INTERRUPTED = 2, 3, 130
+
+
+def run(
+    config: ConfigArgument,
+    out: OutOption = None,
+    settings: SetOption = None,
+    method: Annotated[
+        str | None, typer.Option(help="auto, enumerate, relax, exact, greedy, genetic, nsga2 or cutsets.")
+    ] = None,
+    device: DeviceOption = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted run in DIR.")] = False,
+    cluster: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="A Dask scheduler to share the work with, or `local`."),
+    ] = None,
+    checkpoint_every: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0, help="The least time between checkpoints.")
+    ] = 10.0,
+    allow_code: AllowCodeOption = False,
+) -> None:
+    """Find the best design, and write result.json, designs.csv and report.html."""
+    from snd_jax.study.folder import Folder
+
+    study = open_study(
+        config, [*(settings or []), *([f"search.method={method}"] if method else [])], allow_code
+    )
+    points = list(study.points())
+    builder, resolved = prepare(study, points, device), study.resolved()
+    folder = Folder(out or Path("results") / study.name, resolved)
+
+    from snd_jax.execution.cluster import connect
+    from snd_jax.report import terminal
+    from snd_jax.report.designs import designs_csv
+    from snd_jax.report.progress import Bar
+    from snd_jax.study import runner
+    from snd_jax.study.store import as_json
+
+    finished, interrupted = folder.begin(resume), False
+    try:
+        with Bar(len(points)) as bar, connect(cluster) if cluster else contextlib.nullcontext() as workers:
+            watching = {"cluster": workers, "checkpoint_seconds": checkpoint_every, "progress": bar.of_run}
+            for number, record in runner.runs(study, builder, folder, dict(finished), **watching):  # type: ignore[arg-type]
+                finished[number], interrupted = record, record["stopped"] == "interrupt"
+                bar.finished(len(finished))
+    except KeyboardInterrupt:
+        interrupted = True
+    finally:
+        folder.tidy()
+    if finished:
+        result = runner.result_of(study, resolved, finished, complete=not interrupted)
+        terminal.show(terminal.result(result))
+
+        from snd_jax.report.page import page
+
+        files = {
+            "result.json": as_json(result),
+            "designs.csv": designs_csv(result),
+            "report.html": page(result),
+        }
+        folder.publish(files, complete=not interrupted)
+        terminal.show([f"\nWrote {', '.join(files)} to {folder.path}"])
+    if interrupted:
+        typer.echo("Interrupted. The same command with --resume continues.", err=True)
+        raise typer.Exit(INTERRUPTED)
+    if all(record["value"] is None for record in finished.values()):
+        raise typer.Exit(NO_DESIGN)

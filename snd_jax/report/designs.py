@@ -1,0 +1,59 @@
+"""designs.csv: a row per design, for a spreadsheet."""
+
+import csv
+import io
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from snd_jax.report.phrases import Run, has_design, printable, sensor_name
+
+
+def _cell(value: Any) -> Any:
+    """Numbers stay numbers. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if value is None or type(value) in (int, float):
+        return value
+    text = printable(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _designs(run: Run) -> Iterator[tuple[str, Any, list[Any], Any]]:
+    """The role, the sensors, the values and the cost of each design of a run."""
+    for index, point in enumerate(run.get("front", [])):
+        yield "knee" if index == run["knee"] else "front", point["sensors"], point["values"], point["cost"]
+    if "front" not in run:
+        yield "best" if has_design(run) else "none", run["sensors"], [run["value"]], run["cost"]
+        for tie, cost in zip(run["ties"], run["tie_costs"], strict=True):
+            yield "tie", tie, [run["value"]], cost
+
+
+def designs_csv(result: Mapping[str, Any]) -> str:
+    """The best design of each run with its ties, or its front. `sensors` is as `snd evaluate` takes it."""
+    runs = result["runs"]
+    objectives = max(len(run["objectives"]) for run in runs)
+    values = ["value", *(f"value_{number + 1}" for number in range(1, objectives))]
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(
+        map(
+            _cell, ["run", *runs[0]["sweep"], "role", "method", "status", *values, "bound", "cost", "sensors"]
+        )
+    )
+    for number, run in enumerate(runs, 1):
+        for role, sensors, figures, cost in _designs(run):
+            figures = figures + [None] * (objectives - len(figures))
+            named = ",".join(map(sensor_name, sensors))
+            row = [
+                number,
+                *run["sweep"].values(),
+                role,
+                run["method"],
+                run["status"],
+                *figures,
+                run["bound"],
+                cost,
+                named,
+            ]
+            writer.writerow(map(_cell, row))
+    # Excel takes a file without a byte-order mark for its local code page, which only ASCII survives.
+    return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()

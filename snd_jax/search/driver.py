@@ -1,0 +1,193 @@
+"""The one loop that runs every search. It owns the time limit, Ctrl-C, progress and checkpoints."""
+
+import contextlib
+import dataclasses
+import importlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from snd_jax.criteria.base import checked_masks, dtype_of
+from snd_jax.errors import InputError, suggest
+from snd_jax.execution.chunks import halve_on_exhaustion
+from snd_jax.execution.cluster import Cluster
+from snd_jax.kernels.pytree import require_precision
+from snd_jax.problem import Problem, Result
+from snd_jax.search import auto, infeasible
+from snd_jax.search.checkpoint import Checkpoint
+from snd_jax.search.conclusion import conclude, drop_idle_sensors
+from snd_jax.search.registry import METHODS, Settings
+from snd_jax.search.task import State, Steps, Task
+
+Stop = Literal["time_limit", "gap", "interrupt"]
+Progress = Callable[[float | None, float, float], None]
+"""Is told the share done, the best value and the bound."""
+
+HISTORY_ROWS = 400
+
+
+def solve(
+    problem: Problem, method: str = "auto", *, start: ArrayLike | None = None, **settings: Any
+) -> Result:
+    """Search for the best design, or for the Pareto front if the problem has several objectives.
+
+    Args:
+        method: `auto`, `enumerate`, `relax`, `exact`, `greedy`, `genetic`, `nsga2` or `cutsets`.
+        start: one or more masks to beat, such as the answer to a similar problem.
+        settings: `seed`, `time_limit` (seconds), `gap` (relative), and the others of docs/reference.md.
+
+    On the time limit, the gap or Ctrl-C it returns the best design so far and a true bound.
+
+    >>> import snd_jax as snd
+    >>> d = snd.criteria.d_optimal([[1.0, 0.0], [1.0, 0.0], [0.0, 1.0], [0.0, 1.0]], 1.0)
+    >>> result = solve(snd.Problem(d, count=2), method="relax", seed=0)
+    >>> result.status, result.gap, len(result.ties)
+    ('optimal', 0.0, 3)
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("`solve` takes a problem, such as snd.Problem(criterion, count=5).")
+    known = [field.name for field in dataclasses.fields(Settings)]
+    for key in settings.keys() - known:
+        raise InputError(f"Unknown setting {key!r}. {suggest(key, known)}")
+    return run(problem, Settings(method, **settings), start=start)
+
+
+def objection(method: str, problem: Problem) -> str | None:
+    """Why `method` does not apply to `problem`, if it does not."""
+    return _module(method).objection(problem)
+
+
+def _module(method: str) -> Any:
+    return importlib.import_module(f"snd_jax.search.{METHODS[method]}")
+
+
+def run(
+    problem: Problem,
+    settings: Settings,
+    *,
+    start: ArrayLike | None = None,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+    cluster: Cluster | None = None,
+    diagnose: bool = True,
+) -> Result:
+    """`solve`, with what the command line adds. An existing checkpoint is continued."""
+    require_precision(None)
+    if any(dtype_of(criterion) != np.float64 for criterion in problem.criteria):
+        raise InputError(
+            'A search needs float64 criteria. To screen in single precision, set precision="float32".'
+        )
+    task = Task(problem, settings, cluster)
+    watch = _Watch(task, progress, checkpoint)
+    if settings.method == "auto":
+        task.settings, reason = auto.choose(task.space, settings)
+        task.notes.append(reason)
+    method = task.settings.method
+    if (reason_not := objection(method, problem)) is not None:
+        raise InputError(f"Method `{method}` does not apply: {reason_not}")
+
+    with _interrupts() as interrupted:
+        if not watch.restore() and start is not None:
+            task.ledger.offer(np.asarray(checked_masks(start, problem.size), bool).reshape(-1, problem.size))
+        stopped = None if infeasible.is_evident(task) else watch.follow(_module(method).search, interrupted)
+        drop_idle_sensors(task)
+        if diagnose and stopped is None and task.ledger.closed and not len(task.ledger.masks):
+            task.notes += infeasible.explain(problem, settings, lambda *job: run(*job, diagnose=False))
+    watch.note()
+    return conclude(task, stopped, watch.seconds, np.array(watch.history))
+
+
+class _Watch:
+    """The clock, the history and the checkpoints of one run."""
+
+    def __init__(self, task: Task, progress: Progress | None, checkpoint: Checkpoint | None) -> None:
+        self.task, self.progress, self.checkpoint = task, progress, checkpoint
+        self.began = time.perf_counter()
+        self.earlier = 0.0  # seconds before an interruption
+        self.history: list[tuple[float, float, float]] = []
+        self.next_save = checkpoint.interval if checkpoint else np.inf
+
+    @property
+    def seconds(self) -> float:
+        return self.earlier + time.perf_counter() - self.began
+
+    def restore(self) -> bool:
+        saved = self.checkpoint.load() if self.checkpoint else {}
+        if saved:
+            self.task.ledger.absorb(saved["ledger"])
+            self.task.saved, self.task.weights = saved["search"], saved["run"].get("weights")
+            self.earlier, self.history = float(saved["run"]["seconds"]), saved["run"]["history"].tolist()
+            self.next_save += self.earlier
+        return bool(saved)
+
+    def save(self) -> None:
+        task, before = self.task, self.seconds
+        if self.checkpoint is None or task.snapshot is None:
+            return
+        own: State = {"seconds": before, "history": np.array(self.history)}
+        own |= {} if task.weights is None else {"weights": task.weights}
+        self.checkpoint.save({"ledger": task.ledger.state(), "search": task.snapshot(), "run": own})
+        # A large frontier is slow to write, so writing is kept to a twentieth of the time.
+        self.next_save = self.seconds + max(self.checkpoint.interval, 20 * (self.seconds - before))
+
+    def note(self) -> None:
+        ledger = self.task.ledger
+        row = self.seconds, ledger.best, min(ledger.bound, ledger.best) if ledger.sure else -np.inf
+        if len(self.history) > 1 and tuple(self.history[-2][1:]) == row[1:]:
+            self.history.pop()
+        if len(self.history) >= HISTORY_ROWS:
+            self.history = self.history[::2]
+        self.history.append(row)
+
+    def _reason_to_stop(self, interrupted: threading.Event) -> Stop | None:
+        ledger, settings = self.task.ledger, self.task.settings
+        if interrupted.is_set():
+            return "interrupt"
+        if settings.time_limit is not None and self.seconds >= settings.time_limit:
+            return "time_limit"
+        has_gap = settings.gap > 0 and not ledger.is_front and ledger.best < np.inf and not ledger.closed
+        return "gap" if has_gap and ledger.best - ledger.bound <= settings.gap * abs(ledger.best) else None
+
+    def follow(self, search: Callable[[Task], Steps], interrupted: threading.Event) -> Stop | None:
+        """Run the search to its end or to a reason to stop. If memory runs out, go on with smaller chunks."""
+        while True:
+            try:
+                for done in search(self.task):
+                    self.note()
+                    if self.progress is not None:
+                        self.progress(done, *self.history[-1][1:])
+                    stopped = self._reason_to_stop(interrupted)
+                    if stopped == "interrupt" or self.seconds >= self.next_save:
+                        self.save()
+                    if stopped:
+                        return stopped
+                return "interrupt" if interrupted.is_set() else None
+            except jax.errors.JaxRuntimeError as error:
+                halve_on_exhaustion(error)
+                self.task.saved = self.task.snapshot() if self.task.snapshot else {}
+
+
+@contextlib.contextmanager
+def _interrupts() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag, so that the search stops at a consistent point. A second raises."""
+    flag = threading.Event()
+    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if threading.current_thread() is not threading.main_thread() or not is_ours:
+        yield flag
+        return
+
+    def handle(*_: Any) -> None:
+        flag.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield flag
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

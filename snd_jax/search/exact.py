@@ -1,0 +1,227 @@
+"""`exact`: branch and bound, a batch of nodes per compiled step.
+
+`relax` finds the design to beat. Nodes are taken in order of their bounds, so that the bound of the whole
+search rises, while a narrow beam dives for better designs. A node is ruled out by the convex bound, by a
+monotone criterion on all its candidates together, or by the limits. Small nodes are enumerated.
+"""
+
+import os
+import time
+
+import numpy as np
+
+from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.criteria.base import values_of
+from snd_jax.execution.chunks import on_cpu
+from snd_jax.execution.lanes import map_rows
+from snd_jax.problem import Problem
+from snd_jax.search import relax, swaps
+from snd_jax.search.bounding import (
+    Nodes,
+    Visit,
+    bounder,
+    bounding,
+    can_prune,
+    encode,
+    guide_for,
+    visit,
+)
+from snd_jax.search.epsilon import sweep_front
+from snd_jax.search.frontier import Frontier, join, take
+from snd_jax.search.infeasible import cheapest_designs
+from snd_jax.search.ledger import prices_of
+from snd_jax.search.space import Space
+from snd_jax.search.task import State, Steps, Task
+
+# A node with at most 2 to this power designs is enumerated.
+LEAF_BITS = int(os.environ.get("LEAF", 4))
+BEAM_SHARE = 1 / 16
+# The first nodes go in small steps, which compile quickly and finish most problems.
+SMALL_STEP, SMALL_NODES = 256, 4096
+# Once the optimum is proved, the search for its ties may take this many nodes, or as many again.
+TIE_NODES = 20_000
+# How long a cluster's worker keeps its subtrees before they are shared out again.
+SLICE_SECONDS = 2.0
+
+
+def objection(problem: Problem) -> str | None:
+    if len(problem.objectives) > 2:
+        return "it sweeps fronts of two objectives only. Use `enumerate` or `nsga2`."
+    if not can_prune(problem):
+        return (
+            "it needs a criterion that is convex or monotone, or that offers such a lower bound. "
+            "Use `enumerate` for a proof, or `genetic`."
+        )
+    return None
+
+
+class _Tree:
+    def __init__(self, task: Task, nodes: Nodes, visited: int = 0, beam: int = 0) -> None:
+        self.task, self.visited = task, visited
+        self.beam, self.frontier = take(nodes, slice(beam)), Frontier(take(nodes, slice(beam, None)))
+        problem = task.problem
+        self.guide = guide_for(task, proving=True)
+        self.objective = bounding(problem.objectives[0], "monotone")
+        self.required = [
+            (own, each.ceiling) for each in problem.require if (own := bounding(each.criterion, "monotone"))
+        ]
+        self.priority = self._priority()
+        self.sampled = any(criterion.traits.sampled for criterion in problem.criteria)
+        # A step holds as many nodes as 64 of the criterion's chunks, which reflect what one of them costs.
+        self.width = int(np.clip(64 * self.guide.chunk(10**6), 64, 4096 if on_cpu() else 2**18))
+
+    def __len__(self) -> int:
+        return len(self.frontier) + len(self.beam.bounds)
+
+    @property
+    def bound(self) -> float:
+        return min(self.frontier.bound, self.beam.bounds.min(initial=np.inf))
+
+    def everything(self) -> Nodes:
+        return join([self.beam, self.frontier.everything()])
+
+    def _priority(self) -> Floats:
+        """Without weights to go by, split first the places whose loss hurts most."""
+        space = self.task.space
+        harm = space.costs.max(axis=0)
+        monotone = self.objective or next((own for own, _ in self.required), None)
+        if monotone is not None and not self.guide.criteria:
+            others = space.valid & ~np.eye(len(space.index), dtype=bool)[:, None, :]
+            harm = values_of(monotone, space.spread(others) > 0)
+        return (1 + np.argsort(np.argsort(harm, kind="stable"))) / len(harm)
+
+    def step(self) -> None:
+        ledger = self.task.ledger
+        width = min(self.width, SMALL_STEP) if self.visited < SMALL_NODES else self.width
+        diving = len(self.beam.bounds) or max(int(width * BEAM_SHARE), 1)
+        taken = self.frontier.pop(width - len(self.beam.bounds), ledger.cutoff, newest=not len(ledger.masks))
+        nodes = join([self.beam, taken])
+        try:
+            children, parents = self._branch(nodes) if len(nodes.bounds) else (nodes, np.zeros(0, int))
+        except BaseException:
+            self.frontier.push(taken)
+            raise
+        self.visited += len(nodes.bounds)
+        from_beam = np.flatnonzero(parents < diving)
+        best = from_beam[
+            np.argsort(children.bounds[from_beam], kind="stable")[: max(int(width * BEAM_SHARE), 1)]
+        ]
+        self.beam = take(children, best)
+        self.frontier.push(take(children, np.delete(np.arange(len(parents)), best)))
+
+    def _branch(self, nodes: Nodes) -> tuple[Nodes, Ints]:
+        """The children that stay open, and the row of each one's parent."""
+        task, ledger, space = self.task, self.task.ledger, self.task.space
+        own = bounder(task, self.guide, ledger.cutoff, self.priority)
+        chunk = own.chunk(len(nodes.bounds) if self.visited < SMALL_NODES else 10**6)
+        seen: Visit = map_rows(visit, own, nodes, chunk)
+        ledger.evaluated += len(nodes.bounds)
+        children = Nodes(*(array.reshape(-1, *array.shape[2:]) for array in seen.children))
+        rows = np.flatnonzero((children.bounds <= ledger.cutoff) & (children.bounds < np.inf))
+        before = ledger.best
+
+        is_leaf = seen.sizes.ravel()[rows] <= LEAF_BITS
+        ledger.offer(space.masks(_expand(space, children.codes[rows[is_leaf]] > 0)))
+        rows = rows[~is_leaf]
+        # Where the convex bound is finite, the monotone one on the objective is the weaker of the two.
+        unbounded = rows if not self.guide.criteria else rows[seen.height[rows // 2] == np.inf]
+        if self.objective is not None and len(unbounded):
+            floors = values_of(self.objective, self._unions(children, unbounded))
+            children.bounds[unbounded] = np.maximum(children.bounds[unbounded], floors)
+        for criterion, ceiling in self.required:
+            rows = rows[values_of(criterion, self._unions(children, rows)) <= ceiling]
+
+        nearly = rows[np.argsort(seen.integral[rows // 2], kind="stable")[: 8 if self.sampled else 128]]
+        ledger.offer(space.masks(children.codes[nearly].argmax(axis=1)))
+        if ledger.best < before:
+            for _ in swaps.descend(task, ledger.masks[:1], np.random.default_rng(task.settings.seed)):
+                pass
+        rows = rows[(children.bounds[rows] <= ledger.cutoff) & (children.bounds[rows] < np.inf)]
+        return take(children, rows), rows // 2
+
+    def _unions(self, nodes: Nodes, rows: Ints) -> Bools:
+        return self.task.space.spread(nodes.codes[rows] > 0) > 0
+
+
+def _expand(space: Space, allowed: Bools) -> Ints:
+    """The choices of the designs in some small nodes, without most of those outside the limits."""
+    widths = allowed.sum(axis=1, dtype=np.int16)
+    sizes = widths.prod(axis=1, dtype=np.int64)
+    node = np.repeat(np.arange(len(sizes)), sizes)
+    rank = np.arange(len(node)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    firsts = allowed.argmax(axis=1)
+    totals = [space.total(table, firsts)[node] for table in (space.counts, space.costs)]
+    moves = []
+    for places in np.argsort(-widths, axis=1, kind="stable")[:, :LEAF_BITS].T:
+        own = np.arange(len(places))
+        options = np.argsort(~allowed[own, :, places], axis=1, kind="stable")
+        rank, digit = np.divmod(rank, widths[own, places][node])
+        place, option = places[node], options[node, digit]
+        for total, table in zip(totals, (space.counts, space.costs), strict=True):
+            total += table[option, place] - table[options[node, 0], place]
+        moves.append((place, option))
+    fits = space.excess(*totals) < 1e-9
+    choices = firsts[node[fits]]
+    for place, option in moves:
+        choices[np.arange(len(choices)), place[fits]] = option[fits]
+    return choices
+
+
+def _explore(task: Task, piece: tuple[Nodes, int]) -> tuple[Nodes, int]:
+    """A worker's turn with some subtrees: what is left of them, and how many nodes it visited."""
+    tree, began = _Tree(task, *piece), time.perf_counter()
+    while len(tree) and time.perf_counter() - began < SLICE_SECONDS and len(tree) < 16 * tree.width:
+        tree.step()
+    return tree.everything(), tree.visited - piece[1]
+
+
+def _share_out(tree: _Tree, workers: int) -> None:
+    nodes = tree.frontier.pop(workers * tree.width, tree.task.ledger.cutoff)
+    pieces = [(take(nodes, slice(worker, None, workers)), tree.visited) for worker in range(workers)]
+    for rest, visited in tree.task.delegate(_explore, pieces):
+        tree.frontier.push(rest)
+        tree.visited += visited
+
+
+def prove(task: Task, weights: Floats | None = None, *, first_only: bool = False) -> Steps:
+    """Branch and bound from the root or from `task.saved`; with `first_only`, until any design is found."""
+    ledger, space, saved = task.ledger, task.space, task.saved
+    if saved:
+        tree = _Tree(
+            task, Nodes(*(saved[key] for key in Nodes._fields)), int(saved["visited"]), int(saved["beam"])
+        )
+    else:
+        start = space.valid / space.valid.sum(axis=0) if weights is None else weights
+        tree = _Tree(task, Nodes(encode(start, space.valid)[None], np.array([ledger.bound]), np.ones(1)))
+
+    def snapshot() -> State:
+        return tree.everything()._asdict() | {"visited": tree.visited, "beam": len(tree.beam.bounds)}
+
+    task.snapshot = None if first_only else snapshot
+    last = np.inf
+    while len(tree) and tree.visited < last and not (first_only and len(ledger.masks)):
+        if task.cluster is not None and len(tree.frontier) >= 32 * task.cluster.workers:
+            _share_out(tree, task.cluster.workers)
+        else:
+            tree.step()
+        ledger.raise_bound(tree.bound)
+        if ledger.closed and last == np.inf:
+            last = tree.visited + max(tree.visited, TIE_NODES)
+        if len(tree):
+            yield None
+    if len(tree) and not first_only:
+        task.notes.append("The optimum is proved, but the search for designs that tie with it was cut short.")
+
+
+def search(task: Task) -> Steps:
+    if task.ledger.is_front:
+        yield from sweep_front(task, search)
+        return
+    weights, objective = None, task.problem.objectives[0]
+    if not task.saved:
+        if objective.traits.linear:
+            for mask in cheapest_designs(task.problem, prices_of(objective)):
+                task.ledger.raise_bound(mask @ prices_of(objective))
+        weights = yield from relax.find_design(task, thorough=False)
+    if task.ledger.bound < np.inf:
+        yield from prove(task, weights)

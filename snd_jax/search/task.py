@@ -1,0 +1,81 @@
+"""What a search is handed, and what it hands back as it goes.
+
+A search is a generator `search(task)`. It offers designs and bounds to the ledger, and yields often: the
+share of its work that is done, or None if it cannot tell. At any yield the driver may save it or stop it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from snd_jax.arrays import Floats
+from snd_jax.criteria.base import Criterion
+from snd_jax.execution.cluster import Cluster
+from snd_jax.kernels.pytree import on_device
+from snd_jax.problem import Problem
+from snd_jax.search.ledger import Ledger
+from snd_jax.search.registry import Settings
+from snd_jax.search.space import Space
+
+Steps = Iterator[float | None]
+State = dict[str, Any]
+
+
+@dataclass(eq=False)
+class Task:
+    problem: Problem
+    settings: Settings
+    cluster: Cluster | None = None
+    saved: State = field(default_factory=dict)
+    """What `snapshot` gave before an interruption; empty for a fresh start."""
+    snapshot: Callable[[], State] | None = None
+    """Set by a search that can continue: its position, as arrays. Others start again."""
+    weights: Floats | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger(self.problem)
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.problem)
+
+    def screening(self, criterion: Criterion) -> Criterion:
+        """`criterion` in the precision asked for screening. Single precision gives up the proof."""
+        if self.settings.precision == "float64":
+            return criterion
+        self.ledger.sure = False
+        return on_device(jax.device_get(criterion), np.float32)
+
+    def delegate(self, work: Callable[["Task", Any], Any], pieces: Sequence[Any]) -> list[Any]:
+        """`work(task, piece)` on the cluster's workers, each starting from the designs found so far."""
+        assert self.cluster is not None
+        known = self.ledger.state() | {"evaluated": 0, "bound": -np.inf}
+        outcomes = self.cluster.map(
+            _remotely, self.problem, [(self.settings, known, work, p) for p in pieces]
+        )
+        for state, _ in outcomes:
+            self.ledger.absorb(state)
+        return [rest for _, rest in outcomes]
+
+
+def _remotely(
+    problem: Problem, job: tuple[Settings, State, Callable[[Task, Any], Any], Any]
+) -> tuple[State, Any]:
+    settings, known, work, piece = job
+    task = Task(problem, settings)
+    task.ledger.absorb(known)
+    rest = work(task, piece)
+    return task.ledger.state() | {"bound": -np.inf}, rest
+
+
+def single_objective(problem: Problem) -> str | None:
+    """The objection of a method that cannot trace a front."""
+    if len(problem.objectives) > 1:
+        return "it takes one objective. For a Pareto front use `enumerate`, `exact` or `nsga2`."
+    return None

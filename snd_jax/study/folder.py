@@ -1,0 +1,118 @@
+"""A results folder: the finished files, the checkpoints of an unfinished study, and earlier results.
+
+result.json, designs.csv, report.html
+checkpoint/   run-N.json for each finished run, and search-N.npz for the one under way
+earlier/N/    what a different config left here before
+"""
+
+import hashlib
+import itertools
+import json
+import shutil
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from snd_jax.errors import InputError, InputWarning
+from snd_jax.files import write_atomically
+from snd_jax.study.store import FORMAT, load_result, plain, save_json
+
+RESULT_FILES = ("result.json", "designs.csv", "report.html")
+
+
+def fingerprint(data: Any) -> str:
+    """A name for a config, the same whenever it says the same. The order of a sweep is part of that."""
+    order = list(data.get("sweep", {}))
+    return hashlib.sha256(json.dumps(plain([data, order]), sort_keys=True).encode()).hexdigest()
+
+
+def holds_another(file: Path, config: dict[str, Any]) -> bool:
+    """Whether `file` exists and is anything but the outcome of `config`."""
+    try:
+        return file.exists() and fingerprint(json.loads(file.read_bytes())["config"]) != fingerprint(config)
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return True
+
+
+def set_aside(folder: Path, names: Iterable[str]) -> None:
+    """Move those of `names` that exist into a new earlier/N, and say so."""
+    present = [folder / name for name in names if (folder / name).exists()]
+    if not present:
+        return
+    target = next(path for n in itertools.count(1) if not (path := folder / "earlier" / str(n)).exists())
+    try:
+        target.mkdir(parents=True)
+        for path in present:
+            path.replace(target / path.name)
+    except OSError as error:
+        raise InputError(f"{folder}: earlier results cannot be moved aside: {error.strerror}.") from None
+    moved = ", ".join(path.name for path in present)
+    warnings.warn(f"{folder} held {moved} from another run; moved to {target}.", InputWarning, stacklevel=2)
+
+
+class Folder:
+    """The results folder of one resolved config."""
+
+    def __init__(self, path: Path, config: dict[str, Any]) -> None:
+        self.path, self.config, self.fingerprint = path, config, fingerprint(config)
+        self.checkpoints = path / "checkpoint"
+
+    def _stored(self) -> dict[str, Any] | None:
+        """The result that is here, if it is of this config."""
+        file = self.path / "result.json"
+        return load_result(file) if file.exists() and not holds_another(file, self.config) else None
+
+    def begin(self, resume: bool) -> dict[int, Any]:
+        """Make sure that the folder can be written, and give the finished runs if resuming."""
+        finished = self._finished() if resume else {}
+        if not resume and any(self.checkpoints.glob("*-*")):
+            set_aside(self.path, ["checkpoint"])
+        self._save("owner.json", {})
+        return finished
+
+    def _save(self, name: str, data: dict[str, Any]) -> None:
+        save_json(self.checkpoints / name, {"format": FORMAT, "fingerprint": self.fingerprint} | data)
+
+    def _finished(self) -> dict[int, Any]:
+        different = "belongs to a different problem, so --resume cannot continue it. Run without --resume."
+        stored = self._stored()
+        if stored is None and (self.path / "result.json").exists() and not self.checkpoints.exists():
+            raise InputError(f"{self.path / 'result.json'}: is damaged or {different}")
+        finished = dict(enumerate(stored["runs"])) if stored and stored["complete"] else {}
+        for file in sorted(self.checkpoints.glob("*.json")):
+            try:
+                saved = json.loads(file.read_bytes())
+                is_ours = saved["format"] <= FORMAT and saved["fingerprint"] == self.fingerprint
+                finished |= {saved["number"]: saved["run"]} if file.name != "owner.json" else {}
+            except (OSError, ValueError, KeyError, TypeError):
+                raise InputError(
+                    f"{file}: the checkpoint is damaged or cut short. Delete it to redo that run; the others are kept."
+                ) from None
+            if not is_ours:
+                raise InputError(f"{file}: the checkpoint {different}")
+        return finished
+
+    def keep(self, number: int, run: dict[str, Any]) -> None:
+        """Save a finished run, in place of its search's checkpoint."""
+        self._save(f"run-{number + 1}.json", {"number": number, "run": run})
+        self.search_file(number).unlink(missing_ok=True)
+
+    def tidy(self) -> None:
+        """Remove the checkpoint folder if nothing was ever saved in it."""
+        if not any(self.checkpoints.glob("*-*")):
+            shutil.rmtree(self.checkpoints, ignore_errors=True)
+
+    def search_file(self, number: int) -> Path:
+        return self.checkpoints / f"search-{number + 1}.npz"
+
+    def publish(self, files: dict[str, str], complete: bool) -> None:
+        """Write the finished files. Those of another config, or a fuller result of this one, are moved aside."""
+        stored = self._stored()
+        is_fuller = stored is not None and not complete and stored["complete"]
+        if stored is None or is_fuller:
+            set_aside(self.path, RESULT_FILES)
+        for name, text in files.items():
+            write_atomically(self.path / name, text.encode())
+        if complete:
+            shutil.rmtree(self.checkpoints, ignore_errors=True)
