@@ -66,7 +66,8 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
     columns: dict[str, list[str]] = {"place": list(plant.places)}
     if isinstance(plant, Flowsheet):
         free = counted(len(plant.primaries) - len(plant.tanks), "independent flow")
-        yield f"A flowsheet: {counted(len(plant.streams), 'stream')}, {counted(len(plant.units), 'unit')}, {free}."
+        streams, units = counted(len(plant.streams), "stream"), counted(len(plant.units), "unit")
+        yield f"A flowsheet: {streams}, {units}, {free}."
         for label, group in (
             ("Units with a balance", plant.units),
             ("Surroundings", getattr(table, "surroundings", ())),
@@ -104,7 +105,8 @@ def _sensors(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
     types = defaultdict[str, list[Candidate]](list)
     for index in np.flatnonzero(network.purchasable):
         types[network.candidates[index].sensor].append(network.candidates[index])
-    yield f"{counted(int(network.purchasable.sum()), 'candidate')} can be bought, at most {network.per_place} a place."
+    candidates = counted(sum(map(len, types.values())), "candidate")
+    yield f"{candidates} can be bought, at most {network.per_place} at a place."
     nominal = dict(zip(network.plant.places, np.abs(network.plant.nominal).tolist(), strict=True))
     groups = list(types.values())
     if groups:

@@ -151,7 +151,7 @@ def _surroundings(streams: Sequence[Record]) -> list[str]:
         # Tank 1 and Tank 2 are alike, but neither is a slip for the other.
         peers = [other for other in inner if [*filter(str.isdigit, other)] == [*filter(str.isdigit, unit)]]
         if close := difflib.get_close_matches(unit, peers, n=1, cutoff=0.8):
-            message = f"{unit!r} is taken as a feed or a product. If it is a misspelling of {close[0]!r}, correct it."
+            message = f"{unit!r} is taken as a feed or a product. Is it a misspelling of {close[0]!r}?"
             warnings.warn(message, InputWarning, stacklevel=2)
     return found
 

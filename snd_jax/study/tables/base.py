@@ -97,7 +97,7 @@ Covariance = Annotated[Any, PlainValidator(_covariance), _ANY_SHAPE]
 """A scalar, a diagonal or a matrix, inline or in a file; `arrays.covariance` expands it."""
 Figures = Annotated[Any, PlainValidator(_figures), WithJsonSchema({"anyOf": _FLAT})]
 """One number or a list, inline or in a file; `arrays.vector` expands it."""
-Name = Annotated[str, Field(min_length=1), BeforeValidator(_name)]
+Name = Annotated[str, Field(min_length=1), BeforeValidator(_name, json_schema_input_type=str | int)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 
