@@ -15,10 +15,12 @@ def _times(left: Array, right: Covariances) -> Array:
     return jnp.tensordot(left, right, axes=1)
 
 
-def predict(P: Covariances, A: Float[Array, "p p"], Q: Float[Array, "p p"]) -> Covariances:
-    """A P Aᵀ + Q. Symmetry is restored, since an unstable A would amplify what is lost of it."""
-    moved = _times(A, _times(A, P).swapaxes(0, 1))
-    return (moved + moved.swapaxes(0, 1)) / 2 + Q[:, :, None]
+def predict(P: Covariances, A: Float[Array, "p p"], Q: Float[Array, "p p"], *, careful: bool) -> Covariances:
+    """A P Aᵀ + Q. Readings never damp an asymmetry, so `careful` removes it, for an A that would amplify it."""
+    moved = jnp.broadcast_to(A, (len(A), *A.shape)) @ _times(A, P)
+    if careful:
+        moved = (moved + moved.swapaxes(0, 1)) / 2
+    return moved + Q[:, :, None]
 
 
 def update(

@@ -20,8 +20,8 @@ State = tuple[Array, Array | None]  # the covariance, and its sum so far
 # Up to FEW designs go FEW_CHUNK at a time: a long horizon makes padding dear.
 FEW = 32
 FEW_CHUNK = 4
-# A reading this much more precise than its prediction takes the careful update.
-SHARP = 1e5
+# Round-off may be amplified this much before a step takes its careful form.
+AMPLIFIED = 1e5
 
 
 @pytree
@@ -29,10 +29,11 @@ class Horizon:
     model: Model
     steps: int = static()
     average: bool = static()
-    careful: bool = static()
+    growing: bool = static()  # whether A amplifies round-off within the horizon
+    sharp: bool = static()  # whether some prediction can be far vaguer than a reading
 
     def chunk(self, batch: int) -> int:
-        fitting = chunk_size(8 * self.model.states**2, least=16)
+        fitting = chunk_size(6 * self.model.states**2, least=16)
         return FEW_CHUNK if batch <= FEW else min(fitting, 256) if on_cpu() else fitting
 
     def _run(
@@ -41,9 +42,9 @@ class Horizon:
         model, by_period = self.model, self.model.by_period(masks)
 
         def advance(step: Array, state: State) -> State:
-            predicted = recursion.predict(state[0], model.A, model.Q)
+            predicted = recursion.predict(state[0], model.A, model.Q, careful=self.growing)
             information = model.at_step(by_period, step)
-            filtered = recursion.update(predicted, model.rows, information, careful=self.careful)
+            filtered = recursion.update(predicted, model.rows, information, careful=self.sharp)
             return filtered, None if state[1] is None else state[1] + filtered
 
         start = jnp.broadcast_to(model.P0[:, :, None], (*model.P0.shape, len(masks)))
@@ -79,7 +80,7 @@ class Horizon:
 
 
 def over_horizon(model: Model, steps: int, average: bool) -> Horizon:
-    """The filter, with the careful update if some prediction can be far vaguer than a reading."""
+    """The filter, careful only where the plant needs it."""
     vaguest, unread = np.zeros(len(model.rows)), model.history(np.zeros(len(model.row), bool))
     with np.errstate(all="ignore"):
         for _ in range(min(steps, model.states + model.periods.max(), 1000)):
@@ -87,4 +88,5 @@ def over_horizon(model: Model, steps: int, average: bool) -> Horizon:
         sharpest = (vaguest * (model.always + np.bincount(model.row, model.gain, len(vaguest)))).max(
             initial=0
         )
-    return Horizon(model, steps, average, careful=not sharpest < SHARP)
+        growth = steps * (np.linalg.matrix_power(model.A, steps) ** 2).sum(axis=1).max()
+    return Horizon(model, steps, average, growing=not growth < AMPLIFIED, sharp=not sharpest < AMPLIFIED)

@@ -1,0 +1,112 @@
+"""The Kalman criteria against SciPy and against plain JAX, and the proofs of the published cases."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy.linalg import solve_discrete_are
+from timing import Comparison, best_time, timed
+
+import snd_jax as snd
+from snd_jax.arrays import Floats
+
+PROOFS = [
+    ("tank-network", 16000),
+    ("tank-network", 20000),
+    ("tennessee-eastman", 10000),
+    ("tennessee-eastman", 20000),
+]
+
+
+def coupled_plant(states: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """A, C, Q and the variances of a dense plant with one candidate per state."""
+    rng = np.random.default_rng(states)
+    A, C, root = rng.normal(size=(3, states, states))
+    Q = root @ root.T / states + 0.1 * np.eye(states)
+    return 0.95 * A / np.abs(np.linalg.eigvals(A)).max(), C, Q, rng.uniform(0.5, 2, states)
+
+
+def scipy_loop(A: Floats, C: Floats, Q: Floats, variances: Floats) -> Floats:
+    """One design per row of `variances`, in which +inf means no sensor."""
+    traces = []
+    for variance in variances:
+        rows, R = C[variance < np.inf], np.diag(variance[variance < np.inf])
+        X = solve_discrete_are(A.T, rows.T, Q, R)
+        traces.append(np.trace(X - X @ rows.T @ np.linalg.solve(rows @ X @ rows.T + R, rows @ X)))
+    return np.array(traces)
+
+
+@jax.jit
+def vmapped_solve(A: Floats, C: Floats, Q: Floats, due: Floats, information: Floats) -> jax.Array:
+    """The trace at each step from P0 = I. `due` is steps by rows, and `information` designs by rows."""
+
+    def one(own: jax.Array) -> jax.Array:
+        def step(P: jax.Array, reads: jax.Array) -> tuple[jax.Array, jax.Array]:
+            X = A @ P @ A.T + Q
+            P = jnp.linalg.solve(jnp.eye(len(A)) + X @ (C.T * (own * reads)) @ C, X)
+            return P, jnp.trace(P)
+
+        return lax.scan(step, jnp.eye(len(A)), due)[1]
+
+    return jax.vmap(one)(information)
+
+
+def against_scipy(
+    task: str, criterion: snd.criteria.Criterion, masks: Floats, plant: tuple, target: float | None
+) -> Comparison:
+    np.testing.assert_allclose(criterion(masks[: len(plant[3])]), scipy_loop(*plant), rtol=1e-8)
+    ours, peer = best_time(lambda: criterion(masks)), best_time(lambda: scipy_loop(*plant), 3)
+    return Comparison(task, ours / len(masks), peer / len(plant[3]), "SciPy loop", target, "per design")
+
+
+def steady_state() -> Iterator[Comparison]:
+    rng = np.random.default_rng(0)
+    for states, designs, target in ((12, 8192, 25), (50, 256, None)):
+        A, C, Q, variance = coupled_plant(states)
+        masks = rng.random((designs, states)) < 0.6
+        masks[:, 0] = True
+        plant = A, C, Q, np.where(masks[: designs // 16], variance, np.inf)
+        criterion = snd.criteria.kalman(A, C, Q, variance)
+        yield against_scipy(f"Kalman steady state, {states} states", criterion, masks, plant, target)
+
+    problem = snd.load_problem("tank-network")
+    model, choices = problem.model.plant.dynamics(), rng.integers(0, 3, (8192, 12))
+    masks = (choices[:, :, None] == [1, 2]).reshape(len(choices), -1)
+    plant = model.A, model.C, model.Q, np.array([1000.0, 5.0, 1.0])[choices[:512]]
+    yield against_scipy("Kalman steady state, tank network", problem.objectives[0], masks, plant, 25)
+
+
+def horizons() -> Iterator[Comparison]:
+    rng = np.random.default_rng(1)
+    A, C, Q, variance = coupled_plant(12)
+    masks = rng.random((8192, 12)) < 0.6
+    fifteen = snd.criteria.kalman(A, C, Q, variance, horizon=15, P0=1.0)
+    plain = A, C, Q, np.ones((15, 12)), masks[:1024] / variance
+    np.testing.assert_allclose(fifteen(masks[:1024]), vmapped_solve(*plain)[:, -1], rtol=1e-9)
+    ours, peer = best_time(lambda: fifteen(masks)) / 8192, best_time(lambda: vmapped_solve(*plain)) / 1024
+    yield Comparison("Kalman, 15 steps, 12 states", ours, peer, "vmap of solve", 5, "per design")
+
+    A, C, Q, variance = coupled_plant(4)
+    masks, periods = rng.random((4096, 4)) < 0.6, np.array([1, 3, 7, 20])
+    summed = snd.criteria.multirate(A, C, Q, variance, periods, horizon=1000, P0=1.0)
+    plain = A, C, Q, np.arange(1, 1001)[:, None] % periods == 0, masks[:512] / variance
+    np.testing.assert_allclose(summed(masks[:512]), vmapped_solve(*plain).sum(axis=1), rtol=1e-9)
+    ours, peer = best_time(lambda: summed(masks)) / 4096, best_time(lambda: vmapped_solve(*plain), 3) / 512
+    yield Comparison("Multirate, 1000 steps, 4 coupled states", ours, peer, "vmap of solve", 10, "per design")
+
+
+def proofs() -> Iterator[Comparison]:
+    for case, budget in PROOFS:
+        problem = snd.load_problem(case, {"limits.budget": budget})
+        seconds, result = timed(lambda own=problem: snd.solve(own, method="exact", time_limit=70))
+        performance = problem.objectives[0].explain(result.mask)["performance_percent"]
+        note = f"{result.status}, performance {performance:.4f}, {result.evaluated:,} evaluations"
+        yield Comparison(f"`exact`, {case} at ${budget:,}, with compilation", seconds, note=note)
+
+
+def run() -> Iterator[Comparison]:
+    yield from steady_state()
+    yield from horizons()
+    yield from proofs()
