@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from snd_jax.cli.options import AllowCodeOption, ConfigArgument, SetOption, open_study
+from snd_jax.cli.options import AllowCodeOption, ConfigArgument, SetOption, open_study, prepare
 
 
 def check(
@@ -14,10 +14,10 @@ def check(
     allow_code: AllowCodeOption = False,
 ) -> None:
     """Show what was read, what is observable, and how large the search is."""
-    from snd_jax.report.terminal import console
+    from snd_jax.report.terminal import show
     from snd_jax.report.understood import understood
     from snd_jax.study.survey import survey
 
     study = open_study(config, settings, allow_code)
-    for part in understood(study, survey(study), everything):
-        console().print(part)
+    builder = prepare(study, list(study.points()), None)
+    show(understood(study, survey(study, builder), everything))

@@ -1,6 +1,8 @@
 """A directed graph in layers, after Sugiyama: rank the nodes, order each layer, then space it."""
 
 import bisect
+import itertools
+import math
 from collections.abc import Sequence
 
 Edge = tuple[int, int]
@@ -67,8 +69,42 @@ def arrange(layer: Sequence[int], widths: Sequence[float], links: Sequence[Edge]
                 _median([centre[other] for other in neighbours[node] or both[node] or [node]]) for node in row
             ]
             _pack(row, wanted, widths, centre)
+    _straighten(rows, above, below, widths, centre)
     edge = min(middle - width / 2 for middle, width in zip(centre, widths, strict=True))
     return [middle - edge for middle in centre]
+
+
+def _straighten(
+    rows: list[list[int]],
+    above: list[list[int]],
+    below: list[list[int]],
+    widths: Sequence[float],
+    centre: list[float],
+) -> None:
+    """Line up each run of nodes that only pass a link on, for as far as their neighbours leave room."""
+    left = {node: other for row in rows for other, node in itertools.pairwise(row)}
+    right = {other: node for node, other in left.items()}
+    passing = {node for row in rows for node in row if len(above[node]) <= 1 and len(below[node]) <= 1}
+    chains = [[node] for row in rows for node in row if node in passing and passing.isdisjoint(above[node])]
+    for chain in chains:
+        while not passing.isdisjoint(below[chain[-1]]):
+            chain += below[chain[-1]]
+
+    def room(nodes: list[int]) -> tuple[float, float]:
+        lows = [centre[left[at]] + (widths[left[at]] + widths[at]) / 2 for at in nodes if at in left]
+        highs = [centre[right[at]] - (widths[right[at]] + widths[at]) / 2 for at in nodes if at in right]
+        return max(lows, default=-math.inf), min(highs, default=math.inf)
+
+    for chain in sorted(chains, key=len, reverse=True) * 3:
+        start = 0
+        while start < len(chain):
+            end, (low, high) = start + 1, room([chain[start]])
+            while end < len(chain) and max(low, (more := room([chain[end]]))[0]) <= min(high, more[1]) + 1e-6:
+                end, low, high = end + 1, max(low, more[0]), min(high, more[1])
+            common = min(max(_median([centre[node] for node in chain[start:end]]), low), high)
+            for node in chain[start:end]:
+                centre[node] = common
+            start = end
 
 
 def _median(values: list[float]) -> float:

@@ -14,7 +14,7 @@ from snd_jax.report.phrases import Run, counted, has_design, money, number
 # reader is most likely to open come first in the queue for each allowance.
 MOST_DETAILED = 60  # runs with a section of their own
 MOST_PLOTS = 8  # in all; a plot costs more than everything else about a run
-MOST_PLOTS_IN_SWEEP = 4
+MOST_PLOTS_IN_SWEEP = 3
 MOST_STREAMS_DRAWN = 3000  # over all the flowsheets on the page
 MOST_ROWS = 5000  # of variables, over all the runs
 
@@ -137,14 +137,13 @@ class _Writer:
         if key and any(map(has_design, self.runs)):
             from snd_jax.report import plots
 
-            figure = tag("div.plots", picture(plots.sweep(self.result), f"Value against {key}"))
+            figure = picture(plots.sweep(self.result), f"Value against {key}")
         summary = tag(
             "section.card",
             tag("h2", self._tally()),
             self._advice(knees[0]) if len(curves) == len(knees) == 1 else None,
             self._summary(set(knees), set(written)),
-            figure,
-            self._favourites(),
+            tag("div.plots", figure, self._favourites()),
         )
         folded = (
             tag(
@@ -229,7 +228,7 @@ class _Writer:
             name
             for design in designs
             for name in dict.fromkeys(phrases.sensor_name(s, self.typed) for s in design)
-        ).most_common(15)
+        ).most_common(10)
         if len(designs) < 4 or not tally:
             return None
         columns = {
@@ -237,7 +236,7 @@ class _Writer:
             "runs": [f"{times:,} of {len(designs):,}" for _, times in tally],
             "": [bars((times / len(designs), "")) for _, times in tally],
         }
-        return joined(tag("h3", "The sensors chosen most often"), table(columns, left=("sensor", "")))
+        return tag("div", tag("h3", "The sensors chosen most often"), table(columns, left=("sensor", "")))
 
 
 def _wanted(run: Run) -> Iterator[tuple[str, str, Any, str]]:

@@ -1,6 +1,7 @@
 """What the page says about one run, in the order in which a reader needs it."""
 
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -39,7 +40,11 @@ def headline(run: Run) -> str:
 
 
 def names(sensors: Sensors, typed: bool, most: int = 40) -> str:
-    return listed((phrases.sensor_name(sensor, typed) for sensor in sensors), most) or "none"
+    """The places, under each sensor type if `typed`."""
+    places = defaultdict[str, list[str]](list)
+    for sensor in sensors:
+        places[f"{sensor['sensor']} at " * typed].append(phrases.sensor_name(sensor, typed=False))
+    return "; ".join(kind + listed(own, most) for kind, own in sorted(places.items())) or "none"
 
 
 def _figures(figures: Mapping[str, str | None], style: str = "") -> Html | None:
@@ -57,12 +62,15 @@ def answer(run: Run, typed: bool) -> Html:
     if not has_design(run):
         return joined(head, (tag("p", note) for note in run.get("notes", ())))
     front, before = run.get("front"), run.get("before")
-    values = front[run.get("knee") or 0]["values"] if front else [run["value"]]
-    figures: dict[str, str | None] = {phrases.objective(run, at): number(v) for at, v in enumerate(values)}
+    figures: dict[str, str | None] = {
+        phrases.objective(run, at): number(v) for at, v in enumerate(_values(run))
+    }
     if run.get("standard_error"):
         figures["standard error"] = number(run["standard_error"], 2)
-    if before and before.get("value") is not None and _weighs_information(run):
-        figures["with the installed sensors only"] = number(before["value"])
+    if (telling := _telling(run)) is not None:
+        figures[telling[0]] = number(telling[1])
+        if run.get("installed") and before and before.get("value") is not None:
+            figures["with the installed sensors only"] = number(before["value"])
     if run["status"] != "optimal" and run.get("bound") is not None and not front:
         figures["proved lower bound"] = number(run["bound"])
     if run.get("ties"):
@@ -79,9 +87,17 @@ def answer(run: Run, typed: bool) -> Html:
     )
 
 
-def _weighs_information(run: Run) -> bool:
-    """Whether the value says more about a sensor than its price does."""
-    return (run.get("objectives") or [""])[0].partition(".")[0] not in ("cost", "count")
+def _values(run: Run) -> list[float]:
+    return list(run["front"][run.get("knee") or 0]["values"]) if run.get("front") else [run["value"]]
+
+
+def _telling(run: Run) -> tuple[str, float] | None:
+    """The name and value of the first criterion that is not a price: `before` and `contributions` use it."""
+    for index, name in enumerate(run.get("objectives") or ["value"]):
+        if name.partition(".")[0] not in ("cost", "count"):
+            return phrases.objective(run, index), _values(run)[index]
+    others = (row for row in run.get("requirements", ()) if not row["name"].endswith(("(cost)", "(count)")))
+    return next(((row["name"], row["value"]) for row in others), None)
 
 
 def _purchases(run: Run) -> Html | None:
@@ -90,27 +106,27 @@ def _purchases(run: Run) -> Html | None:
     if not rows:
         return None
     columns: dict[str, list[Any]] = {
-        "place": [tag("b", row["at"]) for row in rows],
-        "sensor": [row["sensor"] for row in rows],
+        "place": [tag("b.name", row["at"]) for row in rows],
+        "sensor": [tag("span.name", row["sensor"]) for row in rows],
     }
     if any(row.get("period") is not None for row in rows):
         columns["period"] = [shown(row.get("period")) for row in rows]
     if not run.get("contributions"):
         return table(columns, left=("place", "sensor"))
     columns["cost"] = [money(row.get("cost")) for row in rows]
-    rises = [
-        None if row.get("value_without") is None else row["value_without"] - run["value"] for row in rows
-    ]
-    if _weighs_information(run) and any(rise is not None for rise in rises):
+    name, value = _telling(run) or ("", 0.0)
+    rises = [None if row.get("value_without") is None else row["value_without"] - value for row in rows]
+    if name and any(rise is not None for rise in rises):
         largest = max(rise or 0 for rise in rises) or 1
-        columns["value without it"] = [number(row.get("value_without")) for row in rows]
+        columns[f"{name} without it"] = [number(row.get("value_without")) for row in rows]
         columns["what it contributes"] = [
-            None if rise is None else bars((rise / largest, "")) for rise in rises
+            tag("span.badge.knee", "essential") if rise is None else bars((rise / largest, ""))
+            for rise in rises
         ]
     losses = [
         f"{listed(row['variables_lost'], 6)} cannot be estimated"
         if row.get("variables_lost")
-        else "the design fails" * (rise is None)
+        else "too little can be estimated" * (rise is None)
         for row, rise in zip(rows, rises, strict=True)
     ]
     if any(losses):
@@ -178,7 +194,7 @@ def _variables(every: Sensors, before: Sensors, lost: set[str]) -> Html | None:
         columns["sd before"] = [
             tag("span.note", "not estimable") if sd is None else number(sd, 4) for sd in was
         ]
-    if largest and any(sd is not None for sd in after):
+    if any(sd is not None for sd in after):
         columns["sd after" if earlier else "standard deviation"] = [
             tag("span.bad", "not estimable") if row["name"] in lost else number(row.get("sd"), 4)
             for row in rows
@@ -206,7 +222,10 @@ def _tally(sensors: Sensors, typed: bool) -> Counter[str]:
 
 def alternatives(run: Run, typed: bool) -> Html | None:
     """Ties and runners-up, each as the change that it makes to the design."""
-    ties = [{"sensors": sensors, "value": run["value"]} for sensors in run.get("ties", ())]
+    ties = [
+        {"sensors": sensors, "value": run["value"], "cost": cost}
+        for sensors, cost in itertools.zip_longest(run.get("ties", ()), run.get("tie_costs", ()))
+    ]
     others = run.get("runners_up", [])
     rows = ties[:MOST_ALTERNATIVES] + others[:MOST_ALTERNATIVES]
     if not rows or not has_design(run) or run.get("front"):
@@ -226,7 +245,7 @@ def alternatives(run: Run, typed: bool) -> Html | None:
             number(None if row["value"] is None else row["value"] - run["value"], 3) for row in rows
         ],
     }
-    if others:
+    if any(row["cost"] != row["value"] for row in rows):
         columns["cost"] = [money(row.get("cost")) for row in rows]
     return joined(
         tag("h3", "Ties and runners-up"),

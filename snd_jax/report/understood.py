@@ -1,14 +1,12 @@
 """What `snd check` prints: the input as it was understood, what is observable, and the size of the search."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from rich import box
 from rich.console import RenderableType
 from rich.padding import Padding
-from rich.table import Table
 from rich.text import Text
 
 from snd_jax.errors import listed
@@ -16,6 +14,7 @@ from snd_jax.plants.candidates import Candidate
 from snd_jax.plants.flowsheet import Flowsheet
 from snd_jax.plants.linear import LinearPlant
 from snd_jax.report.phrases import counted, money, number, printable, setting, shown
+from snd_jax.report.terminal import table
 from snd_jax.study.cases import Study
 from snd_jax.study.survey import Survey
 
@@ -41,28 +40,14 @@ def understood(study: Study, survey: Survey, everything: bool = False) -> Iterat
             )
 
 
-def _table(columns: dict[str, list[str]], right: Sequence[str], most: int) -> Iterator[Table | str]:
-    """The columns that have anything in them."""
-    filled = {heading: cells for heading, cells in columns.items() if any(cells)}
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in filled:
-        table.add_column(heading, justify="right" if heading in right else "left", overflow="fold")
-    rows = list(zip(*filled.values(), strict=True))
-    for row in rows[:most]:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    yield table
-    if len(rows) > most:
-        yield f"... and {len(rows) - most:,} more; --all shows them."
-
-
 def _span(values: Iterable[float], digits: int = 4) -> str:
     figures = list(values)
     ends = (min(figures), max(figures)) if figures else ()
     return "–".join(dict.fromkeys(number(end, digits) for end in ends))
 
 
-def _plant(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
-    plant, table = survey.network.plant, survey.config.plant
+def _plant(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
+    plant, given = survey.network.plant, survey.config.plant
     columns: dict[str, list[str]] = {"place": list(plant.places)}
     if isinstance(plant, Flowsheet):
         free = counted(len(plant.primaries) - len(plant.tanks), "independent flow")
@@ -70,7 +55,7 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
         yield f"A flowsheet: {streams}, {units}, {free}."
         for label, group in (
             ("Units with a balance", plant.units),
-            ("Surroundings", getattr(table, "surroundings", ())),
+            ("Surroundings", getattr(given, "surroundings", ())),
             ("Tanks", plant.tanks),
         ):
             if group:
@@ -83,7 +68,7 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
         sizes = [counted(len(plant.places), "place")]
         sizes += [counted(len(plant.primaries), "unknown")] if isinstance(plant, LinearPlant) else []
         sizes += [f"{counted(len(states), 'state')} ({listed(states, names)})"] if states else []
-        yield f"Kind `{table.kind}`: {', '.join(sizes)}."
+        yield f"Kind `{given.kind}`: {', '.join(sizes)}."
     offered = defaultdict[str, list[Candidate]](list)
     for candidate, open_ in zip(survey.network.candidates, survey.network.purchasable, strict=True):
         if open_ or candidate.installed:
@@ -97,10 +82,10 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
         or ("installed" if group else "forbidden" if place in barred else "no sensor")
         for place, group in zip(plant.places, own, strict=True)
     ]
-    yield from _table(columns, ("nominal", "sd", "cost"), rows)
+    yield from table(columns, ("nominal", "sd", "cost"), rows)
 
 
-def _sensors(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
+def _sensors(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
     network = survey.network
     types = defaultdict[str, list[Candidate]](list)
     for index in np.flatnonzero(network.purchasable):
@@ -129,7 +114,7 @@ def _sensors(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
             "periods": [_span(each.period for each in group if each.period) for group in groups],
             "noise": ["not Gaussian" * any(each.noise is not None for each in group) for group in groups],
         }
-        yield from _table(columns, ("places", "sd", "sd, %", "cost", "periods"), rows)
+        yield from table(columns, ("places", "sd", "sd, %", "cost", "periods"), rows)
     if network.covariance is not None:
         yield "Some of the noise is correlated."
     for label, mask in (("Installed", network.installed), ("Forbidden", network.forbidden)):
@@ -137,10 +122,10 @@ def _sensors(survey: Survey, rows: int, names: int) -> Iterator[Table | str]:
             yield f"{label}: {listed((network.label(int(index)) for index in np.flatnonzero(mask)), names)}"
 
 
-def _keys(table: Any) -> str:
-    given = table.model_dump(exclude_unset=True, exclude_none=True, exclude={"criterion", "at_most"})
+def _keys(criterion: Any) -> str:
+    given = criterion.model_dump(exclude_unset=True, exclude_none=True, exclude={"criterion", "at_most"})
     keys = "; ".join(f"{key} = {setting(value)}" for key, value in given.items())
-    return f"`{table.criterion}`" + (f" ({keys})" if keys else "")
+    return f"`{criterion.criterion}`" + (f" ({keys})" if keys else "")
 
 
 def _question(study: Study, survey: Survey) -> Iterator[str]:
@@ -149,8 +134,8 @@ def _question(study: Study, survey: Survey) -> Iterator[str]:
     yield (
         f"Minimise {objectives}." if len(config.objective) == 1 else f"Find the Pareto front of {objectives}."
     )
-    for table in config.require:
-        yield f"Keep {_keys(table)} at most {shown(table.at_most)}."
+    for each in config.require:
+        yield f"Keep {_keys(each)} at most {shown(each.at_most)}."
     if config.limits.count is not None and "limits.count" not in study.sweep:
         yield f"Buy exactly {counted(config.limits.count, 'sensor')}."
     if config.limits.budget is not None and "limits.budget" not in study.sweep:
@@ -177,7 +162,7 @@ def _observability(survey: Survey, names: int) -> Iterator[str]:
             if group:
                 yield f"{label} ({len(group):,}): {listed(group, names)}"
         if seen.additions:
-            labels = Counter(network.label(index) for index in seen.additions)
+            labels = [network.label(index) for index in seen.additions]
             yield (
                 f"The cheapest additions that make {'all the others' if seen.beyond_reach else 'everything'} "
                 f"observable are {counted(len(seen.additions), 'sensor')} at a cost of {money(seen.cost)}: "

@@ -77,7 +77,7 @@ DESCRIPTIONS = {
     "average": "Take the mean over the horizon, and not its last step.",
     "worst": "Take the largest weighted variance, and not the sum.",
     "P0": "The covariance of the states at the start.",
-    "unmeasured_variance": "The variance of a stand-in reading where there is no sensor; default: no reading.",
+    "unmeasured_variance": "The variance of a stand-in reading where there is no sensor; default: none.",
     "percent": "Whether figures are in percent of the nominal value, and not in the variable's unit.",
     "order": "How many sensors may be lost at once.",
     "significance": "The chance of a false alarm in the test for gross errors.",

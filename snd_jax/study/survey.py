@@ -32,9 +32,9 @@ class Survey:
     slips: list[str]
 
 
-def survey(study: Study) -> Survey:
+def survey(study: Study, builder: Builder | None = None) -> Survey:
     """Read and build the study, so that every error in it is raised here and not an hour into a sweep."""
-    builder, base = Builder(), study.base_point()
+    builder, base = builder or Builder(), study.base_point()
     config = study.config(base)
     with located(study.where(base)):
         network = builder.network(config)
