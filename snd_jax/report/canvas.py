@@ -15,7 +15,7 @@ BLUE, AMBER, GREY = "#1763b8", "#d9730d", "#aab4be"
 # After Okabe and Ito's palette for colour-blind readers.
 COLOURS = (BLUE, AMBER, "#009e73", "#cc79a7", "#56b4e9", "#7a5c00", "#6b4fbb", INK)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-WIDTH = 7.0  # inches
+WIDTH = 6.6  # inches
 MOST_NAMES = 60  # along one axis
 MOST_IN_LEGEND = 24
 
@@ -85,9 +85,9 @@ def legend(holder: Axes | Figure, entries: Sequence[tuple[Any, str]], **placemen
         [artist for artist, _ in kept],
         ["-"] * len(kept),
         frameon=False,
-        fontsize=8.5,
+        fontsize=9,
         title=title,
-        title_fontsize=8.5,
+        title_fontsize=9,
         **options,
     )
     for text, (_, name) in zip(box.get_texts(), kept, strict=True):

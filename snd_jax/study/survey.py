@@ -95,6 +95,7 @@ def _slips(problems: list["Problem"], sizes: list[float]) -> list[str]:
             f"{'In some runs, no' if max(sizes) else 'No'} design fits both the count and the budget."
         )
     for problem in problems:
+        found += _beyond_the_budget(problem)
         traits = problem.objectives[0].traits
         if len(problem.objectives) > 1 or problem.count is not None:
             continue
@@ -107,3 +108,16 @@ def _slips(problems: list["Problem"], sizes: list[float]) -> list[str]:
                 "Nothing limits the purchase, so the best design buys everywhere. Set limits.budget."
             )
     return list(dict.fromkeys(found))
+
+
+def _beyond_the_budget(problem: "Problem") -> list[str]:
+    if problem.budget is None:
+        return []
+    prices = np.where(problem.installed, -np.inf, np.where(problem.forbidden, np.inf, problem.costs))
+    masks = [objective.cheapest(prices) for objective in problem.objectives]
+    return [
+        f"A budget of {problem.budget:,.10g} is too small. The least at which `{name}` has a "
+        f"value is {mask @ problem.costs:,.10g}."
+        for name, mask in zip(problem.names, masks, strict=True)
+        if mask is not None and mask @ problem.costs > problem.spendable
+    ]

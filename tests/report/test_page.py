@@ -1,0 +1,163 @@
+"""report.html says what result.json says, and nothing else."""
+
+import re
+from html.parser import HTMLParser
+
+import pytest
+
+from snd_jax.report import page as limits
+from snd_jax.report.page import page
+from snd_jax.report.phrases import number
+from snd_jax.report.sweeps import config_of
+from tests.report import browser
+from tests.report.results import (
+    AWKWARD,
+    budget_sweep,
+    failed_run,
+    front_run,
+    random_streams,
+    result,
+    run,
+    sensor,
+)
+
+
+class Read(HTMLParser):
+    """A page's elements, its text, and the cells of its tables' rows."""
+
+    def __init__(self, text):
+        super().__init__()
+        self.elements, self.text, self.rows, self.in_cell = [], "", [], False
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.elements.append((tag, dict(attributes)))
+        if tag == "tr":
+            self.rows.append([])
+        elif tag in ("td", "th"):
+            self.rows[-1].append("")
+            self.in_cell = True
+
+    def handle_endtag(self, tag):
+        self.in_cell &= tag not in ("td", "th")
+
+    def handle_data(self, data):
+        self.text += data
+        if self.in_cell:
+            self.rows[-1][-1] += data
+
+
+@pytest.fixture(scope="module")
+def single():
+    return page(result(run()))
+
+
+def test_the_answer_comes_first_and_an_unproved_one_says_so(single):
+    text = Read(single).text
+    order = [
+        "Buy 2 sensors at a cost of 4,300",
+        "better by at most 2 (25 %)",
+        "Where the sensors go",
+        "time limit",
+    ]
+    assert [text.index(words) for words in order] == sorted(text.index(words) for words in order)
+    assert "It is proved" not in text
+
+
+def test_the_tables_hold_the_figures_of_the_run(single):
+    rows = Read(single).rows
+    first, second, third, fourth = AWKWARD
+    assert [first, "orifice", "1,800", "12.5", "", ""] in rows
+    assert [second, "orifice", "2,500", "–", "essential", f"{second} cannot be estimated"] in rows
+    assert [first, "not estimable", "1.5", "", "yes"] in rows
+    assert [third, "3", "1", "", "yes"] in rows
+    assert ["tie", second, fourth, "8", "0", "–"] in rows
+    assert ["runner-up", first, fourth, "8.25", "0.25", "3,900"] in rows
+    assert ["require.0 (g)", "4", "4.5"] in rows
+    assert "slowest mode0.875" in Read(single).text
+
+
+def test_the_flowsheet_marks_new_and_installed_sensors(single):
+    kinds = [own.get("class", "") for _, own in Read(single).elements]
+    assert [kinds.count(kind) for kind in ("stream new", "stream installed", "stream", "unit")] == [
+        2,
+        1,
+        1,
+        2,
+    ]
+
+
+def test_names_stay_text_and_nothing_is_fetched(single):
+    read = Read(single)
+    assert "script" not in {tag for tag, _ in read.elements}
+    assert all(name in read.text for name in [*AWKWARD, "<b>mixer"])
+    links = [value for _, own in read.elements for key, value in own.items() if key.endswith(("href", "src"))]
+    assert links and all(link.startswith("#") for link in links + re.findall(r"url\((.*?)\)", single))
+
+
+def test_no_design_is_explained():
+    assert "The cheapest budget that works is 7." in Read(page(result(failed_run()))).text
+    assert "did not prove that there is none" in page(result(failed_run(status="unknown")))
+
+
+def test_under_a_price_the_contributions_are_in_the_criterion_that_is_not_one():
+    bare = {"details": {}, "weights": None, "history": []}
+    assert "require.0 (g) without it" in page(result(run(objectives=["cost"], value=4300.0, **bare)))
+    rows = Read(page(result(front_run() | bare))).rows
+    assert rows[0][3] == "total variance (a) without it"
+    assert ["knee", "20", "25", AWKWARD[1]] in rows
+
+
+def test_a_sampled_optimum_carries_its_error():
+    close = [run()["runners_up"][0]["sensors"]]
+    sampled = run(
+        status="optimal", standard_error=0.31, indistinct=close, details={}, weights=None, history=[]
+    )
+    text = Read(page(result(sampled))).text
+    assert all(
+        words in text
+        for words in ("for the random draws used", "standard error0.31", "within sampling error")
+    )
+
+
+def test_a_long_sweep_has_a_row_for_every_run_and_a_capped_number_of_plots():
+    read = Read(page(budget_sweep([None] + [1000 / step for step in range(1, 2000)])))
+    assert "2,000 runs: 1 infeasible, 1,999 proved best" in read.text
+    assert [row[0] for row in read.rows[1:2001]] == [str(number) for number in range(1, 2001)]
+    tags = [tag for tag, _ in read.elements]
+    assert (tags.count("details"), tags.count("figure")) == (
+        limits.MOST_DETAILED,
+        limits.MOST_PLOTS_IN_SWEEP + 1,
+    )
+    targets = {own["href"][1:] for tag, own in read.elements if tag == "a"}
+    assert targets <= {own.get("id") for _, own in read.elements}
+
+
+def test_a_swept_stream_table_is_the_one_drawn():
+    tables = [random_streams(3, 0), random_streams(5, 1)]
+    whole = result(
+        *(
+            run(sweep={"plant.streams": name, "limits.count": n})
+            for name in ("a.csv", "b.csv")
+            for n in (1, 2)
+        )
+    )
+    whole["config"]["sweep"] = {"plant.streams": tables, "limits.count": [1, 2]}
+    assert [len(config_of(whole, index)["plant"]["streams"]) for index in range(4)] == [3, 3, 5, 5]
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(1234567.8, "1,234,568"), (-0.000012345678, "−1.2346e−5"), (-0.0, "0"), (None, "–"), (2e15, "2e15")],
+)
+def test_figures(value, text):
+    assert number(value) == text
+
+
+@pytest.mark.skipif(browser.CHROMIUM is None, reason="needs Chromium")
+def test_in_a_browser_every_label_is_legible_and_clear_of_the_others(tmp_path):
+    streams = random_streams(50, 3)
+    many = [sensor(stream["name"]) | {"weight": 0.5, "chosen": True} for stream in streams]
+    seen = browser.measure(page(result(front_run() | {"weights": many}, streams=streams)), tmp_path)
+    assert (seen["faults"], seen["fetched"], seen["heading"]) == ([], 0, AWKWARD[0])
+    assert seen["labels"] > 130
