@@ -15,16 +15,16 @@ from snd_jax.criteria import measures
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
 from snd_jax.criteria.covariance import Covariance
 from snd_jax.criteria.information import Information, prepare
+from snd_jax.criteria.parameter_details import Diagnostics, relative_spectrum
 from snd_jax.criteria.steady import CONVEX, LOG_CONVEX
 from snd_jax.criteria.summed import NEGLIGIBLE, Summed, summed
-from snd_jax.criteria.survey import Survey, relative_spectrum
 from snd_jax.errors import InputError, suggest
 from snd_jax.kernels.echelon import square_root
 from snd_jax.kernels.pytree import on_device, pytree, require_precision, static
 from snd_jax.plants.base import labels
 from snd_jax.plants.learning import Learning
 from snd_jax.plants.nonlinear import place_numbers
-from snd_jax.plants.perturbations import Observability
+from snd_jax.plants.perturbations import ObservabilityCovariance
 
 MeasureName = Literal["trace", "norm", "log_det", "min_eigenvalue"]
 
@@ -38,7 +38,7 @@ class Strength(Criterion):
 
     information: Summed
     floor: Summed | None  # for the largest eigenvalue: matrices whose trace is never below it
-    survey: Survey = static()
+    diagnostics: Diagnostics = static()
 
     @property
     def size(self) -> int:
@@ -67,24 +67,24 @@ class Strength(Criterion):
         return -(focus * block).sum(axis=(1, 2)), -self.information.inner(lift @ focus @ lift.mT)
 
     def lower_bound(self) -> Criterion | None:
-        return None if self.floor is None else Strength(self.floor, None, self.survey)
+        return None if self.floor is None else Strength(self.floor, None, self.diagnostics)
 
     def explain(self, mask: ArrayLike) -> Details:
-        return self.survey.details(one_mask(mask, self.size))
+        return self.diagnostics.details(one_mask(mask, self.size))
 
 
 @pytree
 class Volume(Covariance):
     """Minus the log determinant or the smallest eigenvalue, which are +inf for a singular matrix."""
 
-    survey: Survey = static()
+    diagnostics: Diagnostics = static()
 
     def explain(self, mask: ArrayLike) -> Details:
-        return self.survey.details(one_mask(mask, self.size))
+        return self.diagnostics.details(one_mask(mask, self.size))
 
 
 def gramian(
-    matrices: Observability | ArrayLike,
+    matrices: ObservabilityCovariance | ArrayLike,
     variance: ArrayLike = 1.0,
     *,
     measure: MeasureName = "trace",
@@ -121,7 +121,7 @@ def gramian(
     require_precision(dtype)
     if measure not in get_args(MeasureName):
         raise InputError(f"Unknown `measure` {measure!r}. {suggest(str(measure), get_args(MeasureName))}")
-    source = matrices if isinstance(matrices, Observability) else _given(matrices)
+    source = matrices if isinstance(matrices, ObservabilityCovariance) else _given(matrices)
     count = len(source.parameters)
     if names is not None:
         source = dataclasses.replace(source, parameters=labels("names", names, count, "p"))
@@ -131,8 +131,8 @@ def gramian(
             raise InputError("`state_prior` needs matrices that hold the states too: `full_matrix=True`.")
     places = place_numbers(at, len(source.places))
     variances = arrays.vector("variance", variance, len(places), sign="positive")
-    survey = Survey(source, places, variances, measure, scaled, state_prior, learning)
-    blocks = survey.blocks(source.matrices)
+    diagnostics = Diagnostics(source, places, variances, measure, scaled, state_prior, learning)
+    blocks = diagnostics.blocks(source.matrices)
     skip, identity = blocks.shape[1] - count, np.eye(count)
     information = summed(blocks, skip, state_prior or 0.0)
     if not information.skip_regular:
@@ -140,11 +140,11 @@ def gramian(
 
     if measure == "trace" or (measure == "norm" and count == 1):
         traces = information if skip else summed(np.einsum("kii->k", blocks)[:, None, None])
-        return on_device(Strength(traces, None, survey), dtype)
+        return on_device(Strength(traces, None, diagnostics), dtype)
     if measure == "norm":
         # The largest eigenvalue of a sum is at most the sum of the largest eigenvalues.
-        floor = information if skip else summed(np.linalg.eigvalsh(blocks)[:, -1:, None])
-        return on_device(Strength(information, floor, survey), dtype)
+        floor = information if skip else summed(np.linalg.norm(blocks, 2, axis=(1, 2), keepdims=True))
+        return on_device(Strength(information, floor, diagnostics), dtype)
 
     factored: Information = information
     of = identity
@@ -154,17 +154,19 @@ def gramian(
     if measure == "log_det":
         own = measures.LogDeterminant(2 * np.linalg.slogdet(of)[1], identity)
     traits = LOG_CONVEX if measure == "log_det" else CONVEX
-    return on_device(Volume(factored, own, of, None, source.parameters, traits, survey), dtype)
+    return on_device(Volume(factored, own, of, None, source.parameters, traits, diagnostics), dtype)
 
 
-def _given(matrices: ArrayLike) -> Observability:
+def _given(matrices: ArrayLike) -> ObservabilityCovariance:
     blocks = arrays.numbers("matrices", matrices)
     if blocks.ndim != 3 or blocks.shape[1] != blocks.shape[2] or not blocks.size:
         raise InputError(f"`matrices` must hold one square matrix per place, not have shape {blocks.shape}.")
     places, count, _ = blocks.shape
     checked = np.array([arrays.covariance(f"matrices[{k}]", block, count) for k, block in enumerate(blocks)])
     parameters = labels("parameters", None, count, "p")
-    return Observability(checked, None, np.ones(count), 0, parameters, labels("places", None, places, "y"))
+    return ObservabilityCovariance(
+        checked, None, np.ones(count), 0, parameters, labels("places", None, places, "y")
+    )
 
 
 def _require_clear_ranks(state_blocks: Floats, places: Sequence[str]) -> None:

@@ -37,7 +37,7 @@ class Summed(Information):
         return (cholesky.library if self.skip_regular else cholesky.looped)(self.total(masks), self.skip)
 
     def slopes(
-        self, factor: cholesky.Factor, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]
+        self, factor: cholesky.Stacked, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]
     ) -> Masks:
         lifted = factor.lift(block)
         return self.inner(jnp.einsum("irb,jrb->bij", lifted * signs, lifted))
@@ -60,7 +60,10 @@ class Summed(Information):
             whole = cholesky.looped(total, skip).whole
             lower, explained = whole[:, :skip, :skip], whole[:, skip:, :skip].mT
         mimics = solve_triangular(lower, explained, lower=True, trans=1)
-        return trailing - explained.mT @ explained, jnp.concatenate([-mimics, identity], axis=1)
+        rest = trailing - explained.mT @ explained
+        # What the leading coordinates mimic entirely leaves round-off of either sign.
+        kept = jnp.einsum("bii->bi", rest * cholesky.growth_limit(rest.dtype) ** 2 - trailing) > 0
+        return rest * (kept[:, :, None] & kept[:, None, :]), jnp.concatenate([-mimics, identity], axis=1)
 
 
 def summed(blocks: Floats, skip: int = 0, prior: float = 0.0) -> Summed:

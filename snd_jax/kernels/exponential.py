@@ -20,7 +20,7 @@ def exponentials(matrices: Float[Array, "batch p p"]) -> Float[Array, "batch p p
     third, identity = second @ first, jnp.eye(matrices.shape[1], dtype=matrices.dtype)
 
     def terms(low: int) -> Array:
-        return sum(power / math.factorial(low + k) for k, power in enumerate((identity, first, second)))
+        return (identity + (first + second / (low + 2)) / (low + 1)) / math.factorial(low)
 
     series = terms(0) + third @ (terms(3) + third @ (terms(6) + third @ terms(9)))
     return lax.fori_loop(0, squarings, lambda _, flow: flow @ flow, series)

@@ -14,22 +14,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from snd_jax.kernels.pytree import Leaf, pytree, static
+
 States = Float[Array, "runs n"]
 Field = Callable[[Array, Array], Array]
 Summand = Callable[[Any, Float[Array, "nodes runs n"], Float[Array, " nodes"]], Any]
 
 FINISHED, STALLED, BLEW_UP, OUT_OF_STEPS = range(4)
 
+ORDER = 5  # of both solvers
 # States are scaled to be about 1, and this far out they have left every range that a model describes.
 BLOW_UP = 1e6
-# An error in a scaled state that no tolerance can ask to be smaller.
-ROUND_OFF = 1e-14
 
 # So many steps are summed at once, which makes the sum a matrix product.
 BLOCK = 16
 
 # Three Gauss nodes a step have order 6, above that of the solvers, and positive weights.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+@pytree
+class Accuracy:
+    tolerance: Float[Leaf, ""]
+    round_off: Float[Leaf, ""]  # an error in a state that no tolerance can ask to be smaller
+    max_steps: Int[Leaf, ""]
+    stiff: bool = static()
 
 
 class Outcome(NamedTuple):
@@ -44,28 +53,37 @@ class Outcome(NamedTuple):
 _Carry = tuple[Outcome, Any, Any, Array]  # with the solver's memory, the controller's, and each run's peak
 
 
-def _stepper(field: Field, stiff: bool, tolerance: Array) -> tuple[Any, Any, Any]:
-    """A solver's `init` and `step` for a batch of runs, and the order of its error estimate."""
-    if stiff:
-        chord = diffrax.VeryChord(rtol=tolerance, atol=tolerance / 100)
-        solver: Any = diffrax.Kvaerno5(root_finder=chord, scan_kind="lax")
-    else:
-        # An explicit solver takes the batch as one system; an implicit one needs a Jacobian per run.
-        solver, field = diffrax.Tsit5(scan_kind="lax"), jax.vmap(field)
-    term = diffrax.ODETerm(lambda _, states, constants: field(states, constants))
+def _beyond_noise(correction: Array) -> Array:
+    """The size of a Newton correction. One well within tolerance may be noise, and is no divergence."""
+    size = jnp.abs(correction).max()
+    return jnp.where(size < 0.1, 0, size)
+
+
+def _stepper(field: Field, stiff: bool) -> tuple[Any, Any]:
+    """A solver's `init` and `step` for a batch of runs."""
+    # An explicit solver takes the batch as one system; an implicit one needs a Jacobian per run.
+    rates = field if stiff else jax.vmap(field)
+    term = diffrax.ODETerm(lambda _, states, constants: rates(states, constants))
+
+    def solver(rate_error: Any) -> Any:
+        if not stiff:
+            return diffrax.Tsit5(scan_kind="lax")
+        chord = diffrax.VeryChord(rtol=1e-13, atol=rate_error, norm=_beyond_noise)
+        return diffrax.Kvaerno5(root_finder=chord, scan_kind="lax")
 
     def init(states: Array, constants: Array) -> Any:
-        return solver.init(term, 0.0, 1.0, states, constants)
+        return solver(1.0).init(term, 0.0, 1.0, states, constants)
 
-    def step(start: Array, end: Array, states: Array, constants: Array, memory: Any) -> Any:
-        new, error, dense, memory, result = solver.step(term, start, end, states, constants, memory, False)
-        curve = solver.interpolation_cls(t0=start, t1=end, **dense)
+    def step(start: Array, end: Array, states: Array, constants: Array, memory: Any, allowed: Array) -> Any:
+        own = solver(allowed / (end - start))
+        new, error, dense, memory, result = own.step(term, start, end, states, constants, memory, False)
+        curve = own.interpolation_cls(t0=start, t1=end, **dense)
         inside = jnp.stack([curve.evaluate(start + (end - start) * (1 + node) / 2) for node in _NODES])
         return new, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf), inside, memory
 
     if stiff:
-        return jax.vmap(init), jax.vmap(step, (None, None, 0, 0, 0), (0, 0, 1, 0)), solver.order(term)
-    return init, step, solver.order(term)
+        return jax.vmap(init), jax.vmap(step, (None, None, 0, 0, 0, 0), (0, 0, 1, 0))
+    return init, step
 
 
 def integrate(
@@ -74,35 +92,37 @@ def integrate(
     constants: Float[Array, "runs q"],
     horizon: Array,
     *,
-    stiff: bool,
-    tolerance: Array,
-    max_steps: Array,
+    accuracy: Accuracy,
     first_step: Array,
     summand: Summand | None = None,
     total: Any = None,
 ) -> tuple[Outcome, Any]:
     """Integrate d`states`/dt = `field(states, constants)`, a row per run, from 0 to `horizon`.
 
-    Each run's error is held to `tolerance` times the largest entry that the run has reached, so a faint
+    Each run's error is held to the tolerance times the largest entry that the run has reached, so a faint
     response is as accurate as a strong one. After each block of steps, `total` becomes
     `summand(total, states at the quadrature nodes, their weights)`; it is returned beside the outcome.
     Failure is reported in `status`.
     """
-    init, step, order = _stepper(field, stiff, tolerance)
+    init, step = _stepper(field, accuracy.stiff)
+    tolerance = accuracy.tolerance
     # The proportional term avoids most rejected steps where stability, and not accuracy, limits them.
-    controller = diffrax.PIDController(rtol=tolerance, atol=ROUND_OFF, pcoeff=0.3, icoeff=0.4, norm=jnp.max)
+    controller: Any = diffrax.PIDController(
+        rtol=tolerance, atol=accuracy.round_off, pcoeff=0.3, icoeff=0.4, norm=jnp.max
+    )
     peak = jnp.abs(states).max(axis=1)
     nothing = diffrax.ODETerm(lambda *_: peak)
-    _, control = controller.init(nothing, 0.0, horizon, peak, first_step, None, nothing.vf, order)
+    _, control = controller.init(nothing, 0.0, horizon, peak, first_step, None, nothing.vf, ORDER)
 
     def advance(carry: _Carry) -> tuple[_Carry, Array, Array]:
         now, memory, control, peak = carry
         end = jnp.minimum(now.time + now.step, horizon)
-        new, error, inside, new_memory = step(now.time, end, now.states, constants, memory)
+        allowed = accuracy.round_off + tolerance * peak
+        new, error, inside, new_memory = step(now.time, end, now.states, constants, memory, allowed)
         errors = jnp.where(jnp.isfinite(new) & jnp.isfinite(error), jnp.abs(error), jnp.inf).max(axis=1)
         reached = jnp.where(errors < jnp.inf, jnp.maximum(peak, jnp.abs(new).max(axis=1)), peak)
         keep, time, following, _, control, _ = controller.adapt_step_size(
-            now.time, end, peak, reached, None, errors, order, control
+            now.time, end, peak, reached, None, errors, ORDER, control
         )
         states, memory, peak = jax.tree.map(
             lambda taken, kept: jnp.where(keep, taken, kept),
@@ -113,9 +133,9 @@ def integrate(
         size = jnp.where(time < horizon, following - time, now.step)
         blown = peak.max() > BLOW_UP
         stalled = ~(size > 1e-15 * time + 1e-30 * horizon)
-        tired = (now.steps + 1 >= max_steps) & (time < horizon)
+        tired = (now.steps + 1 >= accuracy.max_steps) & (time < horizon)
         status = jnp.select([blown, stalled, tired], [BLEW_UP, STALLED, OUT_OF_STEPS], FINISHED)
-        culprit = jnp.where(blown, peak, errors / (ROUND_OFF + tolerance * reached)).argmax()
+        culprit = jnp.where(blown, peak, errors / (accuracy.round_off + tolerance * reached)).argmax()
         after = Outcome(states, time, size, now.steps + 1, status, culprit)
         return (after, memory, control, peak), inside, (time - now.time) / 2 * _WEIGHTS
 

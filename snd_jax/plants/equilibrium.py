@@ -1,6 +1,7 @@
 """The steady state of a nonlinear model, from a guess, and whether it is stable. Host code."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.integrate import BDF
@@ -29,7 +30,11 @@ def _imbalance(local: Local, state: Floats, guess: Floats) -> Floats:
 
 def _newton(local: Local, start: Floats, guess: Floats) -> Floats:
     """Powell's method, then plain steps that take the rates down to round-off."""
-    state = root(lambda point: local(point)[:2], start, jac=True, method="hybr").x
+
+    def equations(point: Any) -> Any:
+        return local(point)[:2]
+
+    state = root(equations, start, jac=True).x
     for _ in range(3):
         rates, jacobian, _ = local(state)
         try:
@@ -58,7 +63,7 @@ def steady_state(local: Local, guess: Floats, names: Sequence[str]) -> Floats:
                     0.0,
                     guess,
                     1e30,
-                    atol=1e-6 * np.where(guess == 0, 1.0, np.abs(guess)),
+                    atol=1e-6 * float(np.abs(guess[guess != 0]).min(initial=1.0)),
                     jac=lambda _, point: local(point)[1],
                 )
                 for _ in range(SETTLING_STEPS):

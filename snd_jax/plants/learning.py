@@ -1,7 +1,7 @@
 """An extended Kalman filter that learns a plant's parameters, run for many designs and noise draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -102,9 +102,8 @@ def _filters(trial: _Trial, batch: tuple[Int[Array, "batch sensors"], Int[Array,
             points[:, :size],
             points[:, size:],
             trial.dt,
-            stiff=model.stiff,
-            tolerance=model.tolerance,
-            max_steps=jnp.where(sound, model.max_steps, 1),
+            # After a failure nothing more is wanted, so no more time is spent.
+            accuracy=replace(model.accuracy, max_steps=jnp.where(sound, model.accuracy.max_steps, 1)),
             first_step=first_step,
         )
         points = points.at[:, :size].set(outcome.states)

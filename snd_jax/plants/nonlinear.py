@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from snd_jax.errors import InputError, listed
 from snd_jax.kernels.pytree import Leaf, pytree, require_precision, static
 from snd_jax.plants.base import Plant, labels, positions
 from snd_jax.plants.state_space import StateSpace, state_space
+
+if TYPE_CHECKING:
+    from snd_jax.kernels.integrate import Accuracy
 
 Equations = Callable[[Array, Array, Array], Any]
 
@@ -31,11 +34,9 @@ class Deviations:
     moves: Float[Leaf, "parameters q"]  # the change in every parameter per scaled unit of a free one
     inputs: Float[Leaf, " inputs"]
     nominal: Float[Leaf, " places"]
-    tolerance: Float[Leaf, ""]
-    max_steps: Leaf
+    accuracy: "Accuracy"
     f: Equations = static()
     h: Equations = static()
-    stiff: bool = static()
 
     def _point(self, state: Array, parameters: Array) -> tuple[Array, Array, Array]:
         moved = (self.moves * parameters).sum(axis=1)
@@ -120,7 +121,10 @@ class OdePlant(Plant):
 
     def deviations(self, free: Sequence[int]) -> Deviations:
         """The model as compiled code takes it."""
+        from snd_jax.kernels.integrate import Accuracy
+
         require_precision(None)
+        round_off = 3e-14 * np.abs(self.steady_state / self.state_scales).max(initial=1.0)
         return Deviations(
             self.steady_state,
             self.state_scales,
@@ -128,11 +132,9 @@ class OdePlant(Plant):
             np.diag(self.parameter_scales)[:, free],
             self.inputs,
             self.nominal,
-            np.float64(self.tolerance),
-            np.int64(self.max_steps),
+            Accuracy(np.float64(self.tolerance), round_off, np.int64(self.max_steps), self.stiff),
             self.f,
             self.h,
-            self.stiff,
         )
 
     def linearised(self, free: Sequence[int]) -> tuple[Floats, Floats]:

@@ -31,7 +31,7 @@ MOST_NUMBERS = 2**27
 
 
 @dataclass(frozen=True, eq=False)
-class Observability:
+class ObservabilityCovariance:
     """One matrix per place, over the scaled states (if they were perturbed) and then the parameters."""
 
     matrices: Floats
@@ -55,7 +55,7 @@ def observability_covariance(
     centring: Centring = "nominal",
     full_matrix: bool = False,
     linearised: bool = False,
-) -> Observability:
+) -> ObservabilityCovariance:
     """Simulate every perturbation once, and give each place its observability covariance matrix.
 
     The parameters are appended to the state, z = (x, p). Run (i, l, m) starts at z* + c_m S T_l e_i, where S
@@ -120,7 +120,7 @@ def observability_covariance(
         linear = _centred(linear_moments(A, C, basis, horizon), centring, horizon, 0.0)
     if linearised and not np.isfinite(linear).all():
         raise InputError("The linearised plant blows up within `horizon`, because it is unstable.")
-    return Observability(
+    return ObservabilityCovariance(
         linear if matrices is None else matrices,
         linear if matrices is not None and np.isfinite(linear).all() else None,
         scales[size - states :],
@@ -182,9 +182,7 @@ def _responses(model: Deviations, starts: Float[Array, "groups i z"], horizon: A
         states,
         constants,
         horizon,
-        stiff=model.stiff,
-        tolerance=model.tolerance,
-        max_steps=model.max_steps,
+        accuracy=model.accuracy,
         first_step=1e-6 * horizon,
         summand=add,
         total=jnp.zeros((groups, len(model.nominal), width + 1, width + 1)),

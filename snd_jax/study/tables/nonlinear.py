@@ -3,10 +3,11 @@
 import functools
 import inspect
 import runpy
+import sys
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, Field, ValidationInfo
 
@@ -58,8 +59,10 @@ def _model(name: str, info: ValidationInfo) -> str:
 def _from_file(model: str, settings: dict[str, Any]) -> Any:
     """Run a user's file and its function. Its own errors are bad input, and are told with their line."""
     file, _, name = model.rpartition(":")
+    home = str(Path(file).parent)
+    sys.path.append(home)  # for its neighbours; last, so that none of them hides an installed module
     try:
-        found = runpy.run_path(file, run_name=Path(file).stem)
+        found = runpy.run_path(file, run_name="snd_model")
         if not callable(found.get(name)):
             functions = [key for key, value in found.items() if inspect.isfunction(value)]
             raise InputError(f"there is no function {name!r}. {suggest(name, functions)}")
@@ -69,6 +72,8 @@ def _from_file(model: str, settings: dict[str, Any]) -> Any:
         line = "".join([f", line {frame.lineno}" for frame in frames if frame.filename == file][-1:])
         cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{file}{line}: {cause}") from None
+    finally:
+        sys.path.remove(home)
 
 
 def _called(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
@@ -81,7 +86,10 @@ def _called(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
 
 @register
 class OdeTable(PlantTable):
+    needs_jax: ClassVar[bool] = True
+
     kind: Literal["ode"]
+    needs_jax = True
     model: Annotated[str, AfterValidator(_model)]
     settings: dict[str, Any] = Field(default_factory=dict)
     state_scales: Figures | None = None
@@ -166,7 +174,7 @@ class GramianTable(InterestTable):
         if any(candidate.period for candidate in network.candidates):
             raise InputError("`gramian` reads its sensors continuously, so they cannot have `periods`.")
         with located("filter"):
-            learning = self.filter and self.filter.runner(network, plant, self)
+            learning = None if self.filter is None else self.filter.runner(network, plant, self)
         matrices = observability_covariance(
             plant,
             full_matrix=self.full_matrix or self.state_prior is not None,

@@ -12,7 +12,7 @@ from snd_jax.criteria.covariance import variances_of
 from snd_jax.errors import InputError
 from snd_jax.kernels.echelon import square_root
 from snd_jax.plants.learning import Learning
-from snd_jax.plants.perturbations import Observability
+from snd_jax.plants.perturbations import ObservabilityCovariance
 
 # An eigenvalue counts towards a rank if it is at least this share of the largest.
 RANK_CUT = 1e-8
@@ -39,11 +39,15 @@ def relative_spectrum(matrix: Floats) -> Floats:
     return eigenvalues / max(eigenvalues[-1], 1.0)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Survey:
-    """Host data that ride along with the criterion. No kernel reads them, so all surveys are equal to JAX."""
+def _rank(block: Floats) -> int:
+    return int((relative_spectrum(block) >= RANK_CUT).sum())
 
-    source: Observability
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """Host data that ride along with the criterion. No kernel reads them, so all of them are equal to JAX."""
+
+    source: ObservabilityCovariance
     at: Ints
     variances: Floats
     measure: str
@@ -52,13 +56,13 @@ class Survey:
     learning: Callable[[Bools], Learning] | None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Survey)
+        return isinstance(other, Diagnostics)
 
     def __hash__(self) -> int:
         return 0
 
     def __repr__(self) -> str:
-        return "Survey()"
+        return "Diagnostics()"
 
     @property
     def _skip(self) -> int:
@@ -88,7 +92,8 @@ class Survey:
             regular = np.diag(complement).min() > 0 and relative_spectrum(complement)[0] > 1e-12
             return float(np.linalg.slogdet(complement)[1]) if regular else np.nan
         eigenvalues = np.maximum(np.linalg.eigvalsh(complement), 0.0)
-        return float({"trace": np.sum, "norm": np.max, "min_eigenvalue": np.min}[self.measure](eigenvalues))
+        figures = {"trace": eigenvalues.sum(), "norm": eigenvalues[-1], "min_eigenvalue": eigenvalues[0]}
+        return float(figures[self.measure])
 
     def details(self, mask: Bools) -> Details:
         source, skip = self.source, self._skip
@@ -103,12 +108,20 @@ class Survey:
                 for name, sd, own in zip(source.parameters, sds, np.diag(complement), strict=True)
             ],
             "not_estimable": [name for name, sd in zip(source.parameters, sds, strict=True) if sd == np.inf],
-            "parameter_rank": int((relative_spectrum(total[skip:, skip:]) >= RANK_CUT).sum()),
+            "parameter_rank": _rank(total[skip:, skip:]),
             "notes": ["`sd` is a guide: it is exact for a linear plant that is read once per unit of time."],
             "charts": [self._chart()],
         }
         if source.centring == "final":
             details["notes"] = ["With final centring only the transient counts, so `sd` is not a precision."]
+        if source.linear is not None:
+            linear_rank = _rank(self.blocks(source.linear)[mask].sum(axis=0)[skip:, skip:])
+            details["linearised_parameter_rank"] = linear_rank
+            if linear_rank < details["parameter_rank"]:
+                details["notes"].append(
+                    "The linearised plant has a lower rank. Finite perturbations can make parameters look "
+                    "distinct that only act together, so check that each can be identified."
+                )
         if source.states:
             whole = np.linalg.eigvalsh(
                 np.tensordot(1 / self.variances[mask], source.matrices[self.at[mask]], 1)
