@@ -80,7 +80,7 @@ class Precision(Keyed):
         return jnp.where(factor.regular, self.combined(figures) + self.price(masks), jnp.inf)
 
     def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
-        factor = self.model.information.factor(weights)
+        factor = self.model.information.stacked_factor(weights)
         block = factor.solve(self.model.keys)
         variances = sum(row * row for row in block)
         figures = jnp.sqrt(variances) * (self.scales / self.limits)[:, None]

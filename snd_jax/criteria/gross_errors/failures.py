@@ -24,6 +24,7 @@ from snd_jax.kernels.pytree import Leaf, pytree, static
 
 # Draws are grouped by their number of failures, and each group is compiled for its own width.
 TIERS = 3
+DRAWS_PER_TIER = 1000
 # Up to this many rows, a sum written term by term fuses with its neighbours, which a reduction does not.
 UNROLL_MOST = 12
 
@@ -53,12 +54,12 @@ class MeasurementTest:
         """How many draws to take at once."""
         return chunk_size((width + keys) * (min(width, self.most) + 8), least=16)
 
-    def listed(self, biases: Float[Floats, "draws n"], width: int) -> Draws:
+    def listed(self, biases: Floats, width: int) -> Draws:
         """Dense biases as draws with `width` suspects each."""
         order = np.argsort((biases == 0) & (not self.blind), axis=1, kind="stable")[:, :width]
         return Draws(order.T.astype(np.int32), np.take_along_axis(biases, order, axis=1).T)
 
-    def widths(self, biases: Float[Floats, "draws n"]) -> Ints:
+    def widths(self, biases: Floats) -> Ints:
         """The number of suspects in each draw."""
         failed = np.count_nonzero(biases, axis=1)
         return np.where(failed, biases.shape[1], 0) if self.blind else failed
@@ -131,19 +132,20 @@ class Schedule:
 
 
 def _tier_widths(widths: Ints) -> Iterable[int]:
-    """The `TIERS` widths that waste the least on padding."""
+    """The few widths that waste the least on padding."""
     present, counts = np.unique(widths, return_counts=True)
     shortlist = np.unique(np.quantile(widths, 1 - np.linspace(0, 1, 24) ** 2, method="higher"))[:-1]
 
     def work(bounds: tuple[int, ...]) -> float:
         return float(counts @ np.array(bounds)[np.searchsorted(bounds, present)] ** 2)
 
-    choices = itertools.combinations(shortlist.tolist(), min(TIERS - 1, len(shortlist)))
+    narrow = min(TIERS - 1, len(widths) // DRAWS_PER_TIER, len(shortlist))
+    choices = itertools.combinations(shortlist.tolist(), narrow)
     return min(((*choice, int(present[-1])) for choice in choices), key=work)
 
 
-def schedule(test: MeasurementTest, biases: Float[Floats, "draws n"], harm: Floats, keys: int) -> Schedule:
-    """Arrange the draws. `harm` guesses what each adds to the loss, so that a poor design is dropped early."""
+def schedule(test: MeasurementTest, biases: Floats, harm: Floats, keys: int) -> Schedule:
+    """Arrange the draws. `harm` guesses what each adds to the loss, to drop a poor design early."""
     widths = test.widths(biases)
     if not widths.any():
         return Schedule((), np.zeros((0, 2), np.int32))

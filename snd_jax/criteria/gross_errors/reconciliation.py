@@ -5,7 +5,7 @@ G = K H⁺, and the adjustments are R y with the projector R = I − H H⁺. A s
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypedDict
 
 import jax.numpy as jnp
@@ -89,22 +89,30 @@ class Fit(NamedTuple):
         return self.xp.concatenate([self._own @ self._own.mT, self.gains.mT], axis=-1)
 
 
-def host_only() -> Any:
-    """A field of a static record that compiled code never reads, and that must not cause a compilation."""
-    return field(compare=False, repr=False)
+class HostOnly:
+    """A static field that compiled code never reads. All compare equal, so none causes a compilation."""
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self).__name__)
+
+    def __repr__(self) -> str:
+        return type(self).__name__
 
 
-@dataclass(frozen=True)
-class Layout:
+@dataclass(frozen=True, eq=False, repr=False)
+class Layout(HostOnly):
     """The plant as given, for `explain`."""
 
-    rows: Floats = host_only()
-    sd: Floats = host_only()
-    prior: Floats = host_only()  # rows of unit noise
-    of: Floats = host_only()
-    names: tuple[str, ...] = host_only()
-    places: tuple[str, ...] = host_only()
-    reads: Bools = host_only()  # keys by candidates
+    rows: Floats
+    sd: Floats
+    prior: Floats  # rows of unit noise
+    of: Floats
+    names: tuple[str, ...]
+    places: tuple[str, ...]
+    reads: Bools  # keys by candidates
 
     def fit(self, mask: Bools, of: Floats | None = None) -> Fit:
         """The fit of any one design, for the keys or for `of`."""

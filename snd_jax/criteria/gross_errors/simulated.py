@@ -21,7 +21,7 @@ from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dty
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.deviations import Keyed, precision_of
 from snd_jax.criteria.gross_errors.failures import Draws, MeasurementTest, Schedule
-from snd_jax.criteria.gross_errors.reconciliation import Reconciliation, host_only
+from snd_jax.criteria.gross_errors.reconciliation import HostOnly, Reconciliation
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
@@ -67,13 +67,13 @@ class Retrofit:
         }
 
 
-@dataclass(frozen=True)
-class Record:
-    """The draws in sds, for errors and for `explain`. Compiled code never reads them."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Record(HostOnly):
+    """The draws in sds, for errors and for `explain`."""
 
-    biases: Float[Floats, "draws n"] = host_only()
-    fresh: Float[Floats, "draws n"] | None = host_only()  # independent of `biases`
-    retrofit: Retrofit | None = host_only()
+    biases: Floats
+    fresh: Floats | None  # independent of `biases`
+    retrofit: Retrofit | None
 
 
 @pytree
@@ -105,7 +105,7 @@ class Simulated(Keyed):
         return 1  # the draws are the vector
 
     def run(self, masks: Masks, ceilings: Values) -> tuple[Values, Bool[Array, " batch"]]:
-        """A bound on each value without the prices, and whether it is the value. It stops above `ceilings`."""
+        """A bound on each value without the prices, and whether it is the value. Stops above `ceilings`."""
         fit, turns = self.model.fit(masks), self.schedule.turns
 
         def design(own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ class Simulated(Keyed):
         bounds, finished = np.array([self._known[key] for key in keys]).T
         return np.where(finished > 0, bounds + prices, np.inf), True
 
-    def _figures(self, mask: Bools, biases: Floats) -> Float[Floats, "draws keys"]:
+    def _figures(self, mask: Bools, biases: Floats) -> Floats:
         """Each key's figure in each draw; +inf throughout if one of the keys is not estimable."""
         fit, test = self.model.layout.fit(mask), self.simulation.test
         if not np.isfinite(fit.variances).all():
@@ -185,7 +185,7 @@ class Simulated(Keyed):
         excess = map_rows(_excess, shared, Draws(suspects.T, sizes.T.astype(dtype)), chunk)
         return (np.sqrt(fit.variances) + excess) * jax.device_get(self.scales)
 
-    def _terms(self, figures: Float[Floats, "draws keys"]) -> Floats:
+    def _terms(self, figures: Floats) -> Floats:
         """What each draw gives for the value without the prices: the total, or the worst key's ratio."""
         if self.prices is not None:
             return figures.sum(axis=1)

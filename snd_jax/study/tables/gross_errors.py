@@ -1,4 +1,4 @@
-"""The criteria `precision`, `residual_precision`, `detectability`, `resilience`, `accuracy` and the losses."""
+"""The criteria of docs/gross-errors.md: the classical requirements, `accuracy` and the losses."""
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
