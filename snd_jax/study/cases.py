@@ -116,6 +116,8 @@ def load_study(
                 sweep |= _sweep({key.removeprefix("sweep.").strip("\"'"): given.pop(key)})
             else:
                 sweep.pop(key, None)
+                if any(key.startswith(f"{swept}.") for swept in sweep):
+                    sweep[key] = [given[key]]  # or the swept table would replace it
         if any(key.partition(".")[0] == "sweep" for key in sweep):
             raise InputError('sweep: write its keys without "sweep.", such as "limits.count" = [3, 4].')
         if (runs := math.prod(map(len, sweep.values()))) > MOST_RUNS:
