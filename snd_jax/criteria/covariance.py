@@ -45,10 +45,17 @@ class Covariance(Criterion):
         return jnp.where(factor.regular, self.measure.value(factor), jnp.inf)
 
     def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
-        factor = self.information.factor(weights)
-        height, block, signs = self.measure.tangent(factor, soft)
-        slopes = self.information.slopes(factor, block, signs)
-        return jnp.where(factor.regular, height, jnp.inf), jnp.where(factor.regular[:, None], slopes, 0)
+        information, measure = self.information, self.measure
+        if information.can_sweep(len(weights)) and isinstance(measure, TotalVariance):
+            height, slopes, regular = information.swept(weights, measure.root)
+        elif information.can_sweep(len(weights)) and isinstance(measure, LogDeterminant):
+            height, slopes, regular = information.swept(weights)
+            height += measure.offset
+        else:
+            factor = information.stacked_factor(weights)
+            height, block, signs = measure.tangent(factor, soft)
+            slopes, regular = information.slopes(factor, block, signs), factor.regular
+        return jnp.where(regular, height, jnp.inf), jnp.where(regular[:, None], slopes, 0)
 
     def gradient(self, weights: Masks) -> tuple[Values, Masks]:
         return self._plane(weights, soft=False)

@@ -38,9 +38,12 @@ POOLS = 3
 # A drawn start trusts a few readings, and leaves the others this share of their weight.
 DISTRUST = 1e-3
 MOST_ROUNDS = 60
+# After LEAST_ROUNDS, a block no longer waits for a climb this far below its draw's best in log likelihood.
+LEAST_ROUNDS = 5
+HOPELESS = 1.0
 MOST_CONJUGATE_STEPS = 8
 # Steps and distances are in sds of the design's least-squares estimate.
-SETTLED = 1e-5
+SETTLED = 1e-4
 SAME_PEAK = 1e-2
 
 
@@ -132,11 +135,14 @@ class Estimator:
     ) -> tuple[Points, Bool[Array, " draws"]]:
         """The highest peak for each draw of a block, and whether it was reached only once."""
         block, repeated = readings.shape[1], jnp.tile(readings, self.pools)
+        judge = self
+        if self.pools == 1:
+            judge = dataclasses.replace(self, families=tuple(map(likelihood.rough, self.families)))
 
         def deal(turn: Array, best: tuple[Points, Array]) -> tuple[Points, Array]:
             numbers = [(turn * self.pools + pool) % count for pool in range(self.pools)]
             point = jnp.hstack([_times(gains[number], readings) - offsets[number] for number in numbers])
-            return _higher(best, (point, self._height(repeated - _times(rows, point), on)))
+            return _higher(best, (point, judge._height(repeated - _times(rows, point), on)))
 
         width = self.pools * block
         none = jnp.zeros((rows.shape[1], width), rows.dtype), jnp.full(width, -jnp.inf, rows.dtype)
@@ -195,7 +201,10 @@ class Estimator:
             return climb.stretch**2 * _dot(climb.step, climb.step) > settled**2
 
         def unfinished(state: tuple[Array, _Climb]) -> Array:
-            return (state[0] == 0) | ((state[0] < MOST_ROUNDS) & moving(state[1]).any())
+            rounds, climb = state
+            heights = climb.height.reshape(self.pools, -1)
+            hopeful = (heights > heights.max(axis=0) - HOPELESS).ravel() | (rounds < LEAST_ROUNDS)
+            return (rounds == 0) | ((rounds < MOST_ROUNDS) & (moving(climb) & hopeful).any())
 
         # The first round takes a step of zero, which finds the first real one without a second trace.
         start = _Climb(point, height, jnp.zeros_like(point), jnp.ones_like(height))
@@ -205,7 +214,7 @@ class Estimator:
 
 def _times(matrix: Array, vectors: Array) -> Array:
     """`matrix @ vectors`. A short sum is written out, so that it fuses with its neighbours."""
-    if len(vectors) > 4:
+    if len(vectors) > 2:
         return matrix @ vectors
     return jnp.asarray(sum(matrix[:, [k]] * vectors[k] for k in range(len(vectors))))
 

@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from snd_jax.arrays import Floats
-from snd_jax.criteria.base import Masks
+from snd_jax.criteria.base import Masks, Values
 from snd_jax.errors import InputError
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.kernels import cholesky
 from snd_jax.kernels.cholesky import Factor
 from snd_jax.kernels.echelon import Elimination, independent_rows
+from snd_jax.kernels.sweep import sweep
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
 # Past this many unknowns the unrolled program compiles slowly and no longer beats the library.
@@ -57,10 +58,12 @@ class Information:
         """The factor of F for each mask."""
         if self.packed is None or len(masks) <= FEW_CHUNK:
             return self.stacked_factor(masks)
+        return cholesky.unrolled(self._packed_sum(masks), self.unknowns, self.skip)
+
+    def _packed_sum(self, masks: Masks) -> Float[Array, "triangle batch"]:
+        assert self.packed is not None
         matrices = self.packed @ masks.T
-        if self.packed_prior is not None:
-            matrices += self.packed_prior[:, None]
-        return cholesky.unrolled(matrices, self.unknowns, self.skip)
+        return matrices if self.packed_prior is None else matrices + self.packed_prior[:, None]
 
     def stacked_factor(self, masks: Masks) -> cholesky.Stacked:
         """The factor of F by the library path."""
@@ -70,19 +73,33 @@ class Information:
         matrices = jnp.einsum("bri,rj->bij", weights * self.rows, self.rows)
         return (cholesky.library if self.skip_regular else cholesky.looped)(matrices, self.skip)
 
-    def slopes(
-        self, factor: Factor, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]
-    ) -> Masks:
+    def slopes(self, factor: cholesky.Stacked, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]) -> Masks:
         """The gradient of a function of S = L Lᵀ whose derivative is L⁻ᵀ block diag(signs) blockᵀ L⁻¹."""
-        lifted = factor.lift(block)
-        if self.packed is None or isinstance(factor, cholesky.Stacked):
-            by_row = (jnp.einsum("kp,prb->krb", self.rows, lifted) ** 2 * signs).sum(axis=1)
-            return jax.ops.segment_sum(by_row, self.owners, self.size + 1)[:-1].T
-        signed = lifted * signs
-        columns = [
-            sum(lifted[k:, j] * signed[k, j] for j in range(lifted.shape[1])) for k in range(self.unknowns)
-        ]
-        return jnp.concatenate(columns).T @ (self.packed * cholesky.packed_weights(self.unknowns)[:, None])
+        by_row = (jnp.einsum("kp,prb->krb", self.rows, factor.lift(block)) ** 2 * signs).sum(axis=1)
+        return jax.ops.segment_sum(by_row, self.owners, self.size + 1)[:-1].T
+
+    def can_sweep(self, batch: int) -> bool:
+        return self.packed is not None and not self.skip and batch > FEW_CHUNK
+
+    def swept(self, weights: Masks, root: Float[Array, "p p"] | None = None) -> tuple[Values, Masks, Array]:
+        """−log det F, or with `root` trace(rootᵀ F⁻¹ root); its gradient; and whether F is regular.
+
+        The trace is the derivative of log det F along root rootᵀ, so one sweep carries both.
+        """
+        assert self.packed is not None
+        scale = (self.rows**2).sum(axis=0).max()
+
+        def minus_log_det(matrices: Array) -> tuple[tuple[Array, Array], Array]:
+            log_det, inverse, regular = sweep(matrices / scale, self.unknowns)
+            return (-log_det - self.unknowns * jnp.log(scale), -inverse / scale), regular
+
+        matrices = self._packed_sum(weights)
+        if root is None:
+            (values, derivative), regular = minus_log_det(matrices)
+        else:
+            along = jnp.broadcast_to(-cholesky.pack(root @ root.T)[:, None], matrices.shape)
+            _, (values, derivative), regular = jax.jvp(minus_log_det, (matrices,), (along,), has_aux=True)
+        return values, (self.packed.T @ (derivative * cholesky.packed_weights(self.unknowns)[:, None])).T, regular
 
     def whitened(self, factor: cholesky.Stacked, candidates: Int[Array, " k"]) -> Float[Array, "batch p k"]:
         """The rows of rank-one `candidates`, solved with the whole factor."""

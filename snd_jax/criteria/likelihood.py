@@ -4,6 +4,7 @@ Each family holds all the sensors of one kind. Residuals have the sensors on the
 each sensor's standard units: less the mean of its noise, over the sd.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from snd_jax.arrays import Floats
-from snd_jax.kernels.pytree import Leaf, pytree
+from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.plants.fitting import fit_mixture
 from snd_jax.plants.noise import Foreign, Laplace, Mixture, Model, StudentT
 
@@ -47,6 +48,7 @@ class Mixtures:
     heights: Float[Leaf, "components sensors 1"]  # log(weight / sd); −inf for padding
     means: Float[Leaf, "components sensors 1"]
     precisions: Float[Leaf, "components sensors 1"]
+    largest_only: bool = static(default=False)  # take the log likelihood from each largest term alone
 
     def _shares(self, residuals: Residuals) -> tuple[Residuals, list[Residuals]]:
         """The largest log term, and each term relative to it."""
@@ -59,7 +61,7 @@ class Mixtures:
 
     def log_likelihood(self, residuals: Residuals, on: Switches) -> Float[Array, " draws"]:
         top, shares = self._shares(residuals)
-        if len(shares) == 1:
+        if len(shares) == 1 or self.largest_only:
             return _total(top, on)
         sums = jnp.where(on, sum(shares), 1)
         if len(shares) ** len(sums) > 1e38:
@@ -115,6 +117,11 @@ class Tables:
 
     def pulls(self, residuals: Residuals) -> tuple[Residuals, Residuals]:
         return self._read(1, residuals), self._read(2, residuals)
+
+
+def rough(family: Family) -> Family:
+    """A far cheaper family that ranks starts alike, provided that its components barely overlap."""
+    return dataclasses.replace(family, largest_only=True) if isinstance(family, Mixtures) else family
 
 
 def _standard(model: Model, mixture: Mixture) -> Mixture:

@@ -36,7 +36,7 @@ SAMPLES_IN_ONE_DIMENSION = 2**17
 SAMPLES_IN_SEVERAL = 2**15
 LEAST_SAMPLES = 1024
 MOST_DRAWS = 2**28  # candidates × samples, at four bytes each
-TRUSTED_DIMENSION = 4
+TRUSTED_DIMENSION = 5
 # The details warn once the tail rule decides this much of the reference's mass.
 NOTABLE_TAIL = 1e-3
 
@@ -156,14 +156,15 @@ class SampledDivergence(Criterion):
         }
         if found.tail_mass > NOTABLE_TAIL:
             notes.append(
-                f"This design has almost no draws where {found.tail_mass:.1%} of the reference lies. The tail "
-                "rule decides that part, so the true divergence may be much larger. Try more `samples`."
+                f"This design has almost no draws where {found.tail_mass:.1%} of the reference lies. The "
+                "tail rule decides that part, so the true divergence may be much larger. Try more `samples`."
             )
         if self.estimator.assignments(chosen[None])[0] > MOST_ASSIGNMENTS:
             details["starts_disagree"] = float(disputed)
             notes.append(
-                f"The readings have too many assignments to noise components to try them all. Of {SOME_STARTS} "
-                f"starts in three pools, only one pool reached the highest peak in {disputed:.1%} of the draws."
+                "There are too many assignments of readings to noise components to try them all, so the "
+                f"estimates come from {SOME_STARTS} starts in three pools. In {disputed:.1%} of the draws "
+                "only one pool reached the highest peak found, and there may be a higher one."
             )
         rows = list(
             zip(names, np.asarray(errors), gaussian["variables"], np.asarray(self.outline), strict=True)
@@ -195,7 +196,7 @@ def _length(effects: Floats) -> Floats:
 def _too_many(dimension: int) -> str:
     return (
         f"The sampled divergence of {dimension} variables should not be trusted: past {TRUSTED_DIMENSION}, "
-        "the density estimate misses much of what is not Gaussian. Name fewer variables in `of`."
+        "the density estimate misses part of what is not Gaussian. Name fewer variables in `of`."
     )
 
 

@@ -49,9 +49,6 @@ class Factor(Protocol):
     def inner(self, right: Float[Array, "q r"]) -> Float[Array, " batch"]:
         """trace(`right`ᵀ S `right`)."""
 
-    def lift(self, block: Float[Array, "q r batch"]) -> Float[Array, "p r batch"]:
-        """Solve with the transpose of the whole factor for `block` padded with `skip` rows of zeros."""
-
 
 def pack(matrices: Any) -> Any:
     """The lower triangles of symmetric (p, p, ...) matrices, column after column."""
@@ -69,7 +66,6 @@ class Unrolled:
 
     packed: Float[Array, "triangle batch"]
     columns: list[Array]  # column k holds rows k and below
-    reciprocals: list[Array]  # of the diagonal; zero in a dependent column
     skip: int
     regular: Bool[Array, " batch"]
 
@@ -102,7 +98,7 @@ class Unrolled:
         if lower and right.shape[0] >= 8:
             # The right half of a lower triangle starts half-way down, and costs a quarter as much.
             half = right.shape[0] // 2
-            tail = Unrolled(self.packed, self.columns, self.reciprocals, self.skip + half, self.regular)
+            tail = Unrolled(self.packed, self.columns, self.skip + half, self.regular)
             parts = self.solved_squares(right[:, :half]), tail.solved_squares(right[half:, half:])
             return jnp.concatenate(parts)
         first, *rest = self._solved_rows(right)
@@ -116,21 +112,11 @@ class Unrolled:
             return (self.multiply(right) ** 2).sum(axis=(0, 1))
         return (pack(right @ right.T) * packed_weights(len(right))) @ self.packed
 
-    def lift(self, block: Float[Array, "q r batch"]) -> Float[Array, "p r batch"]:
-        size = len(self.columns)
-        rows: dict[int, Array] = {}
-        for k in reversed(range(size)):
-            row = block[k - self.skip] if k >= self.skip else jnp.zeros_like(block[0])
-            for i in range(k + 1, size):
-                row = row - rows[i] * self.columns[k][i - k]
-            rows[k] = row / (self.columns[k][0] if k >= self.skip else 1 / self.reciprocals[k])
-        return jnp.stack([rows[k] for k in range(size)])
-
 
 def unrolled(packed: Float[Array, "triangle batch"], size: int, skip: int) -> Unrolled:
     """Left-looking Cholesky of packed matrices."""
     limit = growth_limit(packed.dtype)
-    columns, reciprocals, probe = list[Array](), list[Array](), list[Array]()
+    columns, probe = list[Array](), list[Array]()
     regular = jnp.ones(packed.shape[1], bool)
     start = 0
     for k in range(size):
@@ -148,9 +134,8 @@ def unrolled(packed: Float[Array, "triangle batch"], size: int, skip: int) -> Un
         else:
             regular &= independent
         columns.append(column / root)
-        reciprocals.append(1 / root)
         probe.append(growth)
-    return Unrolled(packed, columns, reciprocals, skip, regular)
+    return Unrolled(packed, columns, skip, regular)
 
 
 @dataclass(frozen=True)
@@ -182,6 +167,7 @@ class Stacked:
         return (self.multiply(right) ** 2).sum(axis=(0, 1))
 
     def lift(self, block: Float[Array, "q r batch"]) -> Float[Array, "p r batch"]:
+        """Solve with the transpose of the whole factor for `block` padded with `skip` rows of zeros."""
         padded = jnp.pad(jnp.moveaxis(block, -1, 0), ((0, 0), (self.skip, 0), (0, 0)))
         return jnp.moveaxis(solve_triangular(self.whole, padded, lower=True, trans=1), 0, -1)
 

@@ -31,8 +31,9 @@ TAPS = 18
 LEADING = 2**16
 
 # Several dimensions: the number of cells, and a window's covariance relative to its cell's.
-CELLS = 64
+CELLS = 128
 WIDENING = 2.0
+K_MEANS_ROUNDS = 8
 
 
 class Divergence(NamedTuple):
@@ -202,7 +203,7 @@ class Windowed:
     def divergence(self, sample: Sample) -> Divergence:
         def mean_ratio(own: Array, other: Array, cells: Array) -> tuple[Array, Array]:
             value = self._log_fit(own, self.count, cells) - self._log_fit(other, sample.shape[1], cells)
-            return value, jnp.where(other[:, 0] < 1, cells[:, 0], 0).sum()
+            return value, jnp.where(other[:, 0] < other.shape[1], cells[:, 0], 0).sum()
 
         sums = self.moments, self.windowed(sample), self.cells
         value, (own, others, points), tail_mass = _with_effects(mean_ratio, *sums)
@@ -220,15 +221,26 @@ def _robust_frame(points: Floats) -> tuple[Floats, Floats]:
     return centre, whitening
 
 
+def _nearest(points: Floats, anchors: Floats) -> Any:
+    return (points.T @ anchors - (anchors**2).sum(axis=0) / 2).argmax(axis=1)
+
+
 def _anchors(points: Floats, count: int) -> Floats:
-    """Draws to build cells around: half follow the mass, and half go where there is no anchor yet."""
+    """Centres of cells by k-means. Half start where the mass is, and half where there is no anchor yet."""
     rng, distances, chosen = np.random.default_rng(0), np.full(points.shape[1], np.inf), list[int]()
     for number in range(count):
         chosen.append(
             number if 2 * number < count else rng.choice(len(distances), p=distances / distances.sum())
         )
         distances = np.minimum(distances, ((points - points[:, chosen[-1:]]) ** 2).sum(axis=0))
-    return points[:, chosen]
+    anchors = points[:, chosen]
+    # Without these rounds, cells straddle modes by chance, and values scatter beyond their standard error.
+    for _ in range(K_MEANS_ROUNDS):
+        nearest = _nearest(points, anchors)
+        sums = np.array([np.bincount(nearest, axis, count) for axis in points])
+        held = np.bincount(nearest, minlength=count)
+        anchors = np.where(held > 0, sums / np.maximum(held, 1), anchors)
+    return anchors
 
 
 def windows(points: Floats, count: int) -> Windowed:
@@ -240,8 +252,7 @@ def windows(points: Floats, count: int) -> Windowed:
     cells = np.zeros((GROUPS, anchors.shape[1], (size + 1) * (size + 2) // 2))
     for group, own in zip(cells, np.split(points, GROUPS, axis=1), strict=True):
         for piece in np.array_split(whitening @ (own - centre), -(-own.shape[1] // 4096), axis=1):
-            nearest = (piece.T @ anchors - (anchors**2).sum(axis=0) / 2).argmax(axis=1)
-            group += np.eye(len(group))[nearest].T @ _features(piece, np).T
+            np.add.at(group, _nearest(piece, anchors), _features(piece, np).T)
 
     matrices = _unpacked(cells.sum(axis=0), size)
     held = np.maximum(matrices[:, :1, :1], 1)

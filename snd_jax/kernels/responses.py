@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from snd_jax.arrays import Floats
 
@@ -16,6 +15,15 @@ class Moments(NamedTuple):
     ends: Floats  # δ[k, i] at the horizon
 
 
+def _flowed(short: Floats, block: Floats, fractions: Floats) -> Floats:
+    """exp(`short` τ) `block` for each τ of `fractions`, by the series, for a norm of at most ½."""
+    total = np.zeros((len(fractions), *block.shape))
+    for order in range(15):
+        total += fractions[:, None, None] ** order * block
+        block = short @ block / (order + 1)
+    return total
+
+
 def linear_moments(A: Floats, C: Floats, starts: Floats, horizon: float) -> Moments:
     """The moments of δ(t) = C exp(A t) `starts`, by quadrature over a short time that is then doubled.
 
@@ -24,16 +32,17 @@ def linear_moments(A: Floats, C: Floats, starts: Floats, horizon: float) -> Mome
     doublings = int(np.log2(max(np.linalg.norm(A, 1) * horizon, 0.5))) + 2
     step = horizon / 2**doublings
     nodes, weights = np.polynomial.legendre.leggauss(7)
-    flows, weights = expm(A * (step * (1 + nodes) / 2)[:, None, None]), weights * step / 2
+    fractions, weights = (1 + nodes) / 2, weights * step / 2
+    moved = _flowed(A * step, starts, fractions)
     # Carry a matrix per output or per pair of starts, whichever are fewer.
     by_output = len(C) < starts.shape[1] ** 2
     if by_output:
-        seen = C @ flows
-        carried = np.einsum("t,tka,tkb->kab", weights, seen, seen, optimize=True)
+        seen = _flowed(A.T * step, C.T, fractions).transpose(2, 1, 0)
+        carried = (seen * weights) @ seen.mT
     else:
-        moved = flows @ starts
-        carried = np.einsum("t,tai,tbj->ijab", weights, moved, moved, optimize=True)
-    flow, area = expm(A * step), np.tensordot(weights, flows, 1) @ starts
+        each = moved.transpose(2, 1, 0)
+        carried = (each * weights)[:, None] @ each.mT
+    flow, area = _flowed(A * step, np.eye(len(A)), np.ones(1))[0], np.einsum("t,tai->ai", weights, moved)
     for _ in range(doublings):
         carried += flow.T @ carried @ flow if by_output else flow @ carried @ flow.T
         area += flow @ area

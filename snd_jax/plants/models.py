@@ -74,7 +74,7 @@ _CATALYST = 1300 * 0.208 / 3600  # bed density × oxygen pressure
 CONSUMPTION = 29.48 * 1.0 * _CATALYST / 1.293  # molar mass × pressure ÷ gas density
 HEATING = 307_000 * _CATALYST / 0.323  # heat of reaction ÷ heat capacity per volume
 COOLING = 2 * 82.7 / (0.323 * 0.0125) / 3600  # 2 × heat transfer ÷ (heat capacity × radius)
-MOST_NODES = 2000
+MOST_NODES = 1000
 
 
 def _reactor_rates(x: Array, p: Array, u: Array) -> Array:

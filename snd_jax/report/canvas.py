@@ -16,7 +16,7 @@ BLUE, AMBER, GREY = "#1763b8", "#d9730d", "#aab4be"
 COLOURS = (BLUE, AMBER, "#009e73", "#cc79a7", "#56b4e9", "#7a5c00", "#6b4fbb", INK)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 WIDTH = 6.6  # inches
-MOST_NAMES = 60  # along one axis
+MOST_ACROSS, MOST_NAMES = 28, 60  # names along the x axis, and down the y axis
 MOST_IN_LEGEND = 24
 
 
@@ -49,12 +49,12 @@ def whole(axis: Axis) -> None:
     axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
-def logarithmic(axes: Axes, which: str, values: Sequence[float]) -> None:
-    """A log scale on the axis "x" or "y", if the values are positive and span a factor of ten."""
+def logarithmic(axes: Axes, values: Sequence[float]) -> None:
+    """A log scale on the y axis, if the values are positive and span a factor of ten."""
     if not len(values) or min(values) <= 0 or max(values) < 10 * min(values):
         return
-    axes.set(**{f"{which}scale": "log"})
-    axis = getattr(axes, f"{which}axis")
+    axes.set_yscale("log")
+    axis = axes.yaxis
     axis.set_major_locator(LogLocator(subs=(1, 3) if max(values) < 300 * min(values) else (1,), numticks=6))
     axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 3)))
     axis.set_minor_formatter(NullFormatter())
@@ -62,10 +62,10 @@ def logarithmic(axes: Axes, which: str, values: Sequence[float]) -> None:
 
 
 def name_ticks(axis: Axis, names: Sequence[str]) -> None:
-    """Names at 0, 1, 2, ... On the x axis they stand upright if crowded, and thin out past MOST_NAMES."""
+    """Names at 0, 1, 2, ... They thin out if too many, and on the x axis stand upright if crowded."""
     texts = [shortened(name, 22) for name in names]
     across = axis.axis_name == "x"  # type: ignore[attr-defined]
-    step = -(-len(texts) // (40 if across else MOST_NAMES)) or 1
+    step = -(-len(texts) // (MOST_ACROSS if across else MOST_NAMES)) or 1
     upright = across and len(texts) * (max(map(len, texts), default=0) + 1) > 56
     axis.set_ticks(range(len(texts))[::step], texts[::step], rotation=90 * upright, **LITERAL)
     axis.grid(False)

@@ -38,6 +38,12 @@ def tag(name: str, *parts: Any, **attributes: Any) -> Html:
     return Html(f"<{element}{written}>{joined(*parts)}</{element}>")
 
 
+def prose(sentence: str) -> Html:
+    """A sentence whose `keys` are set as code."""
+    pieces = re.split(r"`([\w.]+)`", sentence)
+    return joined(tag("code", piece) if index % 2 else piece for index, piece in enumerate(pieces))
+
+
 def table(columns: Mapping[str, Sequence[Any]], left: Iterable[str] = ()) -> Html:
     """Columns by heading. They are figures, set to the right, except those in `left`."""
     sides = ["" if heading in left else ".figure" for heading in columns]

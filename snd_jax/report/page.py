@@ -59,6 +59,7 @@ class _Writer:
     def __init__(self, result: Mapping[str, Any]) -> None:
         self.result, self.runs = result, result["runs"]
         self.plots = MOST_PLOTS if len(self.runs) == 1 else MOST_PLOTS_IN_SWEEP
+        self.points = sweeps.differences(self.runs)
         self.streams = MOST_STREAMS_DRAWN
         self.drawn: tuple[Any, Diagram] | None = None
         offered = {sensor.get("name", "meter") for sensor in result.get("config", {}).get("sensors", ())}
@@ -69,7 +70,7 @@ class _Writer:
     def run(self, index: int) -> Html:
         run = self.runs[index]
         details = run.get("details") or {}
-        before = (run.get("before") or {}).get("details") or {} if run.get("installed") else {}
+        heading = "How well each variable is known" if details.get("variables") else "About the design"
         further = [row for row in run.get("requirements", ()) if row.get("details") not in (None, details)]
         trade_off, charts, effort = self._plots(run)
         return joined(
@@ -80,11 +81,7 @@ class _Writer:
             trade_off,
             self._flowsheet(index),
             sections.requirements(run),
-            sections.details(
-                "How well each variable is known" if details.get("variables") else "About the design",
-                details,
-                before,
-            ),
+            sections.details(heading, details, phrases.before(run)),
             (sections.details(f"Under {row['name']}", row["details"], {}) for row in further),
             charts,
             sections.front(run, self.typed),
@@ -151,7 +148,7 @@ class _Writer:
                 tag(
                     "summary",
                     tag("b", f"Run {index + 1}"),
-                    phrases.settings(self.runs[index].get("sweep") or {}),
+                    phrases.settings(self.points[index]),
                     " ",
                     sections.badge(self.runs[index]),
                 ),
@@ -194,9 +191,9 @@ class _Writer:
             ]
         }
         left = ["status", "new sensors"]
-        for key in dict.fromkeys(key for run in runs for key in run.get("sweep") or {}):
-            columns[f"{key} "] = [phrases.setting(run["sweep"].get(key)) for run in runs]
-            left += [f"{key} "] * (type(runs[0]["sweep"].get(key)) not in (int, float))
+        for key in dict.fromkeys(key for point in self.points for key in point):
+            columns[key] = [phrases.setting(point.get(key)) for point in self.points]
+            left += [key] * (type(self.points[0].get(key)) not in (int, float))
         knee = joined(" ", tag("span.badge.knee", "knee"))
         columns["status"] = [
             joined(sections.badge(run), knee if at in knees else None) for at, run in enumerate(runs)
@@ -214,7 +211,7 @@ class _Writer:
             columns["cost"] = [money(run.get("cost")) for run in runs]
         columns["new sensors"] = [
             joined(
-                sections.names(run["sensors"], self.typed, 14) if has_design(run) else "–",
+                sections.names(run["sensors"], self.typed, 20) if has_design(run) else "–",
                 tag("span.note", f" and {counted(len(run['ties']), 'tie')}") if run.get("ties") else None,
             )
             for run in runs

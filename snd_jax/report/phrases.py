@@ -1,6 +1,5 @@
 """The figures, names and verdicts of a result, as the page and the plots word them."""
 
-import json
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -13,16 +12,16 @@ _MEANINGS = {
     "count": "number of new sensors",
     "a": "total variance",
     "g": "largest variance",
-    "d": "log det of the error covariance",
-    "e": "minus the weakest information",
-    "t": "minus the total information",
-    "kld": "divergence from the reference",
+    "d": "log det covariance",
+    "e": "−least information",
+    "t": "−total information",
+    "kld": "divergence",
     "sampled_kld": "sampled divergence",
     "kalman": "filtered variance",
-    "multirate": "filtered variance over the horizon",
+    "multirate": "summed variance",
     "loss": "expected loss",
     "loss_plus_cost": "expected loss plus cost",
-    "gramian": "minus the observability measure",
+    "gramian": "−observability",
 }
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -57,8 +56,10 @@ def shown(value: Any) -> str:
     if value is None or isinstance(value, int | float):
         return number(value)
     if isinstance(value, list):
-        return ", ".join(map(shown, value)) or "none"
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        return ", ".join(f"[{shown(v)}]" if isinstance(v, list | dict) else shown(v) for v in value) or "none"
+    if isinstance(value, dict):
+        return "; ".join(f"{key} = {shown(item)}" for key, item in value.items())
+    return str(value)
 
 
 def setting(value: Any) -> str:
@@ -78,13 +79,10 @@ def objective(run: Run, index: int = 0) -> str:
     """An objective's name with its meaning, such as "total variance (a)"."""
     name = (run.get("objectives") or ["value"])[index]
     meaning = _MEANINGS.get(name.partition(".")[0])
-    return (
-        name.replace("_", " ")
-        if meaning is None
-        else meaning
-        if name in meaning.split()
-        else f"{meaning} ({name})"
-    )
+    words = name.replace("_", " ")
+    if meaning is None:
+        return words
+    return meaning if f" {words} " in f" {meaning} " else f"{meaning} ({name})"
 
 
 def sensor_name(sensor: Mapping[str, Any], typed: bool = True) -> str:
@@ -99,6 +97,13 @@ def several_types(sensors: Iterable[Mapping[str, Any]]) -> bool:
 
 def has_design(run: Run) -> bool:
     return run.get("value") is not None
+
+
+def before(run: Run) -> dict[str, float | None]:
+    """Each variable's standard deviation with no new sensor; empty if there is nothing to compare with."""
+    rows = ((run.get("before") or {}).get("details") or {}).get("variables", ())
+    sds = {row["name"]: row.get("sd") for row in rows}
+    return sds if run.get("installed") or any(sd is not None for sd in sds.values()) else {}
 
 
 def gap(run: Run) -> str | None:

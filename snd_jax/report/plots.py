@@ -28,7 +28,6 @@ from snd_jax.report.phrases import Run
 __all__ = ["chart", "comparison", "flowsheet", "front", "history", "sweep", "uncertainty", "weights"]
 
 MOST_PANELS = 9
-MOST_WEIGHTS = 40
 
 _KNEE: dict[str, Any] = {"marker": "o", "ms": 13, "mfc": "none", "mec": AMBER, "mew": 2, "linestyle": ""}
 
@@ -86,9 +85,6 @@ def sweep(result: Mapping[str, Any]) -> Figure:
                 )
         if all(type(run["sweep"][key]) is int for run in runs):
             canvas.whole(axes.xaxis)
-        values = [runs[index]["value"] for curve in curves for index in curve.runs]
-        if (known := [value for value in values if value is not None]) and max(known) > 100 * min(known):
-            canvas.logarithmic(axes, "y", known)
         axes.margins(0.05, 0.1)
     if entries := [(line, name) for name, line in (lines | marks).items() if name]:
         legend(figure, entries, loc="outside lower center", ncols=2 if len(lines) > 1 else 3)
@@ -99,7 +95,9 @@ def sweep(result: Mapping[str, Any]) -> Figure:
 def front(run: Run) -> Figure:
     """The Pareto front with its knee: one panel for each pair of objectives."""
     values = _floats([design["values"] for design in _needed(run, "front")])
-    pairs = list(itertools.combinations(range(values.shape[1]), 2))[:MOST_PANELS]
+    priced = [name in ("cost", "count") for name in run["objectives"]]
+    order = sorted(range(values.shape[1]), key=lambda index: not priced[index])  # money runs along x
+    pairs = list(itertools.combinations(order, 2))[:MOST_PANELS]
     figure, grid = _grid(len(pairs))
     for axes, (one, other) in zip(grid, pairs, strict=True):
         dress(
@@ -114,9 +112,6 @@ def front(run: Run) -> Figure:
         entries = [(axes.plot(x, y, "o", color=BLUE, ms=5 if len(x) < 100 else 2.5)[0], "design")]
         if run.get("knee") is not None:
             entries.append((axes.plot(*values[run["knee"], [one, other]], **_KNEE)[0], "knee"))
-        for which, figures in (("x", x), ("y", y)):
-            if np.nanmax(figures) > 100 * np.nanmin(figures):
-                canvas.logarithmic(axes, which, figures[~np.isnan(figures)].tolist())
         axes.margins(0.05, 0.08)
     legend(grid[min(len(grid), 3) - 1], entries)
     return figure
@@ -134,13 +129,13 @@ def history(run: Run) -> Figure:
     ]
     known = np.append(best, bound)
     if (known := known[~np.isnan(known)]).size and known.max() > 30 * known.min():
-        canvas.logarithmic(axes, "y", known.tolist())
+        canvas.logarithmic(axes, known.tolist())
     legend(axes, entries)
     return figure
 
 
 def weights(run: Run) -> Figure:
-    """The relaxed weight of each candidate beside the design's mask. The 40 that matter most are shown."""
+    """The relaxed weight of each candidate beside the design's mask. Of many, the 28 that matter most."""
     figure = sheet()
     _weights(figure.add_subplot(), _needed(run, "weights"), "chosen")
     return figure
@@ -148,7 +143,9 @@ def weights(run: Run) -> Figure:
 
 def _weights(axes: Axes, candidates: Sequence[Mapping[str, Any]], design: str) -> None:
     ranked = sorted(candidates, key=lambda each: -(each["weight"] or 0) - 0.5 * bool(each["chosen"]))
-    kept = sorted(ranked[:MOST_WEIGHTS], key=lambda each: -(each["weight"] or 0))
+    if len(ranked) > canvas.MOST_ACROSS:
+        ranked = [each for each in ranked if each["chosen"] or (each["weight"] or 0) > 0.005] or ranked
+    kept = sorted(ranked[: canvas.MOST_ACROSS], key=lambda each: -(each["weight"] or 0))
     part = f": {len(kept)} of {len(candidates):,} candidates" if len(kept) < len(candidates) else ""
     dress(axes, f"Relaxed weights and the design{part}", "", "weight")
     bars = axes.bar(range(len(kept)), _floats([each["weight"] for each in kept]), color="#9cc3ee")
@@ -168,10 +165,7 @@ def uncertainty(run: Run) -> Figure:
     Of more than 60 variables, the least certain are shown.
     """
     every = _needed(_needed(run, "details"), "variables")
-    before = {
-        row["name"]: row.get("sd")
-        for row in ((run.get("before") or {}).get("details") or {}).get("variables", ())
-    }
+    before = phrases.before(run)
     worst = sorted(every, key=lambda row: -math.inf if row.get("sd") is None else -row["sd"])
     rows = every if len(every) <= canvas.MOST_NAMES else worst[: canvas.MOST_NAMES]
     series = {"after": ([row.get("sd") for row in rows], BLUE)}
@@ -196,12 +190,12 @@ def uncertainty(run: Run) -> Figure:
 def chart(spec: Mapping[str, Any]) -> Figure:
     """One of a run's `details["charts"]`, such as densities or variances over time."""
     series, x = _needed(spec, "series"), spec["x"]
-    figure = sheet()
+    figure = sheet(3.6, 11) if len(x) > 400 else sheet()
     axes = dress(figure.add_subplot(), *(spec.get(key) or "" for key in ("title", "x_label", "y_label")))
     named = any(isinstance(value, str) for value in x)
     entries = []
+    dots = {"marker": "o", "ms": 4} if named or len(x) <= 20 else {"linewidth": 0.8 if len(x) > 400 else 1.6}
     for index, (name, values) in enumerate(series.items()):
-        dots = {"marker": "o", "ms": 4} if named or len(x) <= 20 else {}
         (line,) = axes.plot(
             np.arange(len(x)) if named else _floats(x), _floats(values), **canvas.line_style(index) | dots
         )
@@ -212,7 +206,7 @@ def chart(spec: Mapping[str, Any]) -> Figure:
         canvas.whole(axes.xaxis)
     if spec.get("log_y"):
         canvas.logarithmic(
-            axes, "y", [v for values in series.values() for v in values if v is not None and 0 < v < math.inf]
+            axes, [v for values in series.values() for v in values if v is not None and 0 < v < math.inf]
         )
     legend(axes, entries)
     return figure

@@ -8,13 +8,13 @@ from typing import Any
 from snd_jax.errors import listed
 from snd_jax.report import phrases
 from snd_jax.report.diagram import Diagram, marks
-from snd_jax.report.markup import Html, bars, drawing, joined, table, tag
+from snd_jax.report.markup import Html, bars, drawing, joined, prose, table, tag
 from snd_jax.report.phrases import Run, counted, has_design, money, number, shown
 
 Sensors = Sequence[Mapping[str, Any]]
 
 MOST_ALTERNATIVES = 10  # of each kind
-MOST_OF_FRONT = 300
+MOST_OF_FRONT = 30
 MOST_VARIABLES = 2000
 
 _STATUS = {
@@ -23,12 +23,12 @@ _STATUS = {
     "infeasible": "infeasible",
     "unknown": "none found",
 }
-_STOPPED = {"time_limit": "at the time limit", "gap": "at the gap asked for", "interrupt": "when interrupted"}
 _NOT_FIGURES = {"of", "variables", "not_estimable", "notes", "charts"}
 
 
 def badge(run: Run) -> Html:
-    return tag(f"span.badge.{run['status']}", _STATUS.get(run["status"], run["status"]))
+    words = "proved front" if run.get("front") and run["status"] == "optimal" else _STATUS[run["status"]]
+    return tag(f"span.badge.{run['status']}", words)
 
 
 def headline(run: Run) -> str:
@@ -53,14 +53,14 @@ def _figures(figures: Mapping[str, str | None], style: str = "") -> Html | None:
 
 
 def _notes(notes: Sequence[str] | None) -> Html | None:
-    return tag("ul.note", (tag("li", note) for note in notes)) if notes else None
+    return tag("ul.note", (tag("li", prose(note)) for note in notes)) if notes else None
 
 
 def answer(run: Run, typed: bool) -> Html:
     """What to buy, where, at what cost, and whether that is proved."""
     head = joined(tag("h2", headline(run), " ", badge(run)), tag("p", phrases.verdict(run)))
     if not has_design(run):
-        return joined(head, (tag("p", note) for note in run.get("notes", ())))
+        return joined(head, (tag("p", prose(note)) for note in run.get("notes", ())))
     front, before = run.get("front"), run.get("before")
     figures: dict[str, str | None] = {
         phrases.objective(run, at): number(v) for at, v in enumerate(_values(run))
@@ -69,8 +69,8 @@ def answer(run: Run, typed: bool) -> Html:
         figures["standard error"] = number(run["standard_error"], 2)
     if (telling := _telling(run)) is not None:
         figures[telling[0]] = number(telling[1])
-        if run.get("installed") and before and before.get("value") is not None:
-            figures["with the installed sensors only"] = number(before["value"])
+        if before and before.get("value") is not None and run["sensors"]:
+            figures["with no new sensor"] = number(before["value"])
     if run["status"] != "optimal" and run.get("bound") is not None and not front:
         figures["proved lower bound"] = number(run["bound"])
     if run.get("ties"):
@@ -118,7 +118,9 @@ def _purchases(run: Run) -> Html | None:
     rises = [None if row.get("value_without") is None else row["value_without"] - value for row in rows]
     if name and any(rise is not None for rise in rises):
         largest = max(rise or 0 for rise in rises) or 1
-        columns[f"{name} without it"] = [number(row.get("value_without")) for row in rows]
+        columns["value without it" if name == phrases.objective(run) else f"{name} without it"] = [
+            number(row.get("value_without")) for row in rows
+        ]
         columns["what it contributes"] = [
             tag("span.badge.knee", "essential") if rise is None else bars((rise / largest, ""))
             for rise in rises
@@ -175,17 +177,17 @@ def details(title: str, now: Mapping[str, Any], before: Mapping[str, Any]) -> Ht
     lost = now.get("not_estimable")
     body = joined(
         tag("p.bad", f"Cannot be estimated: {listed(lost, 60)}.") if lost else None,
-        _variables(now.get("variables") or [], before.get("variables") or [], set(lost or ())),
+        _variables(now.get("variables") or [], before, set(lost or ())),
         _figures(figures, "small"),
         _notes(now.get("notes")),
     )
     return joined(tag("h3", title), body) if body else None
 
 
-def _variables(every: Sensors, before: Sensors, lost: set[str]) -> Html | None:
+def _variables(every: Sensors, earlier: Mapping[str, Any], lost: set[str]) -> Html | None:
     if not every:
         return None
-    rows, earlier = every[:MOST_VARIABLES], {row["name"]: row.get("sd") for row in before}
+    rows = every[:MOST_VARIABLES]
     columns: dict[str, list[Any]] = {"variable": [row["name"] for row in rows]}
     after = [row.get("sd") for row in rows]
     was = [earlier.get(row["name"]) for row in rows]
@@ -204,9 +206,10 @@ def _variables(every: Sensors, before: Sensors, lost: set[str]) -> Html | None:
             for old, new in zip(was, after, strict=True)
         ]
     for key in dict.fromkeys(key for row in rows for key in row if key not in ("name", "sd", "variance")):
-        columns[key.replace("_", " ")] = [phrases.shortened(shown(row.get(key)), 60) for row in rows]
+        if any(row.get(key) is not None for row in rows):
+            columns[key.replace("_", " ")] = [phrases.shortened(shown(row.get(key)), 60) for row in rows]
     return joined(
-        tag("p.note", "Before is with the installed sensors only.") if earlier else None,
+        tag("p.note", "Before is with no new sensor.") if earlier else None,
         table(columns, left=("variable", "")),
         _rest(len(every) - len(rows)),
     )
@@ -282,7 +285,6 @@ def front(run: Run, typed: bool) -> Html | None:
 
 
 def search(run: Run) -> Html:
-    stopped = f" It stopped {_STOPPED[run['stopped']]}." if run.get("stopped") in _STOPPED else ""
     effort = f"{counted(run.get('evaluated') or 0, 'design')} in {number(run.get('seconds'), 3)} s"
     volume = None
     if run.get("hypervolume") is not None:
@@ -290,6 +292,6 @@ def search(run: Run) -> Html:
         volume = f" The front's hypervolume is {number(run['hypervolume'])}, up to the point ({corner})."
     return joined(
         tag("h3", "How it was found"),
-        tag("p", "The method ", tag("b", run["method"]), f" scored {effort}.{stopped}", volume),
+        tag("p", "The method ", tag("b", run["method"]), f" scored {effort}.", volume),
         _notes(run.get("notes")) if has_design(run) else None,
     )

@@ -1,7 +1,7 @@
 """The runs of a sweep as curves of value against one setting, each with its knee."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,21 @@ class Curve:
     others: dict[str, Any]
     runs: list[int]
     knee: int | None  # a run's number, like `runs`
+
+
+def differences(runs: Sequence[Run]) -> list[dict[str, Any]]:
+    """Each run's settings. A swept table is opened up into those of its keys that vary."""
+
+    def opened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+        for key, value in table.items():
+            yield from (
+                opened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+            )
+
+    points = [dict(opened(run.get("sweep") or {})) for run in runs]
+    keys = dict.fromkeys(key for point in points for key in point)
+    varying = [key for key in keys if any(point.get(key) != points[0].get(key) for point in points)]
+    return [{key: point[key] for key in varying if key in point} for point in points]
 
 
 def along(runs: Sequence[Run]) -> str | None:

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt8
+from jaxtyping import Array, Float, Int, UInt8
 
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, dtype_of
-from snd_jax.execution.chunks import chunk_size
+from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.problem import FINITE, Problem
 from snd_jax.search import descent
@@ -29,6 +29,9 @@ from snd_jax.search.polytope import Allowed, Polytope, Table, across, over_place
 from snd_jax.search.task import Task
 
 STEPS = int(os.environ.get("STEPS", 3))
+NARROW = 32
+KNOBS = [2.0, 2.0]
+CHILD = int(os.environ.get("CHILD", 1))
 RULE = os.environ.get("RULE", "var")
 # Bounds are lowered by this share of the terms that they sum, for round-off.
 ROUND_OFF = 1e-12
@@ -59,8 +62,8 @@ class Guide:
     offsets: Float[Leaf, " criteria"]
     scales: Float[Leaf, " criteria"]
 
-    def chunk(self, batch: int) -> int:
-        return min((criterion.chunk(batch) for criterion in self.criteria), default=128)
+    def chunk(self) -> int:
+        return min((criterion.chunk(10**6) for criterion in self.criteria), default=128)
 
     def plane(self, limits: Polytope, weights: Table) -> tuple[Array, Table]:
         """The height at `weights`, and the slopes, of a plane below the function."""
@@ -113,11 +116,20 @@ class Bounder:
     cutoff: Float[Leaf, ""]
     fixed: Float[Leaf, ""]  # the objective's price for the installed sensors
     priority: Float[Leaf, " places"]  # which place to split when the weights do not say
+    steps: Int[Leaf, ""]  # of the descent, per visit
+    knobs: Leaf
     priced: bool = static()
 
     def chunk(self, batch: int) -> int:
+        """On a CPU the same for any batch, so that the root and the tree share one program."""
         options, places = self.limits.valid.shape
-        return min(self.guide.chunk(batch), chunk_size(options * options * places, least=16))
+        fitting = min(self.guide.chunk(), chunk_size(options * options * places, least=16))
+        return min(fitting, NARROW) if on_cpu() or batch <= NARROW**2 else fitting
+
+    def roots(self, weights: Floats, bound: float) -> "Nodes":
+        """The whole space as a node, once for each of the (starts, options, places) weights."""
+        ones = np.ones(len(weights))
+        return Nodes(encode(weights, self.limits.valid), bound * ones, ones, np.zeros((len(ones), len(self.limits.equal))))
 
 
 def bounder(task: Task, guide: Guide, cutoff: float, priority: Floats | None = None) -> Bounder:
@@ -129,7 +141,7 @@ def bounder(task: Task, guide: Guide, cutoff: float, priority: Floats | None = N
         extra = space.totals(prices_of(objective)), cutoff - fixed
     order = np.ones(len(space.index)) if priority is None else priority
     return Bounder(
-        guide, polytope(space, extra), np.float64(cutoff), np.float64(fixed), order, extra is not None
+        guide, polytope(space, extra), np.float64(cutoff), np.float64(fixed), order, np.int64(STEPS), np.array(KNOBS), extra is not None
     )
 
 
@@ -137,6 +149,7 @@ class Nodes(NamedTuple):
     codes: UInt8[Leaf, "batch options places"]  # 0 bars an option; 1 to 255 is its weight, on a root scale
     bounds: Float[Leaf, " batch"]
     stiffness: Float[Leaf, " batch"]
+    multipliers: Float[Leaf, "batch limits"]
 
 
 def encode(weights: Leaf, allowed: Leaf) -> Leaf:
@@ -151,7 +164,9 @@ def decode(codes: Leaf) -> Leaf:
 class Visit(NamedTuple):
     children: Nodes  # with a second axis of 2; a bound of +inf marks one that holds no design worth having
     sizes: Float[Leaf, "batch 2"]  # at least the log2 of each child's number of designs
-    height: Float[Leaf, " batch"]  # of the guide; +inf if the weights were singular
+    bound: Float[Leaf, " batch"]  # of the node before it was split
+    codes: UInt8[Leaf, "batch options places"]  # the last weights at which the guide was scored
+    height: Float[Leaf, " batch"]  # of the guide there; +inf if the weights were singular
     integral: Float[Leaf, " batch"]  # the weight that lies off the heaviest options
 
 
@@ -174,41 +189,36 @@ def _option_bounds(own: Bounder, point: Point, height: Array, slopes: Table, all
     return jnp.where((height < jnp.inf) & ~jnp.isnan(bounds), bounds, -jnp.inf)
 
 
-def descend(
-    own: Bounder, point: Point, allowed: Allowed, steps: int | Array
-) -> tuple[Point, Table, Table, Allowed, Array]:
-    """The last point; the next weights; each option's bound; the options left; and the last height."""
+class _Descent(NamedTuple):
+    point: Point  # the last one scored
+    ahead: Table  # the next weights
+    bounds: Table  # for each option
+    allowed: Allowed
+    height: Float[Array, " batch"]
+
+
+def _descend(own: Bounder, start: _Descent) -> _Descent:
     prices = own.guide.prices(own.limits)
 
-    def step(
-        number: Array, state: tuple[Point, Table, Table, Allowed, Array]
-    ) -> tuple[Point, Table, Table, Allowed, Array]:
+    def step(number: Array, state: _Descent) -> _Descent:
         last, weights, bounds, allowed, _ = state
         height, slopes = own.guide.plane(own.limits, weights)
         stiffness = descent.stiffness_after(last, allowed, weights, slopes - prices)
-        point = Point(
-            weights, slopes - prices, jnp.where(number > 0, stiffness, last.stiffness), last.multipliers
-        )
+        stiffness = jnp.where(number > 0, stiffness, last.stiffness)
+        point = Point(weights, slopes - prices, stiffness, last.multipliers)
         ahead, multipliers = descent.advance(own.limits, point, allowed, prices)
         point = point._replace(multipliers=multipliers)
         bounds = jnp.maximum(bounds, _option_bounds(own, point, height, slopes, allowed))
         kept = allowed & (bounds <= own.cutoff)
         # A node that is ruled out keeps its options, so that the rest of its steps stay finite.
         allowed = jnp.where(across(jnp.logical_or, kept).all(axis=0), kept, allowed)
-        inside = descent.confined(jnp.ones_like(weights), allowed)
-        ahead = jnp.where(height < jnp.inf, ahead, (weights + inside) / 2)
-        return point, ahead, bounds, allowed, height
+        inside = (weights + allowed / across(jnp.add, allowed.astype(float))) / 2
+        return _Descent(point, jnp.where(height < jnp.inf, ahead, inside), bounds, allowed, height)
 
-    unknown = jnp.full_like(point.weights, -jnp.inf)
-    return lax.fori_loop(0, steps, step, (point, point.weights, unknown, allowed, unknown[0, 0]))
+    return lax.fori_loop(0, own.steps, step, start)
 
 
-def starting_point(own: Bounder, weights: Table, stiffness: Array) -> Point:
-    multipliers = jnp.zeros((len(own.limits.equal), len(stiffness)))
-    return Point(weights, jnp.zeros_like(weights), stiffness.astype(float), multipliers)
-
-
-def node_bound(bounds: Table, allowed: Allowed) -> Array:
+def _node_bound(bounds: Table, allowed: Allowed) -> Array:
     """Every design takes one allowed option at each place."""
     return across(jnp.minimum, jnp.where(allowed, bounds, jnp.inf)).max(axis=0)
 
@@ -220,13 +230,9 @@ def _halves(own: Bounder, point: Point, weights: Table, allowed: Allowed) -> tup
     highest = across(jnp.maximum, jnp.where(allowed, number, 0))
     _, bend, typical = descent.bends(point, allowed)
     spread = across(jnp.add, weights * (point.slopes - across(jnp.add, weights * point.slopes)) ** 2)
-    gain = bend * spread
-    if RULE == "frac":
-        gain = spread
-    if RULE == "big":
-        gain = spread * jnp.abs(across(jnp.add, weights * point.slopes)) ** float(os.environ.get("POW", 1))
-    if RULE == "w":
-        gain = spread * (1 - weights[0]) ** float(os.environ.get("POW", 1))
+    steep = across(jnp.maximum, jnp.where(allowed, jnp.abs(point.slopes), 0)) + 1e-9 * typical
+    level = jnp.abs(across(jnp.add, weights * point.slopes)) / steep
+    gain = spread / steep**2 * level ** own.knobs[0] * (steep / typical) ** own.knobs[1]
     gain = gain / jnp.maximum(gain.max(axis=0), jnp.finfo(gain.dtype).tiny) + 1e-6 * own.priority[:, None]
     place = jnp.arange(len(gain))[:, None] == jnp.where(highest > lowest, gain, -1).argmax(axis=0)
     upper = number > jnp.clip(across(jnp.add, weights * number), lowest, highest - 0.5)
@@ -236,34 +242,30 @@ def _halves(own: Bounder, point: Point, weights: Table, allowed: Allowed) -> tup
 def visit(own: Bounder, nodes: Nodes) -> Visit:
     """Bound one chunk of nodes, and split those that may hold a design at or below the cutoff."""
     codes = jnp.moveaxis(nodes.codes, 0, -1)
-    allowed = codes > 0
-    weights = descent.confined(decode(codes.astype(float)), allowed)
-    point = starting_point(own, weights, nodes.stiffness)
-    bounds, height = jnp.full_like(weights, -jnp.inf), jnp.zeros_like(nodes.bounds)
-    if own.guide.criteria:
-        point, weights, bounds, allowed, height = descend(own, point, allowed, STEPS)
+    weights = descent.confined(decode(codes.astype(float)), codes > 0)
+    point = Point(weights, jnp.zeros_like(weights), nodes.stiffness, nodes.multipliers.T)
+    state = _Descent(point, weights, jnp.full_like(weights, -jnp.inf), codes > 0, jnp.zeros_like(nodes.bounds))
+    point, weights, bounds, allowed, height = _descend(own, state) if own.guide.criteria else state
     allowed &= bounds <= own.cutoff
     weights = descent.confined(weights, allowed)
 
     def child(options: Allowed) -> tuple[Nodes, Array]:
         options = own.limits.tighten(options)
-        bound = jnp.maximum(node_bound(bounds, options), nodes.bounds)
+        bound = jnp.maximum(_node_bound(bounds, options), nodes.bounds)
         if own.priced:
-            bound = jnp.maximum(
-                bound, own.fixed + own.limits.lowest(own.limits.rows[-1, :, :, None], options)[0]
-            )
-        start = descent.confined(weights, options)
-        if own.guide.criteria:
+            bound = jnp.maximum(bound, own.fixed + own.limits.lowest(own.limits.rows[-1, :, :, None], options)[0])
+        start, multipliers = descent.confined(weights, options), point.multipliers
+        if own.guide.criteria and CHILD:
+            # The parent's slopes already say where the child's weights should go.
             usable = jnp.where(bound < jnp.inf, options, codes > 0)
-            ahead = descent.advance(own.limits, point, usable, own.guide.prices(own.limits))[0]
+            ahead, multipliers = descent.advance(own.limits, point, usable, own.guide.prices(own.limits))
             start = jnp.where(height < jnp.inf, ahead, start)
         choices = across(jnp.add, options.astype(float))
-        size = over_places(
-            jnp.maximum(choices - 1, 0) if len(options) == 2 else jnp.log2(jnp.maximum(choices, 1))
-        )
-        return Nodes(jnp.moveaxis(encode(start, options), -1, 0), bound, point.stiffness), size
+        size = over_places(choices - 1 if len(options) == 2 else jnp.log2(jnp.maximum(choices, 1)))
+        return Nodes(jnp.moveaxis(encode(start, options), -1, 0), bound, point.stiffness, multipliers.T), size
 
-    children, sizes = jax.tree.map(
-        lambda a: jnp.moveaxis(a, 0, 1), lax.map(child, jnp.stack(_halves(own, point, weights, allowed)))
-    )
-    return Visit(children, sizes, height, over_places(1 - across(jnp.maximum, weights)))
+    halves = lax.map(child, jnp.stack(_halves(own, point, weights, allowed)))
+    children, sizes = jax.tree.map(lambda array: jnp.moveaxis(array, 0, 1), halves)
+    scored = jnp.moveaxis(encode(point.weights, codes > 0), -1, 0)
+    undecided = over_places(1 - across(jnp.maximum, weights))
+    return Visit(children, sizes, _node_bound(bounds, allowed), scored, height, undecided)

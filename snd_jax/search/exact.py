@@ -36,7 +36,7 @@ from snd_jax.search.task import State, Steps, Task
 # A node with at most 2 to this power designs is enumerated.
 LEAF_BITS = int(os.environ.get("LEAF", 4))
 BEAM_SHARE = 1 / 16
-# The first nodes go in small steps, which compile quickly and finish most problems.
+# The first nodes go in small steps, so that a better design soon tightens the cutoff.
 SMALL_STEP, SMALL_NODES = 256, 4096
 # Once the optimum is proved, the search for its ties may take this many nodes, or as many again.
 TIE_NODES = 20_000
@@ -68,7 +68,7 @@ class _Tree:
         self.priority = self._priority()
         self.sampled = any(criterion.traits.sampled for criterion in problem.criteria)
         # A step holds as many nodes as 64 of the criterion's chunks, which reflect what one of them costs.
-        self.width = int(np.clip(64 * self.guide.chunk(10**6), 64, 4096 if on_cpu() else 2**18))
+        self.width = int(np.clip(64 * self.guide.chunk(), 64, 4096 if on_cpu() else 2**18))
 
     def __len__(self) -> int:
         return len(self.frontier) + len(self.beam.bounds)
@@ -113,8 +113,7 @@ class _Tree:
         """The children that stay open, and the row of each one's parent."""
         task, ledger, space = self.task, self.task.ledger, self.task.space
         own = bounder(task, self.guide, ledger.cutoff, self.priority)
-        chunk = own.chunk(len(nodes.bounds) if self.visited < SMALL_NODES else 10**6)
-        seen: Visit = map_rows(visit, own, nodes, chunk)
+        seen: Visit = map_rows(visit, own, nodes, own.chunk(len(nodes.bounds)))
         ledger.evaluated += len(nodes.bounds)
         children = Nodes(*(array.reshape(-1, *array.shape[2:]) for array in seen.children))
         rows = np.flatnonzero((children.bounds <= ledger.cutoff) & (children.bounds < np.inf))
@@ -192,7 +191,7 @@ def prove(task: Task, weights: Floats | None = None, *, first_only: bool = False
         )
     else:
         start = space.valid / space.valid.sum(axis=0) if weights is None else weights
-        tree = _Tree(task, Nodes(encode(start, space.valid)[None], np.array([ledger.bound]), np.ones(1)))
+        tree = _Tree(task, bounder(task, guide_for(task, proving=True), np.inf).roots(start[None], ledger.bound))
 
     def snapshot() -> State:
         return tree.everything()._asdict() | {"visited": tree.visited, "beam": len(tree.beam.bounds)}

@@ -1,5 +1,7 @@
 """The open nodes of a branch and bound, in bounded memory."""
 
+import math
+
 import numpy as np
 
 from snd_jax.search.bounding import Nodes
@@ -26,7 +28,7 @@ class Frontier:
         self._blocks: list[Nodes] = []
         self._lowest = np.inf  # among the blocks
         self._stored = 0
-        self._most = MOST_BYTES // (nodes.codes[:1].size + 16 or 1)
+        self._most = MOST_BYTES // sum(array.itemsize * math.prod(array.shape[1:]) for array in nodes)
         self.push(nodes)
 
     def __len__(self) -> int:

@@ -4,8 +4,7 @@ The designs tried are the plain rounding, every way to settle the places that th
 randomised roundings, and all that swaps lead to from the best of these.
 """
 
-import dataclasses
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -36,7 +35,7 @@ def objection(problem: Problem) -> str | None:
     return single_objective(problem)
 
 
-def relaxed_weights(task: Task) -> Generator[Floats, None, None]:
+def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:
     """Ever better (options, places) weights; the ledger gets their bound. Nothing if there is no gradient."""
     problem, space, ledger = task.problem, task.space, task.ledger
     guide = guide_for(task, proving=True)
@@ -48,10 +47,10 @@ def relaxed_weights(task: Task) -> Generator[Floats, None, None]:
             pass
     if not guide.criteria:
         return
-    own = dataclasses.replace(bounder(task, guide, ledger.best), cutoff=np.float64(np.inf))
     # A convex function has one minimum, so further starts only help the method along.
     starts = min(task.settings.starts, 2) if proving and problem.size > 200 else task.settings.starts
-    for weights in relaxation.solve(task, own, proving, starts):
+    starts *= thorough or not proving
+    for weights in relaxation.solve(task, bounder(task, guide, ledger.best), proving, starts):
         task.weights = space.spread(weights[None])[0]
         yield weights
 
@@ -70,7 +69,7 @@ def find_design(task: Task, *, thorough: bool) -> Generator[None, None, Floats]:
     """Offer good designs to the ledger, and return the (options, places) weights that led to them."""
     problem, space, ledger = task.problem, task.space, task.ledger
     weights = space.valid / space.valid.sum(axis=0)
-    for call, weights in enumerate(relaxed_weights(task)):
+    for call, weights in enumerate(relaxed_weights(task, thorough=thorough)):
         if call == 0:
             ledger.offer(np.vstack([plain_rounding(task, weights), *_observable(task, weights)]))
         yield None

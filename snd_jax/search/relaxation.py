@@ -4,7 +4,8 @@ Adam, from optax, moves the logarithms of the weights, and each step is projecte
 indifferent to scale and to kinks. The model steps of `descent` then sharpen the weights and give the bound.
 """
 
-from collections.abc import Generator
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,8 +16,7 @@ from jaxtyping import Array
 
 from snd_jax.arrays import Floats
 from snd_jax.execution.lanes import map_rows
-from snd_jax.search import descent
-from snd_jax.search.bounding import Bounder, descend, node_bound, starting_point
+from snd_jax.search.bounding import Bounder, Nodes, decode, visit
 from snd_jax.search.polytope import Table, across, over_places
 from snd_jax.search.task import Task
 
@@ -24,19 +24,11 @@ STEPS = 10  # per compiled call
 ADAM_CALLS, MODEL_CALLS = 3, 12
 LEARNING_RATE = 0.4
 # The model steps end once the bound is this close, relatively, to the relaxed value.
-CLOSE = 1e-5
+CLOSE = 1e-4
 
 
-def _last(table: Array) -> Table:
-    return jnp.moveaxis(table, 0, -1)
-
-
-def _first(table: Table) -> Array:
-    return jnp.moveaxis(table, -1, 0)
-
-
-def adam_steps(own: Bounder, part: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Weights and heights after `STEPS` steps from (weights, learning rate)."""
+def adam_steps(own: Bounder, part: tuple[Array, Array]) -> Array:
+    """The weights after `STEPS` steps from (weights, learning rate)."""
     import optax
 
     limits, allowed = own.limits, own.limits.valid[:, :, None]
@@ -68,51 +60,45 @@ def adam_steps(own: Bounder, part: tuple[Array, Array]) -> tuple[Array, Array]:
             slopes -= jnp.where(binds, rate, 0) * centred(row)
         return jnp.where(allowed, slopes, 0)
 
-    def step(state: tuple[Table, Any], _: None) -> tuple[tuple[Table, Any], tuple[Table, Array]]:
+    def step(state: tuple[Table, Any], _: None) -> tuple[tuple[Table, Any], Table]:
         weights = project(state[0])
-        height, slopes = own.guide.plane(limits, weights)
+        slopes = own.guide.plane(limits, weights)[1]
         direction, moments = optimiser.update(reduced(weights, slopes), state[1])
-        return (jnp.log(weights + 1e-9) - part[1] * direction, moments), (weights, height)
+        return (jnp.log(weights + 1e-9) - part[1] * direction, moments), weights
 
-    logits = jnp.log(_last(part[0]) + 1e-9)
-    weights, heights = lax.scan(step, (logits, optimiser.init(logits)), length=STEPS)[1]
-    return _first(weights[-1]), heights[-1]
-
-
-def model_steps(own: Bounder, part: tuple[Array, Array]) -> tuple[Array, Array, Array, Array]:
-    """Weights, stiffness, heights and bounds after `STEPS` steps from (weights, stiffness)."""
-    weights = _last(part[0])
-    allowed = jnp.broadcast_to(own.limits.valid[:, :, None], weights.shape)
-    point, _, bounds, _, height = descend(own, starting_point(own, weights, part[1]), allowed, STEPS)
-    return (
-        _first(descent.confined(point.weights, allowed)),
-        point.stiffness,
-        height,
-        node_bound(bounds, allowed),
-    )
+    logits = jnp.log(jnp.moveaxis(part[0], 0, -1) + 1e-9)
+    return jnp.moveaxis(lax.scan(step, (logits, optimiser.init(logits)), length=STEPS)[1][-1], -1, 0)
 
 
-def solve(task: Task, own: Bounder, proving: bool, starts: int) -> Generator[Floats, None, None]:
-    """Ever better (options, places) weights. If `proving`, the guide is convex and the ledger gets bounds."""
-    valid, ledger = task.space.valid, task.ledger
-    rng = np.random.default_rng(task.settings.seed)
+def _explore(task: Task, own: Bounder, starts: int) -> Floats:
+    """The (starts, options, places) weights that Adam reaches from even weights and from random ones."""
+    valid, rng = task.space.valid, np.random.default_rng(task.settings.seed)
     weights = valid * np.exp(rng.normal(size=(starts, *valid.shape)) * (np.arange(starts) > 0)[:, None, None])
-    weights /= weights.sum(axis=1, keepdims=True)
     chunk = min(own.chunk(starts), 1 << (starts - 1).bit_length())
     for call in range(ADAM_CALLS):
-        weights, heights = map_rows(
-            adam_steps, own, (weights, np.full(starts, LEARNING_RATE / 2**call)), chunk
-        )
-        ledger.evaluated += starts * STEPS
-    best, lowest, stiffness, bound = weights[heights.argmin()], heights.min(), np.ones(starts), -np.inf
+        weights = map_rows(adam_steps, own, (weights, np.full(starts, LEARNING_RATE / 2**call)), chunk)
+        task.ledger.evaluated += starts * STEPS
+    return weights
+
+
+def solve(task: Task, own: Bounder, proving: bool, starts: int) -> Iterator[Floats]:
+    """Ever better (options, places) weights. If `proving`, the guide is convex and the ledger gets bounds.
+
+    With no `starts` Adam is left out, which a convex guide can afford.
+    """
+    valid, ledger = task.space.valid, task.ledger
+    own = dataclasses.replace(own, cutoff=np.float64(np.inf), steps=np.int64(STEPS))
+    nodes = own.roots(_explore(task, own, starts) if starts else (valid / valid.sum(axis=0))[None], -np.inf)
+    best, lowest, bound = nodes.codes[0], np.inf, -np.inf
     for _ in range(MODEL_CALLS):
-        weights, stiffness, heights, bounds = map_rows(model_steps, own, (weights, stiffness), chunk)
-        ledger.evaluated += starts * STEPS
-        if heights.min() < lowest:
-            best, lowest = weights[heights.argmin()], heights.min()
-        gained, bound = bounds.max() - bound if bound > -np.inf else np.inf, max(bound, bounds.max())
+        seen = map_rows(visit, own, nodes, own.chunk(starts))
+        ledger.evaluated += len(nodes.bounds) * STEPS
+        nodes = Nodes(seen.codes, nodes.bounds, seen.children.stiffness[:, 0], seen.children.multipliers[:, 0])
+        if seen.height.min() < lowest:
+            best, lowest = seen.codes[seen.height.argmin()], seen.height.min()
+        earlier, bound = bound, max(bound, seen.bound.max())
         if proving:
             ledger.raise_bound(bound)
-        yield best
-        if (gained if own.priced else lowest - bound) <= CLOSE * abs(bound) < np.inf or bound == np.inf:
+        yield decode(best) / decode(best).sum(axis=0)
+        if bound == np.inf or (bound > -np.inf and (bound - earlier if own.priced else lowest - bound) <= CLOSE * abs(bound)):
             return

@@ -58,7 +58,7 @@ def test_the_answer_comes_first_and_an_unproved_one_says_so(single):
         "Buy 2 sensors at a cost of 4,300",
         "better by at most 2 (25 %)",
         "Where the sensors go",
-        "time limit",
+        "How it was found",
     ]
     assert [text.index(words) for words in order] == sorted(text.index(words) for words in order)
     assert "It is proved" not in text
@@ -131,6 +131,16 @@ def test_a_long_sweep_has_a_row_for_every_run_and_a_capped_number_of_plots():
     )
     targets = {own["href"][1:] for tag, own in read.elements if tag == "a"}
     assert targets <= {own.get("id") for _, own in read.elements}
+
+
+def test_a_swept_table_is_shown_by_the_keys_that_vary():
+    runs = [failed_run(sweep={"objective": {"criterion": "a", "of": [name, "S9"]}}) for name in ("S1", "S2")]
+    rows = Read(page(result(*runs))).rows
+    assert [row[1:3] for row in rows] == [
+        ["objective.of", "status"],
+        ["S1, S9", "infeasible"],
+        ["S2, S9", "infeasible"],
+    ]
 
 
 def test_a_swept_stream_table_is_the_one_drawn():
