@@ -30,22 +30,22 @@ class Learning:
     truth: Floats
     prior_sd: Floats
     times: Floats
-    estimates: Float[Floats, "... draws steps q"]
-    variances: Float[Floats, "... draws steps q"]  # as the filter believes them
+    estimates: Float[np.ndarray, "... draws steps q"]
+    variances: Float[np.ndarray, "... draws steps q"]  # as the filter believes them
 
     @property
-    def rms_error(self) -> Float[Floats, "... steps q"]:
+    def rms_error(self) -> Float[np.ndarray, "... steps q"]:
         """The root mean square error over the draws."""
         return np.sqrt(((self.estimates - self.truth) ** 2).mean(axis=-3))
 
     @property
-    def standard_error(self) -> Float[Floats, "... steps q"]:
+    def standard_error(self) -> Float[np.ndarray, "... steps q"]:
         """The Monte Carlo standard error of `rms_error`; NaN for a single draw."""
         squares = (self.estimates - self.truth) ** 2
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.sqrt(squares.var(axis=-3) / (squares.shape[-3] - 1)) / (2 * self.rms_error)
 
-    def settling_time(self, threshold: Any) -> Float[Floats, "... q"]:
+    def settling_time(self, threshold: Any) -> Float[np.ndarray, "... q"]:
         """The time from which `rms_error` stays below `threshold`; inf if it ends above."""
         below = self.rms_error < arrays.vector("threshold", threshold, len(self.truth), sign="non-negative")
         lasting = np.cumprod(np.flip(below, axis=-2), axis=-2).sum(axis=-2)
