@@ -150,6 +150,7 @@ def map_rows(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
     outputs = map_lanes(_slab, _Rows(shared, kernel), [part(start) for start in starts])
 
     def join(*pieces: Any) -> Any:
-        return np.concatenate([piece.reshape(-1, *piece.shape[2:])[:stride] for piece in pieces])[:size]
+        flat = [piece.reshape(len(piece) * piece.shape[1], *piece.shape[2:]) for piece in pieces]
+        return np.concatenate([piece[:stride] for piece in flat])[:size]
 
     return jax.tree.map(join, *outputs)
