@@ -115,7 +115,8 @@ class _Tree:
         own = bounder(task, self.guide, ledger.cutoff, self.priority)
         seen: Visit = map_rows(visit, own, nodes, own.chunk(len(nodes.bounds)))
         ledger.evaluated += len(nodes.bounds)
-        children = Nodes(*(array.reshape(-1, *array.shape[2:]) for array in seen.children))
+        size = seen.children.bounds.size
+        children = Nodes(*(array.reshape(size, *array.shape[2:]) for array in seen.children))
         rows = np.flatnonzero((children.bounds <= ledger.cutoff) & (children.bounds < np.inf))
         before = ledger.best
 
