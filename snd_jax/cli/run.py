@@ -9,6 +9,7 @@ import typer
 from snd_jax.cli.options import (
     AllowCodeOption,
     ConfigArgument,
+    Device,
     DeviceOption,
     OutOption,
     SetOption,
@@ -44,29 +45,42 @@ def run(
         config, [*(settings or []), *([f"search.method={method}"] if method else [])], allow_code
     )
     points = list(study.points())
-    builder, resolved = prepare(study, points, device), study.resolved()
+    # With a cluster the device is the workers'; this process only directs them, and leaves any GPU to them.
+    builder, resolved = prepare(study, points, Device.cpu if cluster else device), study.resolved()
     folder = Folder(out or Path("results") / study.name, resolved)
 
     from snd_jax.execution.cluster import connect
+    from snd_jax.execution.devices import describe
     from snd_jax.report import terminal
     from snd_jax.report.designs import designs_csv
     from snd_jax.report.progress import Bar
     from snd_jax.study import runner
     from snd_jax.study.store import as_json
 
-    finished, interrupted = folder.begin(resume), False
+    finished, hardware = folder.begin(resume), describe()
+    done = set(finished)
     try:
-        with Bar(len(points)) as bar, connect(cluster) if cluster else contextlib.nullcontext() as workers:
-            watching = {"cluster": workers, "checkpoint_seconds": checkpoint_every, "progress": bar.of_run}
-            for number, record in runner.runs(study, builder, folder, dict(finished), **watching):  # type: ignore[arg-type]
-                finished[number], interrupted = record, record["stopped"] == "interrupt"
-                bar.finished(len(finished))
-    except KeyboardInterrupt:
-        interrupted = True
+        with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
+            bar = stack.enter_context(Bar(len(points)))
+            workers = stack.enter_context(connect(cluster, device and device.value)) if cluster else None
+            hardware = workers.hardware() if workers else hardware
+            for number, record in runner.runs(
+                study,
+                builder,
+                folder,
+                dict(finished),
+                cluster=workers,
+                checkpoint_seconds=checkpoint_every,
+                progress=bar.of_run,
+            ):
+                finished[number] = record
+                done |= set() if record["stopped"] == "interrupt" else {number}
+                bar.finished(len(done))
     finally:
         folder.tidy()
+    interrupted = len(done) < len(points)
     if finished:
-        result = runner.result_of(study, resolved, finished, complete=not interrupted)
+        result = runner.result_of(study, resolved, finished, hardware, complete=not interrupted)
         terminal.show(terminal.result(result))
 
         from snd_jax.report.page import page

@@ -55,6 +55,15 @@ def halve_on_exhaustion(error: Exception) -> None:
     _halvings += 1
 
 
+def retrying(work: Callable[[], T]) -> T:
+    """`work()`, again with smaller chunks for as long as the device runs out of memory."""
+    while True:
+        try:
+            return work()
+        except jax.errors.JaxRuntimeError as error:
+            halve_on_exhaustion(error)
+
+
 def map_chunks(kernel: Callable[[Any], T], batch: Any, chunk: int) -> T:
     """`kernel` over the leading axis of the arrays in `batch`, a chunk at a time. Differentiable."""
     size = len(jax.tree.leaves(batch)[0])

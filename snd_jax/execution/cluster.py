@@ -1,113 +1,193 @@
 """Work on several machines, through Dask. Dask schedules it, and repeats what a lost worker was doing."""
 
+import collections
 import contextlib
+import functools
+import itertools
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+import signal
+import time
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import CancelledError
+from multiprocessing import resource_tracker
 from typing import Any
 
-from snd_jax.errors import InputError
-from snd_jax.execution.devices import keep_compiled_programs, select_device
+from snd_jax import __version__
+from snd_jax.errors import InputError, located
+from snd_jax.execution.chunks import retrying
+from snd_jax.execution.devices import describe, keep_compiled_programs, select_device
+from snd_jax.execution.lanes import core_count
+
+Work = Callable[[Any, Any], Any]
 
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 120
-RETRIES = 2
+# Once a search should stop, its workers have this long to answer.
+GRACE_SECONDS = 3.0
+POLL_SECONDS = 0.005
+# Pieces handed out ahead for each worker, so that none waits for the next.
+AHEAD = 2
+
+
+class AbandonedError(Exception):
+    """The search should have stopped, and its workers have not answered."""
 
 
 class Cluster:
-    """A Dask client. The function that it maps must be importable on the workers."""
+    """A Dask client. The functions that it runs must be importable on the workers."""
 
-    def __init__(self, client: Any) -> None:
-        self.client = client
+    def __init__(self, client: Any, device: str | None = None) -> None:
+        self.client, self.device = client, device
+        self.should_stop: Callable[[], Any] = lambda: False
+        """Is asked while waiting, so that Ctrl-C and the time limit hold even if every worker is gone."""
         self._sent: tuple[Any, Any] | None = None
 
     @property
     def workers(self) -> int:
-        return max(len(self.client.nthreads()), 1)
+        with self._reported():
+            return max(len(self.client.nthreads()), 1)
 
-    def _submit(self, function: Callable[[Any, Any], Any], shared: Any, parts: Sequence[Any]) -> list[Any]:
-        import cloudpickle
+    @contextlib.contextmanager
+    def _reported(self) -> Iterator[None]:
+        from distributed import KilledWorker
 
-        if self._sent is None or self._sent[0] is not shared:
-            # A task, unlike scattered data, is made again if its worker is lost. It travels as bytes
-            # because float64 must be on before its arrays arrive.
-            self._sent = shared, self.client.submit(bytes, cloudpickle.dumps(shared), pure=False)
-        return [
-            self.client.submit(
-                _work, function, self._sent[1], cloudpickle.dumps(part), pure=False, retries=RETRIES
-            )
-            for part in parts
-        ]
-
-    def map(self, function: Callable[[Any, Any], Any], shared: Any, parts: Sequence[Any]) -> list[Any]:
-        """`function(shared, part)` for each part, in order."""
-        outcomes = dict(self.as_completed(function, shared, parts))
-        return [outcomes[index] for index in range(len(parts))]
-
-    def as_completed(
-        self, function: Callable[[Any, Any], Any], shared: Any, parts: Sequence[Any]
-    ) -> Iterator[tuple[int, Any]]:
-        """The position and the outcome of each part, as soon as it is done."""
-        from distributed import KilledWorker, as_completed
-
-        futures = self._submit(function, shared, parts)
-        position = {future.key: index for index, future in enumerate(futures)}
         try:
-            for future in as_completed(futures, loop=self.client.loop):
-                if future.cancelled():
-                    raise InputError("--cluster: the scheduler was lost. --resume continues the run.")
-                yield position[future.key], future.result()
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                yield
         except KilledWorker:
             raise InputError(
                 "--cluster: the same piece of work killed several workers; they may have too little memory."
             ) from None
-        finally:
-            self.client.cancel(futures)
+        except (Exception, CancelledError) as error:
+            if self.client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise InputError("--cluster: the scheduler was lost. --resume continues the run.") from None
+
+    def submit(self, work: Work, shared: Any, part: Any) -> Any:
+        """Start `work(shared, part)`. `shared` is sent once, for as long as it stays the same object."""
+        import cloudpickle
+
+        with self._reported():
+            if self._sent is None or self._sent[0] is not shared:
+                # A task, unlike scattered data, is made again if its worker is lost. It travels as bytes
+                # because float64 must be on before its arrays arrive.
+                self._sent = shared, self.client.submit(bytes, cloudpickle.dumps(shared), pure=False)
+            job = cloudpickle.dumps((work, part))
+            return self.client.submit(_work, self.device, self._sent[1], job, pure=False)
+
+    def first_done(self, futures: Collection[Any]) -> tuple[Any, Any]:
+        """Wait for any of `futures`, and give it with its outcome."""
+        patient = time.monotonic()
+        while (done := next((future for future in futures if future.done()), None)) is None:
+            if not self.should_stop():
+                patient = time.monotonic()
+            elif time.monotonic() - patient > GRACE_SECONDS:
+                raise AbandonedError
+            time.sleep(POLL_SECONDS)
+        with self._reported():
+            return done, done.result()
+
+    def stream(self, work: Work, shared: Any, parts: Iterable[Any]) -> Iterator[Any]:
+        """`work(shared, part)` for each part, in order. Parts are taken only as workers need them."""
+        waiting, running = iter(parts), collections.deque[Any]()
+        while True:
+            for part in itertools.islice(waiting, max(AHEAD * self.workers - len(running), 0)):
+                running.append(self.submit(work, shared, part))
+            if not running:
+                return
+            yield self.first_done([running.popleft()])[1]
+
+    def hardware(self) -> dict[str, Any]:
+        """What `describe` gives on a worker, and the number of workers."""
+        with located("--cluster: on a worker"):
+            version, hardware = self.first_done([self.submit(_introduce, None, None)])[1]
+            if version != __version__:
+                raise InputError(f"snd_jax is {version}, but here it is {__version__}. Install the same one.")
+        return hardware | {"workers": self.workers}
 
 
-def _work(function: Callable[[Any, Any], Any], shared: bytes, part: bytes) -> Any:
+def _introduce(*_: None) -> tuple[str, dict[str, Any]]:
+    return __version__, describe()
+
+
+@functools.lru_cache(maxsize=1)
+def _unpacked(shared: bytes) -> Any:
+    """Kept, because a function that is unpickled again is a new function, and would be compiled again."""
     import cloudpickle
 
-    select_device(None)
+    return cloudpickle.loads(shared)
+
+
+def _work(device: str | None, shared: bytes, job: bytes) -> Any:
+    import cloudpickle
+
+    select_device(device)
     keep_compiled_programs()
-    return function(cloudpickle.loads(shared), cloudpickle.loads(part))
+    work, part = cloudpickle.loads(job)
+    return retrying(lambda: work(_unpacked(shared), part))
 
 
-def _pin(dask_worker: Any, cores: list[int]) -> None:
-    """Give a local worker one core, so that its lanes do not compete with the other workers'."""
-    os.sched_setaffinity(0, {cores[int(dask_worker.name) % len(cores)]})
+def dask_setup(worker: Any) -> None:
+    """Dask calls this in each local CPU worker. With one core each, their lanes do not compete."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker.name) % len(cores)]})
 
 
 @contextlib.contextmanager
-def connect(address: str) -> Iterator[Cluster]:
-    """The cluster at `address`, or for "local" a worker process per core on 127.0.0.1."""
+def _deaf_children() -> Iterator[None]:
+    """A terminal sends Ctrl-C to every process. Those started here inherit a block on it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _local(distributed: Any, device: str | None) -> Any:
+    with _deaf_children():
+        return distributed.LocalCluster(
+            n_workers=1 if device == "gpu" else core_count(),
+            threads_per_worker=1,
+            preload=[] if device == "gpu" else [__name__],
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            worker_dashboard_address="127.0.0.1:0",
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+
+
+@contextlib.contextmanager
+def connect(address: str, device: str | None = None) -> Iterator[Cluster]:
+    """The cluster at `address`, whose workers use `device`.
+
+    "local" starts workers on 127.0.0.1: one per core, or one for all GPUs if `device` names them.
+    """
     try:
         import distributed
     except ImportError:
         raise InputError('--cluster needs Dask. In the snd_jax folder: pip install ".[cluster]"') from None
-    from snd_jax.execution.chunks import on_cpu
-    from snd_jax.execution.lanes import core_count
 
     with contextlib.ExitStack() as stack:
         target: Any = address
         if address == "local":
-            local = distributed.LocalCluster(
-                n_workers=core_count() if on_cpu() else 1,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-            target = stack.enter_context(local)
+            device = device or "cpu"
+            target = stack.enter_context(_local(distributed, device))
         try:
             client = stack.enter_context(distributed.Client(target, timeout=CONNECT_SECONDS))
-            client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"--cluster {address}: no scheduler with a worker answers there: {error}"
-            ) from None
-        if address == "local" and on_cpu() and hasattr(os, "sched_setaffinity"):
-            client.run(_pin, cores=sorted(os.sched_getaffinity(0)))
-        yield Cluster(client)
+            raise InputError(f"--cluster {address}: no Dask scheduler answers there: {error}") from None
+        try:
+            client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        except OSError:
+            raise InputError(f"--cluster {address}: no worker joined in {WORKER_SECONDS} s.") from None
+        yield Cluster(client, device)

@@ -1,9 +1,10 @@
 """A search's position on disk: one .npz of plain arrays, replaced atomically."""
 
 import io
-import zipfile
+import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -14,16 +15,42 @@ from snd_jax.search.task import State
 FORMAT = 1
 
 
+class Store(Protocol):
+    """Where the driver keeps a search's position."""
+
+    @property
+    def interval(self) -> float:
+        """The least number of seconds between saves."""
+
+    def save(self, parts: dict[str, State]) -> None: ...
+
+    def load(self) -> dict[str, State]: ...
+
+
+@dataclass
+class Held:
+    """A position in memory, which a cluster's worker is sent and sends back."""
+
+    parts: dict[str, State]
+    interval: float = math.inf
+
+    def save(self, parts: dict[str, State]) -> None:
+        self.parts = parts
+
+    def load(self) -> dict[str, State]:
+        return self.parts
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     path: Path
     fingerprint: str  # of the problem and the settings that it belongs to
-    interval: float = 10.0  # the least number of seconds between writes
+    interval: float = 10.0
 
     def save(self, parts: dict[str, State]) -> None:
         arrays = {f"{part}.{key}": value for part, state in parts.items() for key, value in state.items()}
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, format=FORMAT, fingerprint=self.fingerprint, **arrays)
+        np.savez(buffer, format=FORMAT, fingerprint=self.fingerprint, **arrays)
         write_atomically(self.path, buffer.getvalue())
 
     def load(self) -> dict[str, State]:
@@ -32,10 +59,10 @@ class Checkpoint:
             return {}
         restart = "Delete it to start this run again; finished runs are kept."
         try:
-            with np.load(self.path, allow_pickle=False) as file:
+            with self.path.open("rb") as stored, np.load(stored, allow_pickle=False) as file:
                 arrays = dict(file)
             version, fingerprint = int(arrays.pop("format")), str(arrays.pop("fingerprint"))
-        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
+        except Exception:  # the readers of zip and npy files raise a dozen kinds
             raise InputError(f"{self.path}: the checkpoint is damaged or cut short. {restart}") from None
         if version > FORMAT:
             raise InputError(

@@ -16,11 +16,11 @@ from jax.typing import ArrayLike
 from snd_jax.criteria.base import checked_masks, dtype_of
 from snd_jax.errors import InputError, suggest
 from snd_jax.execution.chunks import halve_on_exhaustion
-from snd_jax.execution.cluster import Cluster
+from snd_jax.execution.cluster import AbandonedError, Cluster
 from snd_jax.kernels.pytree import require_precision
 from snd_jax.problem import Problem, Result
 from snd_jax.search import auto, infeasible
-from snd_jax.search.checkpoint import Checkpoint
+from snd_jax.search.checkpoint import Store
 from snd_jax.search.conclusion import conclude, drop_idle_sensors
 from snd_jax.search.registry import METHODS, Settings
 from snd_jax.search.task import State, Steps, Task
@@ -73,18 +73,22 @@ def run(
     *,
     start: ArrayLike | None = None,
     progress: Progress | None = None,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: Store | None = None,
     cluster: Cluster | None = None,
+    turn: float = np.inf,
     diagnose: bool = True,
 ) -> Result:
-    """`solve`, with what the command line adds. An existing checkpoint is continued."""
+    """`solve`, with what the command line adds. An existing checkpoint is continued.
+
+    After `turn` seconds, a search that can be continued is saved and stops as if interrupted.
+    """
     require_precision(None)
     if any(dtype_of(criterion) != np.float64 for criterion in problem.criteria):
         raise InputError(
             'A search needs float64 criteria. To screen in single precision, set precision="float32".'
         )
     task = Task(problem, settings, cluster)
-    watch = _Watch(task, progress, checkpoint)
+    watch = _Watch(task, progress, checkpoint, turn)
     if settings.method == "auto":
         task.settings, reason = auto.choose(task.space, settings)
         task.notes.append(reason)
@@ -106,12 +110,14 @@ def run(
 class _Watch:
     """The clock, the history and the checkpoints of one run."""
 
-    def __init__(self, task: Task, progress: Progress | None, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, task: Task, progress: Progress | None, checkpoint: Store | None, turn: float) -> None:
         self.task, self.progress, self.checkpoint = task, progress, checkpoint
         self.began = time.perf_counter()
         self.earlier = 0.0  # seconds before an interruption
         self.history: list[tuple[float, float, float]] = []
         self.next_save = checkpoint.interval if checkpoint else np.inf
+        self.turn_ends = self.began + turn
+        self.overtime: State | None = None  # the position when the turn ran out
 
     @property
     def seconds(self) -> float:
@@ -121,7 +127,9 @@ class _Watch:
         saved = self.checkpoint.load() if self.checkpoint else {}
         if saved:
             self.task.ledger.absorb(saved["ledger"])
-            self.task.saved, self.task.weights = saved["search"], saved["run"].get("weights")
+            # Another release may pick another method, which starts from the designs found.
+            if saved["run"]["method"] == self.task.settings.method:
+                self.task.saved, self.task.weights = saved["search"], saved["run"].get("weights")
             self.earlier, self.history = float(saved["run"]["seconds"]), saved["run"]["history"].tolist()
             self.next_save += self.earlier
         return bool(saved)
@@ -130,7 +138,7 @@ class _Watch:
         task, before = self.task, self.seconds
         if self.checkpoint is None or task.snapshot is None:
             return
-        own: State = {"seconds": before, "history": np.array(self.history)}
+        own: State = {"method": task.settings.method, "seconds": before, "history": np.array(self.history)}
         own |= {} if task.weights is None else {"weights": task.weights}
         self.checkpoint.save({"ledger": task.ledger.state(), "search": task.snapshot(), "run": own})
         # A large frontier is slow to write, so writing is kept to a twentieth of the time.
@@ -154,8 +162,18 @@ class _Watch:
         has_gap = settings.gap > 0 and not ledger.is_front and ledger.best < np.inf and not ledger.closed
         return "gap" if has_gap and ledger.best - ledger.bound <= settings.gap * abs(ledger.best) else None
 
+    def _turn_is_over(self) -> bool:
+        """Waits until the position moves, since what was done since it last moved would be done again."""
+        if time.perf_counter() < self.turn_ends or self.task.snapshot is None:
+            return False
+        position = self.task.snapshot()
+        first = self.overtime = self.overtime or position
+        return not all(np.array_equal(first[key], value) for key, value in position.items())
+
     def follow(self, search: Callable[[Task], Steps], interrupted: threading.Event) -> Stop | None:
         """Run the search to its end or to a reason to stop. If memory runs out, go on with smaller chunks."""
+        if self.task.cluster is not None:
+            self.task.cluster.should_stop = lambda: self._reason_to_stop(interrupted)
         while True:
             try:
                 for done in search(self.task):
@@ -163,11 +181,15 @@ class _Watch:
                     if self.progress is not None:
                         self.progress(done, *self.history[-1][1:])
                     stopped = self._reason_to_stop(interrupted)
+                    stopped = stopped or ("interrupt" if self._turn_is_over() else None)
                     if stopped == "interrupt" or self.seconds >= self.next_save:
                         self.save()
                     if stopped:
                         return stopped
                 return "interrupt" if interrupted.is_set() else None
+            except AbandonedError:
+                # The work that is out with the workers is in no snapshot, so the last checkpoint stands.
+                return self._reason_to_stop(interrupted)
             except jax.errors.JaxRuntimeError as error:
                 halve_on_exhaustion(error)
                 self.task.saved = self.task.snapshot() if self.task.snapshot else {}

@@ -6,16 +6,19 @@ criterion can bound all subsets at once, a rank stands for the whole subtree of 
 """
 
 import functools
-from typing import Any
+import math
+import time
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, dtype_of, score_chunk
-from snd_jax.execution.chunks import chunk_size, map_first, on_cpu
+from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.execution.lanes import lane_count, map_lanes
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.problem import Problem
@@ -34,8 +37,14 @@ DIRECT_WORK, ROOT_WORK = 40, 2000
 FRONT_SAMPLE = 128
 # A screen passes designs this close to the threshold, since its rounding differs from the ledger's.
 MARGIN = {4: 1e-3, 8: 1e-7}
-# Screening calls per piece of work that a cluster's worker takes.
-CALLS_PER_PIECE = 64
+# One call of the screen takes at most this many keys and chunks, and hands back about KEPT_KEYS of them.
+CPU_KEYS, GPU_KEYS, MOST_CHUNKS, KEPT_KEYS = 2**21, 2**28, 256, 2**14
+# Calls per lane between two looks at the ledger.
+CALLS_PER_ROUND = 4
+# How long a cluster's worker should spend on one range.
+PIECE_SECONDS = 1.0
+# Designs offered to the ledger at once. More would compile the criterion's kernel for large batches.
+BLOCK = 512
 
 
 def objection(problem: Problem) -> str | None:
@@ -62,6 +71,7 @@ def tree_work(space: Space) -> float:
 @pytree
 class _Screen:
     ranks: Ranking
+    leap: Int[Leaf, ""]
     limits: Polytope
     objectives: tuple[Criterion | None, ...]  # each is a lower bound on its objective; None knows nothing
     required: tuple[Criterion, ...]
@@ -70,6 +80,11 @@ class _Screen:
     chunk: int = static()
     chunks: int = static()
     depth: int = static()
+
+    @property
+    def kept(self) -> int:
+        """How many chunks' keys a call can hand back."""
+        return min(max(KEPT_KEYS // (self.chunk << self.depth), 1), self.chunks)
 
     def _fits(self, used: Array) -> Array:
         fits = jnp.ones(used.shape[1:], bool)
@@ -116,24 +131,31 @@ def _eased(values: Array, criterion: Criterion) -> Array:
     return eased.astype(float)
 
 
-def screen_step(screen: _Screen, part: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-    """The least key of each chunk of ranks from `start` to `stop`, and all keys; +inf is rejected."""
-    start, stop, front = part
+def screen_step(screen: _Screen, part: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+    """The least key of each of the `used` chunks that begin at `firsts`, and all keys of the last few.
 
-    def chunk(first: Array) -> tuple[Array, Array]:
-        ranks = first + jnp.arange(screen.chunk)
-        choices = screen.ranks.traced_choices(jnp.minimum(ranks, stop - 1))
+    A key is a lower bound on a design's objective, or +inf if the design is rejected.
+    """
+    firsts, used, stop, front = part
+
+    def step(index: Array, outputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        positions = firsts[index] + jnp.arange(screen.chunk)
+        choices = screen.ranks.traced_choices(positions * screen.leap % screen.ranks.size)
         keys = screen.subtrees(choices) if screen.depth else screen.designs(choices, front)[None]
-        keys = jnp.where(ranks < stop, keys, jnp.inf).ravel()
-        return keys.min(), keys
+        kept = outputs[1].at[index % screen.kept].set(jnp.where(positions < stop, keys, jnp.inf))
+        return outputs[0].at[index].set(kept[index % screen.kept].min()), kept
 
-    return map_first(
-        chunk, start + screen.chunk * jnp.arange(screen.chunks), -((start - stop) // screen.chunk)
-    )
+    empty = jnp.full(len(firsts), jnp.inf), jnp.full((screen.kept, 2**screen.depth, screen.chunk), jnp.inf)
+    return lax.fori_loop(0, used, step, empty)
+
+
+def _leap(size: int) -> int:
+    """A step that visits every rank once and spreads the first visits widely, within 64-bit products."""
+    return next(leap for leap in range(int(min(size, 2**19) * 0.618) + 1, 0, -1) if math.gcd(leap, size) == 1)
 
 
 class _Scan:
-    """One task's way through the ranks."""
+    """One task's way through the ranks. Position p stands for rank p × leap, modulo their number."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.depth = task, 0
@@ -143,10 +165,11 @@ class _Scan:
         if designs > FEW_DESIGNS and tree_work(space) < designs * DIRECT_WORK:
             allowed, self.depth = _prefix(space)
         self.ranks = ranking(space, allowed, self.depth)
-        self.size, self.designs = int(self.ranks.size), designs
+        self.size, self.designs = int(self.ranks.size), int(designs)
+        self.leap = _leap(self.size) if designs > FEW_DESIGNS else 1
         self.screen = self._screen() if designs > FEW_DESIGNS else None
-        sampled = any(criterion.traits.sampled for criterion in problem.criteria)
-        self.stride = self.screen.chunk * self.screen.chunks if self.screen else 256 if sampled else 512
+        self.sampled = any(criterion.traits.sampled for criterion in problem.criteria)
+        self.stride = self.screen.chunk * self.screen.chunks if self.screen else BLOCK // (1 + self.sampled)
 
     def _screen(self) -> _Screen | None:
         def cheap(criterion: Criterion) -> Criterion | None:
@@ -161,65 +184,83 @@ class _Scan:
         used = [own for own in objectives if own is not None] + [own for own, _ in required]
         if not used:
             return None
-        leaves, chunk, chunks = None, min(own.chunk(int(self.designs)) for own in used), 256
+        leaves, chunk = None, min(own.chunk(self.designs) for own in used)
         if self.depth:
             bits = np.arange(2**self.depth) >> np.arange(self.depth)[:, None] & 1
             leaves, chunk = limits.rows[:, 1, -self.depth :] @ bits, chunk_size(2 * 2**self.depth)
-        chunks = min(chunks, max((2**21 if on_cpu() else 2**26) // (chunk << self.depth), 1))
-        ceilings = np.array([ceiling for _, ceiling in required])
-        criteria = tuple(own for own, _ in required)
-        return jax.device_put(
-            _Screen(self.ranks, limits, objectives, criteria, ceilings, leaves, chunk, chunks, self.depth)
+        screen = _Screen(
+            self.ranks,
+            np.int64(self.leap),
+            limits,
+            objectives,
+            tuple(own for own, _ in required),
+            np.array([ceiling for _, ceiling in required]),
+            leaves,
+            chunk=chunk,
+            chunks=int(
+                np.clip((CPU_KEYS if on_cpu() else GPU_KEYS) // (chunk << self.depth), 1, MOST_CHUNKS)
+            ),
+            depth=self.depth,
         )
+        return jax.device_put(screen)
 
-    def masks(self, numbers: Ints) -> Bools:
-        """The designs numbered rank × 2^depth + leaf."""
-        leaf = numbers[:, None] >> np.arange(self.depth) & 1
-        return self.task.space.masks(np.hstack([self.ranks.choices(numbers >> self.depth), leaf]))
+    def masks(self, positions: Ints, leaves: Ints) -> Bools:
+        choices = self.ranks.choices(positions * self.leap % self.size)
+        return self.task.space.masks(np.hstack([choices, leaves[:, None] >> np.arange(self.depth) & 1]))
 
-    def advance(self, start: int, stop: int) -> int:
-        """Go through some ranks from `start`, at most to `stop`; returns the next one."""
-        ledger, screen = self.task.ledger, self.screen
-        if screen is None:
-            stop = min(start + self.stride, stop)
-            ledger.offer(self.masks(np.arange(start, stop)))
-            return stop
-        # The first call is short, so that the others have a threshold.
-        stride = self.stride if len(ledger.masks) or start else min(8 * screen.chunk, self.stride)
-        starts = range(start, stop, stride)[: lane_count() * (4 if start else 1)]
-        reach, front, counted = ledger.reach, _front_sample(ledger), ledger.evaluated
+    def advance(self, start: int, stop: int) -> Iterator[int]:
+        """Go through the positions from `start` to `stop`, yielding often the first that is not yet done."""
+        ledger = self.task.ledger
+        while start < stop:
+            if self.screen is None:
+                end = min(start + self.stride, stop)
+                ledger.offer(self.masks(np.arange(start, end), np.zeros(end - start, int)))
+            else:
+                # The first round is short, so that there is soon a design to show.
+                end = min(start + self.stride * lane_count() * (CALLS_PER_ROUND if start else 1), stop)
+                for _ in self._round(self.screen, start, end):
+                    yield start
+                # Subtrees hold unequal numbers of designs; this share is exact once all are done.
+                ledger.evaluated += self.designs * end // self.size - self.designs * start // self.size
+            start = end
+            yield start
 
-        def passing(output: tuple[Array, Array]) -> tuple[Ints, Floats]:
-            minima = jax.device_get(output[0])
-            chunks = np.flatnonzero((minima <= reach) & (minima < np.inf))
-            if not len(chunks):
-                return chunks, np.zeros(0)
-            keys = jax.device_get(output[1])[chunks].reshape(len(chunks), -1, screen.chunk)
-            chunk, leaf, rank = np.nonzero((keys <= reach) & (keys < np.inf))
-            return ((chunks[chunk] * screen.chunk + rank) << self.depth) + leaf, keys[chunk, leaf, rank]
+    def _round(self, screen: _Screen, start: int, stop: int) -> Iterator[None]:
+        """Screen a range; then fetch the keys of only the chunks whose least key is in reach, best first."""
+        ledger = self.task.ledger
 
-        ends = [min(first + stride, stop) for first in starts]
-        parts = [(np.int64(first), np.int64(end), front) for first, end in zip(starts, ends, strict=True)]
-        for first, end, (numbers, keys) in zip(
-            starts, ends, map_lanes(screen_step, screen, parts, passing), strict=True
-        ):
-            real = numbers < (end - first) << self.depth
-            self._rescore(numbers[real] + (first << self.depth), keys[real])
-        # Subtrees hold unequal numbers of designs; this share is exact once all are done.
-        ledger.evaluated = (
-            counted + int(self.designs) * ends[-1] // self.size - int(self.designs) * start // self.size
-        )
-        return ends[-1]
+        def call(groups: list[Ints], output: int) -> Floats:
+            front, parts = _front_sample(ledger), []
+            for firsts in groups:
+                padded = np.pad(firsts, (0, screen.chunks - len(firsts)))
+                parts.append((padded, np.int64(len(firsts)), np.int64(stop), front))
+            fetched = map_lanes(screen_step, screen, parts, lambda outputs: jax.device_get(outputs[output]))
+            return np.concatenate([own[: len(firsts)] for own, firsts in zip(fetched, groups, strict=True)])
 
-    def _rescore(self, numbers: Ints, keys: Floats) -> None:
+        firsts, lanes = np.arange(start, stop, screen.chunk), lane_count()
+        calls = min(-(-len(firsts) // (screen.chunks * lanes)) * lanes, len(firsts))
+        minima = call(np.array_split(firsts, calls), 0)
+        order, wanted = np.argsort(minima, kind="stable"), 1
+        while len(order := order[_in_reach(ledger, minima[order])]):
+            taken, order = firsts[order[:wanted]], order[wanted:]
+            keys = call([taken], 1)
+            chunk, leaf, offset = np.nonzero(_in_reach(ledger, keys))
+            yield from self._rescore(taken[chunk] + offset, leaf, keys[chunk, leaf, offset])
+            wanted = min(2 * wanted, screen.kept)
+
+    def _rescore(self, positions: Ints, leaves: Ints, keys: Floats) -> Iterator[None]:
         """Offer the designs that passed, lowest key first, until the keys of the rest are out of reach."""
-        ledger, block = self.task.ledger, 256
-        while len(numbers):
-            first = keys <= np.partition(keys, min(block, len(keys)) - 1)[min(block, len(keys)) - 1]
-            first &= first.cumsum() <= 2 * block
-            ledger.offer(self.masks(numbers[first]))
-            rest = ~first & (keys <= ledger.reach)
-            numbers, keys, block = numbers[rest], keys[rest], min(block * 4, 2**16)
+        ledger, order, block = self.task.ledger, np.argsort(keys, kind="stable"), 32
+        while len(order := order[_in_reach(ledger, keys[order])]):
+            counted = ledger.evaluated
+            ledger.offer(self.masks(positions[order[:block]], leaves[order[:block]]))
+            ledger.evaluated = counted
+            order, block = order[block:], min(4 * block, BLOCK // (1 + self.sampled))
+            yield None
+
+
+def _in_reach(ledger: Ledger, keys: Floats) -> Bools:
+    return (keys <= ledger.reach) & (keys < np.inf)
 
 
 def _front_sample(ledger: Ledger) -> Floats:
@@ -229,28 +270,43 @@ def _front_sample(ledger: Ledger) -> Floats:
     return ledger.values[np.linspace(0, len(ledger.values) - 1, FRONT_SAMPLE).astype(int)]
 
 
-def _scan_range(task: Task, span: tuple[int, int]) -> None:
-    scan, (position, stop) = _Scan(task), span
-    while position < stop:
-        position = scan.advance(position, stop)
+def _scan_range(task: Task, span: tuple[int, int]) -> tuple[int, float]:
+    """A worker's piece: where it ends, and how many positions it did per second."""
+    began = time.perf_counter()
+    *_, stop = _Scan(task).advance(*span)
+    return stop, (stop - span[0]) / (time.perf_counter() - began)
+
+
+def _share_out(scan: _Scan, workers: int, start: int) -> Iterator[int]:
+    """`advance` on a cluster, in pieces that follow its pace and shrink towards the end."""
+    least = scan.screen.chunk if scan.screen else 16
+    length = scan.stride
+
+    def spans(first: int) -> Iterator[tuple[int, int]]:
+        while first < scan.size:
+            stop = min(first + max(min(length, (scan.size - first) // (2 * workers)), least), scan.size)
+            yield first, stop
+            first = stop
+
+    for stop, pace in scan.task.stream(_scan_range, spans(start)):
+        length = int(pace * PIECE_SECONDS)
+        yield stop
 
 
 def search(task: Task) -> Steps:
-    scan, position = _Scan(task), int(task.saved.get("position", 0))
-
-    def snapshot() -> dict[str, Any]:
-        return {"position": position}
-
-    task.snapshot = snapshot
-    while position < scan.size:
-        if task.cluster is None:
-            position = scan.advance(position, scan.size)
-        else:
-            pieces = 2 * task.cluster.workers
-            length = min(scan.stride * (CALLS_PER_PIECE if scan.screen else 1), -(-scan.size // pieces))
-            spans = [(s, min(s + length, scan.size)) for s in range(position, scan.size, length)[:pieces]]
-            task.delegate(_scan_range, spans)
-            position = spans[-1][1]
+    scan = _Scan(task)
+    # A position means nothing if another release numbered the designs differently; the designs found stand.
+    numbering = np.array([scan.size, scan.depth, scan.leap])
+    position = (
+        int(task.saved["position"]) if np.array_equal(task.saved.get("numbering", ()), numbering) else 0
+    )
+    task.snapshot = lambda: {"position": position, "numbering": numbering}
+    walk = (
+        _share_out(scan, task.cluster.workers, position)
+        if task.cluster
+        else scan.advance(position, scan.size)
+    )
+    for position in walk:
         if position < scan.size:
             yield position / scan.size
     task.ledger.raise_bound(np.inf)

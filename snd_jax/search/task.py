@@ -4,7 +4,7 @@ A search is a generator `search(task)`. It offers designs and bounds to the ledg
 share of its work that is done, or None if it cannot tell. At any yield the driver may save it or stop it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -52,16 +52,18 @@ class Task:
         self.ledger.sure = False
         return on_device(jax.device_get(criterion), np.float32)
 
-    def delegate(self, work: Callable[["Task", Any], Any], pieces: Sequence[Any]) -> list[Any]:
-        """`work(task, piece)` on the cluster's workers, each starting from the designs found so far."""
+    def stream(self, work: Callable[["Task", Any], Any], pieces: Iterable[Any]) -> Iterator[Any]:
+        """`work(task, piece)` on the workers, in order, each starting from the designs found so far."""
         assert self.cluster is not None
-        known = self.ledger.state() | {"evaluated": 0, "bound": -np.inf}
-        outcomes = self.cluster.map(
-            _remotely, self.problem, [(self.settings, known, work, p) for p in pieces]
-        )
-        for state, _ in outcomes:
+        fresh = {"evaluated": 0, "bound": -np.inf}
+        jobs = ((self.settings, self.ledger.state() | fresh, work, piece) for piece in pieces)
+        for state, rest in self.cluster.stream(_remotely, self.problem, jobs):
             self.ledger.absorb(state)
-        return [rest for _, rest in outcomes]
+            yield rest
+
+    def delegate(self, work: Callable[["Task", Any], Any], pieces: Iterable[Any]) -> list[Any]:
+        """All that `stream` gives."""
+        return list(self.stream(work, pieces))
 
 
 def _remotely(

@@ -5,20 +5,23 @@ checkpoint/   run-N.json for each finished run, and search-N.npz for the one und
 earlier/N/    what a different config left here before
 """
 
+import contextlib
 import hashlib
 import itertools
 import json
-import shutil
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from snd_jax.errors import InputError, InputWarning
-from snd_jax.files import write_atomically
+from snd_jax.files import replacing
 from snd_jax.study.store import FORMAT, load_result, plain, save_json
 
 RESULT_FILES = ("result.json", "designs.csv", "report.html")
+OWNER = "owner.json"  # says whose the checkpoints are, before any is written
+SAVED = re.compile(r"run-\d+\.json|search-\d+\.npz")
 
 
 def fingerprint(data: Any) -> str:
@@ -66,10 +69,14 @@ class Folder:
     def begin(self, resume: bool) -> dict[int, Any]:
         """Make sure that the folder can be written, and give the finished runs if resuming."""
         finished = self._finished() if resume else {}
-        if not resume and any(self.checkpoints.glob("*-*")):
+        if not resume and self._saved():
             set_aside(self.path, ["checkpoint"])
-        self._save("owner.json", {})
+        self._save(OWNER, {})
         return finished
+
+    def _saved(self) -> list[Path]:
+        """The runs and searches in the checkpoint folder, where a user may have put other things."""
+        return sorted(file for file in self.checkpoints.glob("*") if SAVED.fullmatch(file.name))
 
     def _save(self, name: str, data: dict[str, Any]) -> None:
         save_json(self.checkpoints / name, {"format": FORMAT, "fingerprint": self.fingerprint} | data)
@@ -80,14 +87,15 @@ class Folder:
         if stored is None and (self.path / "result.json").exists() and not self.checkpoints.exists():
             raise InputError(f"{self.path / 'result.json'}: is damaged or {different}")
         finished = dict(enumerate(stored["runs"])) if stored and stored["complete"] else {}
-        for file in sorted(self.checkpoints.glob("*.json")):
+        for file in [*self.checkpoints.glob(OWNER), *(own for own in self._saved() if own.suffix == ".json")]:
             try:
                 saved = json.loads(file.read_bytes())
                 is_ours = saved["format"] <= FORMAT and saved["fingerprint"] == self.fingerprint
-                finished |= {saved["number"]: saved["run"]} if file.name != "owner.json" else {}
+                finished |= {saved["number"]: saved["run"]} if file.name != OWNER else {}
             except (OSError, ValueError, KeyError, TypeError):
                 raise InputError(
-                    f"{file}: the checkpoint is damaged or cut short. Delete it to redo that run; the others are kept."
+                    f"{file}: the checkpoint is damaged or cut short. "
+                    "Delete it to redo that run; the others are kept."
                 ) from None
             if not is_ours:
                 raise InputError(f"{file}: the checkpoint {different}")
@@ -100,19 +108,24 @@ class Folder:
 
     def tidy(self) -> None:
         """Remove the checkpoint folder if nothing was ever saved in it."""
-        if not any(self.checkpoints.glob("*-*")):
-            shutil.rmtree(self.checkpoints, ignore_errors=True)
+        if not self._saved():
+            self._clear()
+
+    def _clear(self) -> None:
+        with contextlib.suppress(OSError):
+            for file in (*self._saved(), self.checkpoints / OWNER, *self.checkpoints.glob(".*.draft")):
+                file.unlink(missing_ok=True)
+            self.checkpoints.rmdir()
 
     def search_file(self, number: int) -> Path:
         return self.checkpoints / f"search-{number + 1}.npz"
 
     def publish(self, files: dict[str, str], complete: bool) -> None:
-        """Write the finished files. Those of another config, or a fuller result of this one, are moved aside."""
+        """Write the finished files. Another config's, or a fuller result of this one, are moved aside."""
         stored = self._stored()
         is_fuller = stored is not None and not complete and stored["complete"]
-        if stored is None or is_fuller:
-            set_aside(self.path, RESULT_FILES)
-        for name, text in files.items():
-            write_atomically(self.path / name, text.encode())
+        with replacing({self.path / name: text.encode() for name, text in files.items()}):
+            if stored is None or is_fuller:
+                set_aside(self.path, RESULT_FILES)
         if complete:
-            shutil.rmtree(self.checkpoints, ignore_errors=True)
+            self._clear()

@@ -1,14 +1,14 @@
 """Run every point of a study, here or on a cluster, keeping each as it finishes."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from snd_jax import __version__
 from snd_jax.errors import located
 from snd_jax.execution.cluster import Cluster
-from snd_jax.execution.devices import describe
 from snd_jax.search import driver
-from snd_jax.search.checkpoint import Checkpoint
+from snd_jax.search.checkpoint import Checkpoint, Held
 from snd_jax.study import records
 from snd_jax.study.build import Builder
 from snd_jax.study.cases import Study
@@ -16,6 +16,12 @@ from snd_jax.study.config import Config
 from snd_jax.study.folder import Folder
 from snd_jax.study.records import Record
 from snd_jax.study.store import FORMAT, plain
+
+# The methods that can share one search among workers.
+SHARING = ("auto", "enumerate", "exact")
+# A worker hands back a run's position after this many seconds, and later after the checkpoint interval or
+# this share of the run's time so far.
+FIRST_TURN, TURN_SHARE = 2.0, 0.1
 
 
 def _solve(
@@ -34,8 +40,37 @@ def _solve(
         )
 
 
-def _solve_remotely(_: None, job: tuple[str, Config, dict[str, Any]]) -> Record:
-    return _solve(*job, Builder(), None)
+@functools.cache
+def _worker_builder() -> Builder:
+    return Builder()
+
+
+def _take_turn(_: None, job: tuple[str, Config, dict[str, Any], Held, float]) -> tuple[Record, Held]:
+    where, config, point, held, turn = job
+    return _solve(where, config, point, _worker_builder(), None, checkpoint=held, turn=turn), held
+
+
+def _spread(
+    study: Study, folder: Folder, checkpoints: dict[int, Checkpoint], cluster: Cluster
+) -> Iterator[tuple[int, Record]]:
+    """Whole runs on the workers. A long one comes back now and then, to be saved here and sent on."""
+    points = list(study.points())
+
+    def send(number: int, held: Held, seconds: float) -> Any:
+        turn = max(FIRST_TURN, min(seconds, checkpoints[number].interval), TURN_SHARE * seconds)
+        point = points[number]
+        return cluster.submit(_take_turn, None, (study.where(point), study.config(point), point, held, turn))
+
+    running = {send(number, Held(own.load()), 0.0): number for number, own in checkpoints.items()}
+    while running:
+        future, (record, held) = cluster.first_done(running)
+        number = running.pop(future)
+        if record["stopped"] == "interrupt":
+            checkpoints[number].save(held.parts)
+            running[send(number, held, record["seconds"])] = number
+        else:
+            folder.keep(number, record)
+        yield number, record
 
 
 def _follows(earlier: dict[str, Any], point: dict[str, Any]) -> bool:
@@ -54,18 +89,24 @@ def runs(
     checkpoint_seconds: float = 10.0,
     progress: Callable[[int], driver.Progress] | None = None,
 ) -> Iterator[tuple[int, Record]]:
-    """The number and the record of each run that is not yet `finished`. An interrupted run is the last."""
+    """The number and the record of each run that is not yet `finished`.
+
+    A record that was stopped by "interrupt" is the best so far; a later one of the same number replaces it.
+    """
     points = list(study.points())
-    waiting = [number for number in range(len(points)) if number not in finished]
-    if cluster is not None and len(waiting) >= 2 * cluster.workers:
+    waiting = {
+        number: Checkpoint(folder.search_file(number), folder.fingerprint, checkpoint_seconds)
+        for number in range(len(points))
+        if number not in finished
+    }
+    if cluster is not None:
         # With enough runs to go round, each worker takes whole runs; otherwise they share each search.
-        jobs = [(study.where(points[n]), study.config(points[n]), points[n]) for n in waiting]
-        for position, record in cluster.as_completed(_solve_remotely, None, jobs):
-            folder.keep(waiting[position], record)
-            yield waiting[position], record
-        return
+        methods = (study.config(points[number]).settings.method for number in waiting)
+        if len(waiting) >= 2 * cluster.workers or not all(method in SHARING for method in methods):
+            yield from _spread(study, folder, waiting, cluster)
+            return
     known = dict(finished)
-    for number in waiting:
+    for number, checkpoint in waiting.items():
         point = points[number]
         earlier = known[number - 1] if number - 1 in known and _follows(points[number - 1], point) else None
         known[number] = record = _solve(
@@ -75,7 +116,7 @@ def runs(
             builder,
             earlier,
             cluster=cluster,
-            checkpoint=Checkpoint(folder.search_file(number), folder.fingerprint, checkpoint_seconds),
+            checkpoint=checkpoint,
             progress=progress(number) if progress else None,
         )
         if record["stopped"] != "interrupt":
@@ -85,12 +126,14 @@ def runs(
             return
 
 
-def result_of(study: Study, config: dict[str, Any], finished: dict[int, Record], complete: bool) -> Record:
+def result_of(
+    study: Study, config: dict[str, Any], finished: dict[int, Record], hardware: Record, complete: bool
+) -> Record:
     """The contents of result.json."""
     return {
         "format": FORMAT,
         "version": __version__,
-        **describe(),
+        **hardware,
         "precision": config.get("search", {}).get("precision", "float64"),
         "name": study.name,
         "complete": complete,
