@@ -16,7 +16,7 @@ from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Masks, Values
 from snd_jax.errors import InputError
 from snd_jax.execution.chunks import chunk_size
-from snd_jax.kernels import cholesky
+from snd_jax.kernels import cholesky, lapack
 from snd_jax.kernels.cholesky import Factor
 from snd_jax.kernels.echelon import Elimination, independent_rows
 from snd_jax.kernels.sweep import sweep
@@ -103,9 +103,7 @@ class Information:
 
     def whitened(self, factor: cholesky.Stacked, candidates: Int[Array, " k"]) -> Float[Array, "batch p k"]:
         """The rows of rank-one `candidates`, solved with the whole factor."""
-        rows = self.rows[jnp.argsort(self.owners)[candidates]].T
-        every = jnp.broadcast_to(rows, (len(factor.whole), *rows.shape))
-        return jax.scipy.linalg.solve_triangular(factor.whole, every, lower=True)
+        return lapack.solve_lower(factor.whole, self.rows[jnp.argsort(self.owners)[candidates]].T)
 
     def cheapest(self, prices: Floats) -> np.ndarray | None:
         """The cheapest design that determines every coordinate: a minimum-weight basis, found greedily."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from snd_jax.criteria.base import Values
+from snd_jax.kernels import lapack
 from snd_jax.kernels.cholesky import Factor
 from snd_jax.kernels.pytree import Leaf, pytree
 
@@ -52,7 +53,7 @@ def _gram(block: Float[Array, "q r batch"], factor: Factor) -> Float[Array, "bat
 
 def _spectrum(block: Array, factor: Factor) -> tuple[Float[Array, "r batch"], Float[Array, "q r batch"]]:
     """The eigenvalues of blockᵀ block, and `block` times their eigenvectors."""
-    eigenvalues, vectors = jnp.linalg.eigh(_gram(block, factor))
+    eigenvalues, vectors = lapack.eigh(_gram(block, factor))
     return eigenvalues.T, jnp.einsum("qib,bij->qjb", block, vectors)
 
 
@@ -108,7 +109,7 @@ class WeakestDirection:
     columns: Float[Leaf, "q q"]
 
     def value(self, factor: Factor) -> Values:
-        return -1 / jnp.linalg.eigvalsh(_gram(factor.solve(self.columns), factor))[:, -1]
+        return -1 / lapack.eigh(_gram(factor.solve(self.columns), factor))[0][:, -1]
 
     def tangent(self, factor: Factor, soft: bool) -> Tangent:
         variances, block = _spectrum(factor.solve(self.columns), factor)

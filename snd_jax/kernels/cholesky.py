@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from snd_jax.kernels import lapack
 from snd_jax.kernels.echelon import CANCELLED
 
 
@@ -154,8 +154,7 @@ class Stacked:
         return 2 * jnp.log(jnp.diagonal(self._block, axis1=1, axis2=2)).sum(axis=1)
 
     def solve(self, right: Float[Array, "q r"]) -> Float[Array, "q r batch"]:
-        every = jnp.broadcast_to(right, (len(self.whole), *right.shape))
-        return jnp.moveaxis(solve_triangular(self._block, every, lower=True), 0, -1)
+        return jnp.moveaxis(lapack.solve_lower(self._block, right), 0, -1)
 
     def solved_squares(self, right: Float[Array, "q r"], *, lower: bool = False) -> Float[Array, "r batch"]:
         return (self.solve(right) ** 2).sum(axis=0)
@@ -169,17 +168,17 @@ class Stacked:
     def lift(self, block: Float[Array, "q r batch"]) -> Float[Array, "p r batch"]:
         """Solve with the transpose of the whole factor for `block` padded with `skip` rows of zeros."""
         padded = jnp.pad(jnp.moveaxis(block, -1, 0), ((0, 0), (self.skip, 0), (0, 0)))
-        return jnp.moveaxis(solve_triangular(self.whole, padded, lower=True, trans=1), 0, -1)
+        return jnp.moveaxis(lapack.solve_lower(self.whole, padded, transpose=True), 0, -1)
 
 
 def library(matrices: Float[Array, "batch p p"], skip: int) -> Stacked:
     """The back end's own Cholesky. The skipped coordinates must be regular."""
-    whole = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    whole = lapack.cholesky(matrices)
     # The signs cannot be chosen on the way here, so four fixed directions stand in for the worst one.
     size = matrices.shape[1]
     directions = np.cos(np.outer(np.arange(1, size + 1) ** 2, [0.0, 1.0, 2.3, 5.7])).astype(matrices.dtype)
     scale = jnp.sqrt(jnp.diagonal(matrices, axis1=1, axis2=2))
-    growth = solve_triangular(whole, scale[:, :, None] * directions, lower=True)
+    growth = lapack.solve_lower(whole, scale[:, :, None] * directions)
     regular = (jnp.abs(growth) < growth_limit(matrices.dtype)).all(axis=(1, 2))
     return Stacked(jnp.where(regular[:, None, None], whole, jnp.eye(size, dtype=whole.dtype)), skip, regular)
 
