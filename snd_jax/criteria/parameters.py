@@ -19,6 +19,7 @@ from snd_jax.criteria.parameter_details import Diagnostics, relative_spectrum
 from snd_jax.criteria.steady import CONVEX, LOG_CONVEX
 from snd_jax.criteria.summed import NEGLIGIBLE, Summed, summed
 from snd_jax.errors import InputError, suggest
+from snd_jax.kernels import lapack
 from snd_jax.kernels.echelon import square_root
 from snd_jax.kernels.pytree import on_device, pytree, require_precision, static
 from snd_jax.plants.base import labels
@@ -55,7 +56,7 @@ class Strength(Criterion):
         """G, such that the measure is trace(G S)."""
         if self.floor is None:
             return jnp.broadcast_to(jnp.eye(block.shape[1], dtype=block.dtype), block.shape)
-        top = jnp.linalg.eigh(jnp.nan_to_num(block))[1][:, :, -1:]
+        top = lapack.eigh(jnp.nan_to_num(block))[1][:, :, -1:]
         return top @ top.mT
 
     def score(self, masks: Masks) -> Values:

@@ -6,15 +6,13 @@ matrix, and adding the matrices is many times cheaper.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Masks
 from snd_jax.criteria.information import Information
 from snd_jax.execution.chunks import chunk_size
-from snd_jax.kernels import cholesky
+from snd_jax.kernels import cholesky, lapack
 from snd_jax.kernels.pytree import Leaf, pytree
 
 # A prior below this share of the most that can be known of a coordinate is lost in its round-off.
@@ -54,12 +52,12 @@ class Summed(Information):
         if not skip:
             return trailing, identity
         if self.skip_regular:
-            lower = lax.linalg.cholesky(total[:, :skip, :skip], symmetrize_input=False)
-            explained = solve_triangular(lower, total[:, :skip, skip:], lower=True)
+            lower = lapack.cholesky(total[:, :skip, :skip])
+            explained = lapack.solve_lower(lower, total[:, :skip, skip:])
         else:
             whole = cholesky.looped(total, skip).whole
             lower, explained = whole[:, :skip, :skip], whole[:, skip:, :skip].mT
-        mimics = solve_triangular(lower, explained, lower=True, trans=1)
+        mimics = lapack.solve_lower(lower, explained, transpose=True)
         rest = trailing - explained.mT @ explained
         # What the leading coordinates mimic entirely leaves round-off of either sign.
         kept = jnp.einsum("bii->bi", rest * cholesky.growth_limit(rest.dtype) ** 2 - trailing) > 0

@@ -43,6 +43,15 @@ def solve_lower(lower: Squares, right: Columns, *, transpose: bool = False) -> C
     return _in_groups(routine, lower.shape[-1] ** 2 * right.shape[-1], lower, right)
 
 
+def divide_rows(rows: Float[Array, "*batch r p"], lower: Squares) -> Float[Array, "*batch r p"]:
+    """`rows` L⁻ᵀ."""
+
+    def routine(own: Array, side: Array) -> Array:
+        return lax.linalg.triangular_solve(own, side, lower=True, transpose_a=True)
+
+    return _in_groups(routine, lower.shape[-1] ** 2 * rows.shape[-2], lower, rows)
+
+
 def solve(matrices: Squares, right: Columns) -> Columns:
     """`matrices`⁻¹ `right`, with pivoting."""
     size = matrices.shape[-1]

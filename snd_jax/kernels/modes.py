@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Floats, Ints
+from snd_jax.kernels import lapack
 from snd_jax.kernels.pytree import Leaf, pytree
 
 Masks = Float[Array, "batch n"]
@@ -124,16 +124,16 @@ class Watch:
     def misses(self, masks: Masks) -> Bool[Array, " batch"]:
         """Whether any mode is hidden from the rows that have a weight."""
         shift = self._threshold * jnp.eye(len(self.drop), dtype=self.seen.dtype)
-        root = lax.linalg.cholesky(self._total(masks) - shift[None], symmetrize_input=False)
+        root = lapack.cholesky(self._total(masks) - shift[None])
         return ~(root[:, -1, -1] > 0)
 
     def count(self, masks: Masks) -> Int[Array, " batch"]:
         """The dimension of what is hidden."""
-        return (jnp.linalg.eigvalsh(self._total(masks)) < self._threshold).sum(axis=1)
+        return (lapack.eigh(self._total(masks))[0] < self._threshold).sum(axis=1)
 
     def hidden(self, masks: Masks) -> tuple[Float[Array, "batch p p"], Bool[Array, "q batch"]]:
         """A projector on what is hidden, and for each variable of interest whether it depends on that."""
-        values, vectors = jnp.linalg.eigh(self._total(masks))
+        values, vectors = lapack.eigh(self._total(masks))
         unseen = jnp.where(values[:, None] < self._threshold, vectors, 0)
         projector = unseen @ unseen.mT
         lost = jnp.einsum("qij,bij->qb", self.wanted, projector) > self._threshold

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from snd_jax.kernels import lapack
+
 Matrices = Float[Array, "batch p p"]
 
 MOST_ROUNDS = 60
@@ -28,7 +30,7 @@ class Steps(NamedTuple):
         """These steps, followed by `later`."""
         size = self.A.shape[-1]
         mixing = jnp.eye(size, dtype=self.A.dtype) + self.Q @ later.G
-        solved = jnp.linalg.solve(mixing, jnp.concatenate([self.A, self.Q], axis=-1))
+        solved = lapack.solve(mixing, jnp.concatenate([self.A, self.Q], axis=-1))
         moved = later.A @ solved
         return Steps(
             moved[..., :size],
@@ -58,7 +60,7 @@ def _identity(like: Matrices) -> Matrices:
 
 def update(predicted: Matrices, G: Matrices) -> Matrices:
     """(X⁻¹ + G)⁻¹, for an X that may be singular."""
-    return _symmetric(jnp.linalg.solve(_identity(G) + predicted @ G, predicted))
+    return _symmetric(lapack.solve(_identity(G) + predicted @ G, predicted))
 
 
 def fixed_point(
@@ -105,7 +107,7 @@ def doubling(A: Matrices, G: Matrices, Q: Float[Array, "p p"], seed: Float[Array
     else:
         start = jnp.broadcast_to(seed, G.shape)
         predicted, rounds, settled = fixed_point(lambda before: before.then(step), start, 2)
-    solved = jnp.linalg.solve(_identity(G) + predicted @ G, jnp.concatenate([predicted, A], axis=-1))
+    solved = lapack.solve(_identity(G) + predicted @ G, jnp.concatenate([predicted, A], axis=-1))
     return Settled(_symmetric(solved[..., : len(Q)]), solved[..., len(Q) :], rounds, settled)
 
 
@@ -122,9 +124,9 @@ def reduction(A: Matrices, G: Matrices, precision: Float[Array, "p p"]) -> Settl
 
     def eliminate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         newest, past, link, rounds, moving = state
-        root = lax.linalg.cholesky(past, symmetrize_input=False)
+        root = lapack.cholesky(past)
         both = jnp.concatenate([link, link.mT], axis=1)
-        both = lax.linalg.triangular_solve(root, both, lower=True, transpose_a=True)
+        both = lapack.divide_rows(both, root)
         back, ahead = both[:, :size], both[:, size:]
         lost = back @ back.mT
         # The next loss is about the square of this one.
@@ -142,8 +144,8 @@ def reduction(A: Matrices, G: Matrices, precision: Float[Array, "p p"]) -> Settl
         eliminate,
         (precision + G, inner, link, jnp.zeros(len(G), jnp.int32), jnp.ones(len(G), bool)),
     )
-    root = lax.linalg.cholesky(newest, symmetrize_input=False)
-    half = lax.linalg.triangular_solve(root, _identity(G), lower=True, transpose_a=True)
+    root = lapack.cholesky(newest)
+    half = lapack.divide_rows(_identity(G), root)
     filtered = half @ half.mT
     # Round-off in `inner` acts as a false reading at every step that the filter remembers.
     error = (_diagonal(inner) * _diagonal(filtered)).max(axis=1) * jnp.exp2(rounds.astype(G.dtype) - 4)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float
 
@@ -20,6 +19,7 @@ from snd_jax.criteria.base import Masks
 from snd_jax.criteria.information import Information, prepare
 from snd_jax.errors import InputError
 from snd_jax.execution.chunks import chunk_size
+from snd_jax.kernels import lapack
 from snd_jax.kernels.echelon import in_row_space, independent_rows, square_root
 from snd_jax.kernels.pytree import Leaf, pytree, require_precision, static
 from snd_jax.plants.base import labels
@@ -152,7 +152,7 @@ class Reconciliation:
         rows = information.rows[order].T * jnp.sqrt(weights)[:, None]
         keys = jnp.pad(self.keys, ((information.skip, 0), (0, 0)))
         both = jnp.concatenate([rows, jnp.broadcast_to(keys, (len(masks), *keys.shape))], axis=2)
-        rows, keys = jnp.split(solve_triangular(factor.whole, both, lower=True), [len(order)], axis=2)
+        rows, keys = jnp.split(lapack.solve_lower(factor.whole, both), [len(order)], axis=2)
         return Fit(
             jnp.eye(len(order), dtype=masks.dtype) * (weights > 0)[:, None] - rows.mT @ rows,
             keys.mT @ rows[:, :, : self.size],
