@@ -113,6 +113,10 @@ class Criterion:
 
     # Offers on the host.
 
+    def staged(self, masks: Floats | Bools) -> Floats | None:
+        """What `score` gives for a batch, from programs that the criterion has compiled anyway."""
+        return None
+
     def lower_bound(self) -> "Criterion | None":
         """A criterion that is cheaper, convex or monotone, and nowhere above this one on 0/1 masks."""
         return None
@@ -207,6 +211,8 @@ def _score_on_lanes(criteria: tuple[Criterion, ...], masks: Any) -> tuple[Floats
         masks = masks.astype(dtype_of(criteria), copy=False)
     while True:
         try:
+            if len(criteria) == 1 and (values := criteria[0].staged(masks)) is not None:
+                return (values.astype(dtype_of(criteria)),)
             return map_rows(_score_each, criteria, masks, min(each.chunk(len(masks)) for each in criteria))
         except jax.errors.JaxRuntimeError as error:
             halve_on_exhaustion(error)

@@ -76,7 +76,7 @@ class Estimator:
     draws: Float[Leaf, "readings draws"] | None  # float32 whatever the rest: rounding a draw does no harm
     sizes: tuple[int, ...] = static()  # of the families
     pools: int = static()
-    count: int = static()  # how many of the draws are used
+    count: int = static()  # of the draws
 
     def assignments(self, masks: Bools) -> Floats:
         """How many ways there are to assign each design's readings to components. On the host."""
@@ -86,8 +86,11 @@ class Estimator:
     def observable(self, mask: Bool[Array, " n"]) -> Bool[Array, ""]:
         return self.information.stacked_factor(mask[None].astype(self.rows.dtype)).regular[0]
 
-    def estimate(self, mask: Bool[Array, " n"]) -> Estimates:
-        """The error of each variable of interest for each draw. The design must be observable."""
+    def estimate(self, mask: Bool[Array, " n"], used: Int[Array, ""] | int) -> Estimates:
+        """The error of each variable of interest, for at least the first `used` draws; zero for the rest.
+
+        The design must be observable.
+        """
         assert self.draws is not None
         draws, dtype, skip = self.draws, self.rows.dtype, self.information.skip
         on = jnp.append(mask, True)[self.owners, None]
@@ -104,14 +107,15 @@ class Estimator:
             first = jnp.minimum(index * block, self.count - block)
             readings = lax.dynamic_slice_in_dim(draws, first, block, axis=1).astype(dtype)
             point, disputed = self._highest(rows, on, readings, *starts)
-            fresh = first + jnp.arange(block) >= index * block
+            number = first + jnp.arange(block)
+            fresh = (number >= index * block) & (number < used)
             return Estimates(
                 lax.dynamic_update_slice_in_dim(found.errors, _times(back, point[skip:]), first, axis=1),
-                found.disputed + (disputed & fresh).sum(dtype=dtype) / self.count,
+                found.disputed + (disputed & fresh).sum(dtype=dtype) / used,
             )
 
         empty = Estimates(jnp.zeros((len(back), self.count), dtype), jnp.zeros((), dtype))
-        return lax.fori_loop(0, -(-self.count // block), fill, empty)
+        return lax.fori_loop(0, -(-used // block), fill, empty)
 
     def _starts(self, rows: Array, on: Array, seen: Array) -> tuple[Array, Array, Array]:
         """Each start as gain @ readings − offset, and how many starts there are."""

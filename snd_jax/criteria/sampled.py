@@ -1,6 +1,7 @@
 """The divergence between whole distributions of estimation errors, for noise that is not Gaussian."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -39,11 +40,12 @@ MOST_DRAWS = 2**28  # candidates × samples, at four bytes each
 TRUSTED_DIMENSION = 5
 # The details warn once the tail rule decides this much of the reference's mass.
 NOTABLE_TAIL = 1e-3
+REMEMBERED = 50_000  # designs, at a kilobyte each
 
 # A race gives every design 1 / PILOT_SHARE of the draws first. It is not run for less work than
 # RACE_WORK, counted as draws × readings × starts, since dropping a design costs the proof.
 PILOT_SHARE = 16
-RACE_WORK = 2**30
+RACE_WORK = 2**28
 # A design is dropped if it is still behind when this many standard errors are taken off its lag, and a
 # share of the lag as well, for the bias of few draws.
 RACE_ERRORS = 4.0
@@ -71,7 +73,7 @@ class SampledDivergence(Criterion):
 
     def score(self, masks: Masks) -> Values:
         def value(mask: Array) -> Array:
-            return self.reference.divergence(self.estimator.estimate(mask).errors).value
+            return self.reference.divergence(self.estimator.estimate(mask, self.estimator.count).errors).value
 
         def one(mask: Array) -> Array:
             return lax.cond(
@@ -96,17 +98,38 @@ class SampledDivergence(Criterion):
             raise InputError(f"This design cannot estimate {listed(missing)}.")
         return _estimated(self.estimator, chosen).errors.T  # type: ignore[return-value]
 
-    def _assessed(self, masks: Bools, count: int | None = None) -> tuple[Floats, Floats]:
+    def _sampled(self, masks: Bools, count: int) -> tuple[Floats, Floats]:
         """Values and effects from the first `count` draws; +inf and NaN for a design that cannot estimate."""
-        own = dataclasses.replace(self.estimator, count=count or self.estimator.count)
         values, effects = np.full(len(masks), np.inf), np.full((len(masks), 2 * GROUPS), np.nan)
         observable = np.flatnonzero(values_of(self.gaussian, masks) < np.inf)
         for start in range(0, len(observable), lane_count()):
             rows = observable[start : start + lane_count()]
-            samples = [each.errors for each in map_lanes(Estimator.estimate, own, list(masks[rows]))]
+            estimates = map_lanes(
+                _estimate, self.estimator, [(mask, np.int32(count)) for mask in masks[rows]]
+            )
+            samples = [each.errors[:, :count] for each in estimates]
             for row, found in zip(rows, map_lanes(_divergence, self.reference, samples), strict=True):
                 values[row], effects[row] = found.value, np.pad(found.effects, (0, 2 * GROUPS))[: 2 * GROUPS]
         return values, effects
+
+    @functools.cached_property
+    def _known(self) -> dict[bytes, tuple[float, Floats]]:
+        """The value and effects of each design so far, since a search asks for the errors afterwards."""
+        return {}
+
+    def _assessed(self, masks: Bools) -> tuple[Floats, Floats]:
+        """Values and effects from all the draws."""
+        known, keys = self._known, [row.tobytes() for row in np.packbits(masks, axis=1)]
+        if len(known) > REMEMBERED:
+            known.clear()
+        new = {key: row for row, key in enumerate(keys) if key not in known}
+        values, effects = self._sampled(masks[list(new.values())], self.estimator.count)
+        known.update(zip(new, zip(values.tolist(), effects, strict=True), strict=True))
+        effects = np.reshape([known[key][1] for key in keys], (-1, 2 * GROUPS))
+        return np.array([known[key][0] for key in keys]), effects
+
+    def staged(self, masks: Floats | Bools) -> Floats:
+        return self._assessed(masks > 0.5)[0]
 
     def standard_error(self, masks: Bools) -> Floats:
         return _length(self._assessed(np.asarray(masks, bool))[1])
@@ -124,7 +147,7 @@ class SampledDivergence(Criterion):
         if len(starts) < 4 or own.count < 4 * pilot or starts.sum() * own.count * len(own.rows) <= RACE_WORK:
             return values_of(self, masks), True
 
-        rough, effects = self._assessed(masks, pilot)
+        rough, effects = self._sampled(masks, pilot)
         leader, values = int(rough.argmin()), np.full(len(masks), np.inf)
         values[leader] = values_of(self, masks[[leader]])[0]
         lag = (1 - RACE_BIAS) * (rough - rough[leader]) - RACE_ERRORS * _length(effects - effects[leader])
@@ -176,8 +199,12 @@ class SampledDivergence(Criterion):
         }
 
 
+def _estimate(own: Estimator, part: tuple[Array, Array]) -> Estimates:
+    return own.estimate(*part)
+
+
 def _estimated(own: Estimator, mask: Bools) -> Estimates:
-    return map_lanes(Estimator.estimate, own, [mask])[0]
+    return map_lanes(_estimate, own, [(mask, np.int32(own.count))])[0]
 
 
 def _divergence(reference: Reference, sample: Array) -> Divergence:
