@@ -28,7 +28,9 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _snd(
-    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print it.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", metavar="", callback=_version, help="Print the version.")
+    ] = False,
 ) -> None:
     """Which sensors to buy and where, with a proof or an honest gap. Try: snd run ammonia"""
 

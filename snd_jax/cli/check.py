@@ -10,7 +10,9 @@ from snd_jax.cli.options import AllowCodeOption, ConfigArgument, SetOption, open
 def check(
     config: ConfigArgument,
     settings: SetOption = None,
-    everything: Annotated[bool, typer.Option("--all", help="Do not cut long lists short.")] = False,
+    everything: Annotated[
+        bool, typer.Option("--all", metavar="", help="Do not cut long lists short.")
+    ] = False,
     allow_code: AllowCodeOption = False,
 ) -> None:
     """Show what was read, what is observable, and how large the search is."""

@@ -4,7 +4,15 @@ from typing import Annotated
 
 import typer
 
-from snd_jax.cli.options import AllowCodeOption, ConfigArgument, DeviceOption, SetOption, open_study, prepare
+from snd_jax.cli.options import (
+    AllowCodeOption,
+    ConfigArgument,
+    DeviceOption,
+    SetOption,
+    masks_of,
+    open_study,
+    prepare,
+)
 
 
 def evaluate(
@@ -13,7 +21,7 @@ def evaluate(
         list[str],
         typer.Option("--design", metavar="NAMES", help='Such as "S1,S5:orifice,h2@5". Repeatable.'),
     ],
-    as_data: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_data: Annotated[bool, typer.Option("--json", metavar="", help="Print JSON.")] = False,
     settings: SetOption = None,
     device: DeviceOption = None,
     allow_code: AllowCodeOption = False,
@@ -25,14 +33,10 @@ def evaluate(
 
     study = open_study(config, settings, allow_code)
     point = study.base_point()
-    builder = prepare(study, [point], device)
-    checked = study.config(point)
+    builder = prepare(study, [point], device, designs)
     with located(study.where(point)):
-        network, masks = builder.network(checked), []
-        for design in designs:
-            with located(f"--design {design!r}"):
-                masks.append(network.parse(design))
-        problem = builder.problem(checked)
+        problem = builder.problem(study.config(point))
+        masks = masks_of(problem.model, designs)
 
     from snd_jax.study.records import design_record
 

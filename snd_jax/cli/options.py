@@ -1,12 +1,17 @@
 """The arguments that several commands take."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from snd_jax.errors import located
+
 if TYPE_CHECKING:
+    from snd_jax.arrays import Bools
+    from snd_jax.plants.candidates import Network
     from snd_jax.study.build import Builder
     from snd_jax.study.cases import Study
 
@@ -23,7 +28,9 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as limits.count=4. Repeatable."),
 ]
-AllowCodeOption = Annotated[bool, typer.Option("--allow-code", help="Let the config run a Python file.")]
+AllowCodeOption = Annotated[
+    bool, typer.Option("--allow-code", metavar="", help="Let the config run a Python file.")
+]
 DeviceOption = Annotated[Device | None, typer.Option(help="Default: the best that is present.")]
 OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/<config name>.")]
 
@@ -34,9 +41,18 @@ def open_study(config: str, settings: list[str] | None, allow_code: bool) -> "St
     return load_study(config, dict(map(parse_setting, settings or [])), allow_code=allow_code)
 
 
-def prepare(study: "Study", points: list[dict[str, Any]], device: Device | None) -> "Builder":
-    """Check every point's config, so that its errors come at once, and only then start JAX."""
-    from snd_jax.errors import located
+def masks_of(network: "Network", designs: Sequence[str]) -> list["Bools"]:
+    masks = []
+    for design in designs:
+        with located(f"--design {design!r}"):
+            masks.append(network.parse(design))
+    return masks
+
+
+def prepare(
+    study: "Study", points: list[dict[str, Any]], device: Device | None, designs: Sequence[str] = ()
+) -> "Builder":
+    """Check every point's config, and the designs, so that errors come at once, and only then start JAX."""
     from snd_jax.study.build import Builder
 
     builder = Builder()
@@ -44,7 +60,7 @@ def prepare(study: "Study", points: list[dict[str, Any]], device: Device | None)
         config = study.config(point)
         if not config.plant.needs_jax:
             with located(study.where(point)):
-                builder.network(config)
+                masks_of(builder.checked(config), designs)
 
     from snd_jax.execution.devices import keep_compiled_programs, select_device
 

@@ -67,6 +67,7 @@ def bars(*shares: tuple[float | None, str]) -> Html:
 def picture(figure: Any, description: str) -> Html:
     """A Matplotlib figure as SVG whose text stays text, so that it can be searched and has every script."""
     import matplotlib
+    from matplotlib.backends.backend_svg import FigureCanvasSVG
 
     file = io.StringIO()
     with (
@@ -74,7 +75,8 @@ def picture(figure: Any, description: str) -> Html:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        # `savefig` would draw the figure twice, the first time only to lay it out.
+        FigureCanvasSVG(figure).print_svg(file, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = file.getvalue()
     # Only the groups' ids would repeat from one figure to the next, and nothing refers to those.
     svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])

@@ -8,7 +8,7 @@ from typing import Any
 from snd_jax.report import phrases, sections, sweeps
 from snd_jax.report.diagram import Diagram, diagram
 from snd_jax.report.markup import Html, bars, joined, picture, table, tag
-from snd_jax.report.phrases import Run, counted, has_design, money, number
+from snd_jax.report.phrases import Run, counted, has_design, money
 
 # The page is part of every `snd run`, so its cost is capped however long the sweep is. The runs that a
 # reader is most likely to open come first in the queue for each allowance.
@@ -62,14 +62,12 @@ class _Writer:
         self.points = sweeps.differences(self.runs)
         self.streams = MOST_STREAMS_DRAWN
         self.drawn: tuple[Any, Diagram] | None = None
-        offered = {sensor.get("name", "meter") for sensor in result.get("config", {}).get("sensors", ())}
-        self.typed = len(offered) > 1 or phrases.several_types(
-            sensor for run in self.runs for sensor in (*run.get("sensors", ()), *run.get("installed", ()))
-        )
+        self.typed = phrases.is_typed(result)
 
     def run(self, index: int) -> Html:
         run = self.runs[index]
-        details = run.get("details") or {}
+        plant = sweeps.config_of(self.result, index).get("plant", {})
+        details, flows = run.get("details") or {}, phrases.flows(plant)
         heading = "How well each variable is known" if details.get("variables") else "About the design"
         further = [row for row in run.get("requirements", ()) if row.get("details") not in (None, details)]
         trade_off, charts, effort = self._plots(run)
@@ -79,10 +77,10 @@ class _Writer:
             else None,
             sections.answer(run, self.typed),
             trade_off,
-            self._flowsheet(index),
+            self._flowsheet(run, plant),
             sections.requirements(run),
-            sections.details(heading, details, phrases.before(run)),
-            (sections.details(f"Under {row['name']}", row["details"], {}) for row in further),
+            sections.details(heading, details, phrases.before(run), flows),
+            (sections.details(f"Under {row['name']}", row["details"], {}, flows) for row in further),
             charts,
             sections.front(run, self.typed),
             sections.alternatives(run, self.typed),
@@ -90,8 +88,7 @@ class _Writer:
             effort,
         )
 
-    def _flowsheet(self, index: int) -> Html | None:
-        plant = sweeps.config_of(self.result, index).get("plant", {})
+    def _flowsheet(self, run: Run, plant: Mapping[str, Any]) -> Html | None:
         if not isinstance(plant.get("streams"), list):
             return None
         if len(plant["streams"]) > self.streams:
@@ -102,7 +99,7 @@ class _Writer:
         shape = [plant.get(key) for key in ("streams", "surroundings", "tanks")]
         if self.drawn is None or self.drawn[0] != shape:
             self.drawn = shape, diagram(plant)
-        return sections.flowsheet(self.runs[index], plant, self.drawn[1])
+        return sections.flowsheet(run, plant, self.drawn[1])
 
     def _plots(self, run: Run) -> list[Html]:
         """The plots of the front, of the design and of the search, as far as the allowance goes."""
@@ -131,14 +128,17 @@ class _Writer:
         written = {index: self.run(index) for index in queue}
 
         figure = None
-        if key and any(map(has_design, self.runs)):
+        if any(sum(has_design(self.runs[index]) for index in curve.runs) > 2 for curve in curves):
             from snd_jax.report import plots
 
             figure = picture(plots.sweep(self.result), f"Value against {key}")
         summary = tag(
             "section.card",
             tag("h2", self._tally()),
-            self._advice(knees[0]) if len(curves) == len(knees) == 1 else None,
+            tag("p.note", "The values are sampled, so a proof holds for the random draws used.")
+            if any(run.get("standard_error") and run["status"] == "optimal" for run in self.runs)
+            else None,
+            None if (knee := sweeps.only_knee(self.runs)) is None else self._advice(knee),
             self._summary(set(knees), set(written)),
             tag("div.plots", figure, self._favourites()),
         )
@@ -178,8 +178,8 @@ class _Writer:
             "Beyond the knee, at ",
             tag("a", phrases.settings(run["sweep"]), href=f"#run-{knee + 1}"),
             ", each further step gains less. There: ",
-            tag("b", sections.headline(run).lower()),
-            f" ({sections.names(run['sensors'], self.typed, 12)}), for a value of {number(run['value'])}.",
+            tag("b", phrases.headline(run).lower()),
+            f" ({phrases.names(run['sensors'], self.typed, 12)}), for a value of {phrases.value_of(run)}.",
         )
 
     def _summary(self, knees: set[int], written: set[int]) -> Html:
@@ -200,18 +200,14 @@ class _Writer:
         ]
         left_to_prove = [phrases.gap(run) if run["status"] == "feasible" else None for run in runs]
         meanings = {phrases.objective(run) for run in runs}
-        columns[meanings.pop() if len(meanings) == 1 else "value"] = [
-            number(run.get("value"))
-            + (f" ± {number(run['standard_error'], 2)}" if run.get("standard_error") else "")
-            for run in runs
-        ]
+        columns[meanings.pop() if len(meanings) == 1 else "value"] = [phrases.value_of(run) for run in runs]
         if any(left_to_prove):
             columns["gap"] = [text or "–" for text in left_to_prove]
-        if any(run.get("cost") != run.get("value") for run in runs):
+        if any(run.get("cost") not in (run.get("value"), len(run["sensors"])) for run in runs):
             columns["cost"] = [money(run.get("cost")) for run in runs]
         columns["new sensors"] = [
             joined(
-                sections.names(run["sensors"], self.typed, 20) if has_design(run) else "–",
+                phrases.names(run["sensors"], self.typed, 20) if has_design(run) else "–",
                 tag("span.note", f" and {counted(len(run['ties']), 'tie')}") if run.get("ties") else None,
             )
             for run in runs

@@ -2,10 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from snd_jax.errors import listed
+
 Run = Mapping[str, Any]
+
+NOT_ESTIMABLE = "not estimable"
 
 _MEANINGS = {
     "cost": "cost of the new sensors",
@@ -47,6 +52,15 @@ def number(value: Any, digits: int = 5) -> str:
 
 def money(value: Any) -> str:
     return number(value, 9)
+
+
+def value_of(record: Run, digits: int = 5) -> str:
+    """A design's value. A sampled one has its standard error, and no digits beyond that error's."""
+    value, error = record.get("value"), record.get("standard_error")
+    if not error or not value:
+        return number(value, digits)
+    known = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{number(value, min(max(known, 2), digits))} ± {number(error, 2)}"
 
 
 def shown(value: Any) -> str:
@@ -95,8 +109,34 @@ def several_types(sensors: Iterable[Mapping[str, Any]]) -> bool:
     return len({sensor["sensor"] for sensor in sensors}) > 1
 
 
+def names(sensors: Iterable[Mapping[str, Any]], typed: bool, most: int = 40) -> str:
+    """The places, under each sensor type if `typed`."""
+    places = defaultdict[str, list[str]](list)
+    for sensor in sensors:
+        places[f"{sensor['sensor']} at " * typed].append(sensor_name(sensor, typed=False))
+    return "; ".join(kind + listed(own, most) for kind, own in sorted(places.items())) or "none"
+
+
+def is_typed(result: Mapping[str, Any]) -> bool:
+    """Whether a place alone does not say which sensor to buy."""
+    offered = {sensor.get("name", "meter") for sensor in result.get("config", {}).get("sensors", ())}
+    return len(offered) > 1 or several_types(
+        sensor for run in result["runs"] for sensor in (*run.get("sensors", ()), *run.get("installed", ()))
+    )
+
+
 def has_design(run: Run) -> bool:
     return run.get("value") is not None
+
+
+def headline(run: Run) -> str:
+    """What to do. Where there are no prices, the cost only repeats the count, and is left out."""
+    if not has_design(run):
+        return "No design meets the limits" if run["status"] == "infeasible" else "No design was found"
+    if not run["sensors"]:
+        return "Buy nothing"
+    price = "" if run["cost"] == len(run["sensors"]) else f" at a cost of {money(run['cost'])}"
+    return f"Buy {counted(len(run['sensors']), 'sensor')}{price}"
 
 
 def before(run: Run) -> dict[str, float | None]:
@@ -104,6 +144,41 @@ def before(run: Run) -> dict[str, float | None]:
     rows = ((run.get("before") or {}).get("details") or {}).get("variables", ())
     sds = {row["name"]: row.get("sd") for row in rows}
     return sds if run.get("installed") or any(sd is not None for sd in sds.values()) else {}
+
+
+def variables(
+    rows: Sequence[Mapping[str, Any]], earlier: Mapping[str, float | None], flows: Mapping[str, float]
+) -> dict[str, list[str]]:
+    """The columns of a table of variables: their uncertainty before and after, then the criterion's own."""
+
+    def spread(sd: float | None) -> str:
+        return NOT_ESTIMABLE if sd is None else number(sd, 4)
+
+    columns = {"variable": [row["name"] for row in rows]}
+    if earlier:
+        columns["sd before"] = [spread(earlier.get(row["name"])) for row in rows]
+    if any("sd" in row for row in rows):
+        columns["sd after" if earlier else "sd"] = [spread(row.get("sd")) for row in rows]
+    shares = [
+        100 * row["sd"] / abs(flows[row["name"]])
+        if row.get("sd") is not None and flows.get(row["name"])
+        else None
+        for row in rows
+    ]
+    if any(shares):
+        columns["% of flow"] = [number(share, 3) for share in shares]
+    keys = [key for key in dict.fromkeys(key for row in rows for key in row) if key not in ("name", "sd")]
+    # A variance only repeats the sd, unless there is another variance to set it against.
+    compared = any(key.endswith("_variance") for key in keys)
+    for key in keys:
+        if (key != "variance" or compared) and any(row.get(key) is not None for row in rows):
+            columns[key.replace("_", " ")] = [shortened(shown(row.get(key)), 60) for row in rows]
+    return columns
+
+
+def flows(plant: Mapping[str, Any]) -> dict[str, float]:
+    """The nominal flow of each stream of a resolved [plant] table that has one."""
+    return {stream["name"]: stream["flow"] for stream in plant.get("streams", ()) if stream.get("flow")}
 
 
 def gap(run: Run) -> str | None:

@@ -190,11 +190,13 @@ def uncertainty(run: Run) -> Figure:
 def chart(spec: Mapping[str, Any]) -> Figure:
     """One of a run's `details["charts"]`, such as densities or variances over time."""
     series, x = _needed(spec, "series"), spec["x"]
-    figure = sheet(3.6, 11) if len(x) > 400 else sheet()
+    slopes = np.sign(np.diff(_floats(list(series.values()))))
+    jagged = len(x) > 100 and ((slopes[:, 1:] * slopes[:, :-1] < 0).mean(axis=1) > 0.4).any()
+    figure = sheet(3.6, 11) if jagged else sheet()
     axes = dress(figure.add_subplot(), *(spec.get(key) or "" for key in ("title", "x_label", "y_label")))
     named = any(isinstance(value, str) for value in x)
     entries = []
-    dots = {"marker": "o", "ms": 4} if named or len(x) <= 20 else {"linewidth": 0.8 if len(x) > 400 else 1.6}
+    dots = {"marker": "o", "ms": 4} if named or len(x) <= 20 else {"linewidth": 0.8 if jagged else 1.6}
     for index, (name, values) in enumerate(series.items()):
         (line,) = axes.plot(
             np.arange(len(x)) if named else _floats(x), _floats(values), **canvas.line_style(index) | dots

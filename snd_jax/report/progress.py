@@ -41,7 +41,8 @@ class Bar:
             self._console.print(text)
 
     def finished(self, runs: int) -> None:
-        self._show(runs, f"{runs} of {self._runs} runs done")
+        if runs < self._runs:
+            self._show(runs, f"{runs} of {self._runs} runs done")
 
     def of_run(self, run: int) -> Callable[[float | None, float, float], None]:
         """What a search tells its share done, its best value and its bound."""

@@ -1,7 +1,7 @@
 """What the page says about one run, in the order in which a reader needs it."""
 
 import itertools
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +9,7 @@ from snd_jax.errors import listed
 from snd_jax.report import phrases
 from snd_jax.report.diagram import Diagram, marks
 from snd_jax.report.markup import Html, bars, drawing, joined, prose, table, tag
-from snd_jax.report.phrases import Run, counted, has_design, money, number, shown
+from snd_jax.report.phrases import Run, counted, has_design, headline, money, names, number, shown
 
 Sensors = Sequence[Mapping[str, Any]]
 
@@ -23,28 +23,12 @@ _STATUS = {
     "infeasible": "infeasible",
     "unknown": "none found",
 }
-_NOT_FIGURES = {"of", "variables", "not_estimable", "notes", "charts"}
+_NOT_FIGURES = {"of", "variables", "not_estimable", "notes", "charts", "standard_error"}
 
 
 def badge(run: Run) -> Html:
     words = "proved front" if run.get("front") and run["status"] == "optimal" else _STATUS[run["status"]]
     return tag(f"span.badge.{run['status']}", words)
-
-
-def headline(run: Run) -> str:
-    if not has_design(run):
-        return "No design meets the limits" if run["status"] == "infeasible" else "No design was found"
-    if not run["sensors"]:
-        return "Buy nothing"
-    return f"Buy {counted(len(run['sensors']), 'sensor')} at a cost of {money(run['cost'])}"
-
-
-def names(sensors: Sensors, typed: bool, most: int = 40) -> str:
-    """The places, under each sensor type if `typed`."""
-    places = defaultdict[str, list[str]](list)
-    for sensor in sensors:
-        places[f"{sensor['sensor']} at " * typed].append(phrases.sensor_name(sensor, typed=False))
-    return "; ".join(kind + listed(own, most) for kind, own in sorted(places.items())) or "none"
 
 
 def _figures(figures: Mapping[str, str | None], style: str = "") -> Html | None:
@@ -65,12 +49,12 @@ def answer(run: Run, typed: bool) -> Html:
     figures: dict[str, str | None] = {
         phrases.objective(run, at): number(v) for at, v in enumerate(_values(run))
     }
-    if run.get("standard_error"):
-        figures["standard error"] = number(run["standard_error"], 2)
+    figures[phrases.objective(run)] = phrases.value_of(run)
     if (telling := _telling(run)) is not None:
-        figures[telling[0]] = number(telling[1])
+        figures.setdefault(telling[0], number(telling[1]))
         if before and before.get("value") is not None and run["sensors"]:
-            figures["with no new sensor"] = number(before["value"])
+            which = f"{telling[0]} " * (len(figures) > 1)
+            figures[f"{which}with no new sensor"] = number(before["value"])
     if run["status"] != "optimal" and run.get("bound") is not None and not front:
         figures["proved lower bound"] = number(run["bound"])
     if run.get("ties"):
@@ -165,7 +149,9 @@ def requirements(run: Run) -> Html | None:
     return joined(tag("h3", "Requirements"), table(columns, left=("requirement",)))
 
 
-def details(title: str, now: Mapping[str, Any], before: Mapping[str, Any]) -> Html | None:
+def details(
+    title: str, now: Mapping[str, Any], before: Mapping[str, Any], flows: Mapping[str, float]
+) -> Html | None:
     """A criterion's account of the design: its variables, its other figures and its caveats."""
     figures = {
         key.replace("_", " "): listed(value, 30) or "none" if isinstance(value, list) else shown(value)
@@ -177,39 +163,32 @@ def details(title: str, now: Mapping[str, Any], before: Mapping[str, Any]) -> Ht
     lost = now.get("not_estimable")
     body = joined(
         tag("p.bad", f"Cannot be estimated: {listed(lost, 60)}.") if lost else None,
-        _variables(now.get("variables") or [], before, set(lost or ())),
+        _variables(now.get("variables") or [], before, flows),
         _figures(figures, "small"),
         _notes(now.get("notes")),
     )
     return joined(tag("h3", title), body) if body else None
 
 
-def _variables(every: Sensors, earlier: Mapping[str, Any], lost: set[str]) -> Html | None:
+def _variables(every: Sensors, earlier: Mapping[str, Any], flows: Mapping[str, float]) -> Html | None:
     if not every:
         return None
     rows = every[:MOST_VARIABLES]
-    columns: dict[str, list[Any]] = {"variable": [row["name"] for row in rows]}
-    after = [row.get("sd") for row in rows]
-    was = [earlier.get(row["name"]) for row in rows]
-    largest = max(sd or 0 for sd in after + was) or 1
-    if earlier:
-        columns["sd before"] = [
-            tag("span.note", "not estimable") if sd is None else number(sd, 4) for sd in was
-        ]
-    if any(sd is not None for sd in after):
-        columns["sd after" if earlier else "standard deviation"] = [
-            tag("span.bad", "not estimable") if row["name"] in lost else number(row.get("sd"), 4)
-            for row in rows
-        ]
-        columns[""] = [
-            bars(*[((old or 0) / largest, "before")] * bool(earlier), ((new or 0) / largest, ""))
-            for old, new in zip(was, after, strict=True)
-        ]
-    for key in dict.fromkeys(key for row in rows for key in row if key not in ("name", "sd", "variance")):
-        if any(row.get(key) is not None for row in rows):
-            columns[key.replace("_", " ")] = [phrases.shortened(shown(row.get(key)), 60) for row in rows]
+    pairs = [(earlier.get(row["name"]) or 0, row.get("sd") or 0) for row in rows]
+    largest = max(map(max, pairs)) or 1
+    columns: dict[str, list[Any]] = {}
+    for heading, cells in phrases.variables(rows, earlier, flows).items():
+        style = "span.note" if heading == "sd before" else "span.bad"
+        columns[heading] = [tag(style, cell) if cell == phrases.NOT_ESTIMABLE else cell for cell in cells]
+        if heading in ("sd", "sd after"):
+            columns[""] = [
+                bars(*[(old / largest, "before")] * bool(earlier), (new / largest, "")) for old, new in pairs
+            ]
+    meaning = "sd is the standard deviation of the estimate." + " Before is with no new sensor." * bool(
+        earlier
+    )
     return joined(
-        tag("p.note", "Before is with no new sensor.") if earlier else None,
+        tag("p.note", meaning) if "" in columns else None,
         table(columns, left=("variable", "")),
         _rest(len(every) - len(rows)),
     )

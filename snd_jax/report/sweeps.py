@@ -63,6 +63,12 @@ def curves(runs: Sequence[Run], key: str) -> list[Curve]:
     return found
 
 
+def only_knee(runs: Sequence[Run]) -> int | None:
+    """The run at the knee, if the sweep is a single trade-off that has one."""
+    found = curves(runs, key) if (key := along(runs)) else []
+    return found[0].knee if len(found) == 1 else None
+
+
 def _knee(runs: Sequence[Run], members: list[int], key: str) -> int | None:
     """Among the runs that improve on every cheaper one, that furthest below the line between the ends."""
     better: list[int] = []

@@ -10,23 +10,27 @@ from rich.table import Table
 from rich.text import Text
 
 from snd_jax.errors import listed
-from snd_jax.report import phrases
-from snd_jax.report.phrases import Run, money, number, printable, sensor_name
+from snd_jax.report import phrases, sweeps
+from snd_jax.report.phrases import Run, money, names, number, printable, sensor_name
 
 MOST_ROWS = 60
+MOST_NAMES = 40  # of one sensor type, in a cell
 DIGITS = 7
 
 Parts = Iterator[RenderableType]
 
 
-def console() -> Console:
-    """Standard output. A file or a pipe has no width, so nothing there is wrapped."""
-    return Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 240)
-
-
 def show(parts: Iterable[RenderableType]) -> None:
-    for part in parts:
-        console().print(Text("\n".join(map(printable, part.split("\n")))) if isinstance(part, str) else part)
+    """Print to standard output. A file or a pipe has no width, so nothing there is wrapped."""
+    console = Console(
+        highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 10_000
+    )
+    with console.capture() as captured:
+        for part in parts:
+            console.print(
+                Text("\n".join(map(printable, part.split("\n")))) if isinstance(part, str) else part
+            )
+    print("\n".join(line.rstrip() for line in captured.get().split("\n")), end="", flush=True)
 
 
 def table(columns: Mapping[str, Sequence[str]], right: Iterable[str] = (), most: int = MOST_ROWS) -> Parts:
@@ -53,21 +57,17 @@ def _number(value: Any, digits: int = DIGITS) -> str:
 
 
 def _value(record: Run) -> str:
-    error = record.get("standard_error")
-    return _number(record["value"]) + (f" ± {_number(error, 2)}" if error else "")
-
-
-def _names(sensors: Sequence[Any], typed: bool) -> str:
-    return " ".join(sensor_name(sensor, typed) for sensor in sensors) or "none"
+    return phrases.value_of(record, DIGITS).replace("−", "-")
 
 
 def result(whole: Mapping[str, Any]) -> Parts:
     """The answer of a single run in full, or a row per run of a sweep."""
-    runs = whole["runs"]
-    every = [sensor for run in runs for design in run.get("front", [run]) for sensor in design["sensors"]]
-    typed = phrases.several_types(every)
+    runs, typed = whole["runs"], phrases.is_typed(whole)
     yield Text(printable(whole["config"].get("title") or whole["name"]) + "\n", "bold")
-    yield from _run(runs[0], typed) if len(runs) == 1 else _sweep(runs, typed)
+    if len(runs) == 1:
+        yield from _run(runs[0], typed, phrases.flows(sweeps.config_of(whole, 0)["plant"]))
+    else:
+        yield from _sweep(runs, typed)
 
 
 def _sweep(runs: Sequence[Run], typed: bool) -> Parts:
@@ -75,40 +75,52 @@ def _sweep(runs: Sequence[Run], typed: bool) -> Parts:
         if "front" in run:
             return f"a front of {len(run['front'])}"
         ties = f" (+{phrases.counted(len(run['ties']), 'tie')})" if run["ties"] else ""
-        return _names(run["sensors"], typed) + ties if phrases.has_design(run) else "no design"
+        return names(run["sensors"], typed, MOST_NAMES) + ties if phrases.has_design(run) else "no design"
 
-    def swept(key: str, index: int) -> str:
-        value = runs[index]["sweep"][key]
-        return f"#{index + 1}" if isinstance(value, dict) else phrases.setting(value)
-
-    short = [key.rpartition(".")[2] for key in runs[0]["sweep"]]
-    headings = short if len({*short, "value", "status", "cost"}) == len(short) + 3 else list(runs[0]["sweep"])
-    columns = {
-        heading: [swept(key, n) for n in range(len(runs))]
-        for heading, key in zip(headings, runs[0]["sweep"], strict=True)
-    }
-    columns |= {
+    points = sweeps.differences(runs)
+    keys = list(dict.fromkeys(key for point in points for key in point))
+    short = [key.rpartition(".")[2] for key in keys]
+    own = {
         "value": [_value(run) for run in runs],
         "status": [run["status"] for run in runs],
         "bound": ["" if run["status"] == "optimal" else _number(run["bound"]) for run in runs],
         "cost": [money(run["cost"]) for run in runs],
         "sensors": [answer(run) for run in runs],
     }
-    yield from table(columns, ("value", "bound", "cost"))
+    headings = short if len({*short, *own}) == len(short) + len(own) else keys
+    columns = {
+        f"{heading} (swept)" if heading in own else heading: [phrases.setting(at.get(key)) for at in points]
+        for heading, key in zip(headings, keys, strict=True)
+    }
+    yield from table(columns | own, ("value", "bound", "cost"))
     methods = listed(dict.fromkeys(run["method"] for run in runs))
     evaluated, seconds = (sum(run[key] for run in runs) for key in ("evaluated", "seconds"))
-    yield f"\n{len(runs)} runs by {methods}: {evaluated:,} designs in {seconds:.1f} s."
-    for run in [run for run in runs if run["status"] == "infeasible"][:10]:
-        yield f"{phrases.settings(run['sweep'])}: {' '.join(n for n in run['notes'] if not n.startswith('auto'))}"
+    yield f"\n{len(runs)} runs by {methods}: {phrases.counted(evaluated, 'design')} in {seconds:.1f} s."
+    yield from _caveats(runs)
+    if (knee := sweeps.only_knee(runs)) is not None:
+        yield f"Knee: {phrases.settings(points[knee])}. Beyond it, each further step gains less."
+    failed = [(point, run) for point, run in zip(points, runs, strict=True) if run["status"] == "infeasible"]
+    for point, run in failed[:10]:
+        yield f"{phrases.settings(point)}: {' '.join(n for n in run['notes'] if not n.startswith('auto'))}"
 
 
-def _run(run: Run, typed: bool) -> Parts:
+def _caveats(runs: Sequence[Run]) -> Parts:
+    """What the statuses of a sweep do not prove."""
+    if any(run["status"] == "feasible" for run in runs):
+        yield "`feasible` is the best found, and is not proved best. No design can beat a bound."
+    if any(run["status"] == "optimal" and run.get("standard_error") for run in runs):
+        yield "The values are sampled, so `optimal` holds for the random draws used."
+    if late := sum(run["stopped"] == "time_limit" for run in runs):
+        yield f"{phrases.counted(late, 'run')} stopped at the time limit. Raise search.time_limit for more."
+
+
+def _run(run: Run, typed: bool, flows: Mapping[str, float]) -> Parts:
     if run["sweep"]:
         yield phrases.settings(run["sweep"])
     if "front" in run:
         yield from _front(run, typed)
     elif phrases.has_design(run):
-        yield f"Buy {phrases.counted(len(run['sensors']), 'sensor')} for {money(run['cost'])}: {_names(run['sensors'], typed)}"
+        yield phrases.headline(run) + f": {names(run['sensors'], typed, 200)}" * bool(run["sensors"])
         bound = (
             "" if run["bound"] is None or run["status"] == "optimal" else f", bound {_number(run['bound'])}"
         )
@@ -118,13 +130,13 @@ def _run(run: Run, typed: bool) -> Parts:
             ("Within the sampling error", run.get("indistinct")),
         ):
             if others:
-                yield f"{label}: {listed((f'[{_names(other, typed)}]' for other in others), 3)}"
+                yield f"{label}: {listed((f'[{names(other, typed, MOST_NAMES)}]' for other in others), 3)}"
     yield f"Status {run['status']}. {phrases.verdict(run)}"
-    yield f"Method {run['method']}: {run['evaluated']:,} designs in {run['seconds']:.1f} s."
+    yield f"Method {run['method']}: {phrases.counted(run['evaluated'], 'design')} in {run['seconds']:.1f} s."
     yield from run["notes"]
     yield from _requirements(run["requirements"])
     if "front" not in run:
-        yield from _details(run["details"])
+        yield from _details(run["details"], phrases.before(run), flows)
 
 
 def _front(run: Run, typed: bool) -> Parts:
@@ -133,9 +145,11 @@ def _front(run: Run, typed: bool) -> Parts:
     columns = {
         name: [_number(front[row]["values"][k]) for row in rows] for k, name in enumerate(run["objectives"])
     }
-    columns |= {"sensors": [_names(front[row]["sensors"], typed) for row in rows]}
+    columns |= {"sensors": [names(front[row]["sensors"], typed, MOST_NAMES) for row in rows]}
     yield from table(columns | {" ": ["knee" if row == knee else "" for row in rows]}, run["objectives"])
-    yield f"\nThe front has {len(front)} designs ({len(rows)} shown); hypervolume {_number(run['hypervolume'])}."
+    part = f" ({len(rows)} shown)" * (len(rows) < len(front))
+    size, volume = phrases.counted(len(front), "design"), _number(run["hypervolume"])
+    yield f"\nThe front has {size}{part}; hypervolume {volume}."
 
 
 def _requirements(records: Sequence[Run]) -> Parts:
@@ -143,30 +157,27 @@ def _requirements(records: Sequence[Run]) -> Parts:
         yield f"{record['name']}: {_number(record['value'])}, at most {_number(record['at_most'])}"
 
 
-def _details(details: Mapping[str, Any]) -> Parts:
+def _details(details: Mapping[str, Any], before: Mapping[str, Any], flows: Mapping[str, float]) -> Parts:
     if variables := details.get("variables"):
-        keys = dict.fromkeys(key for variable in variables for key in variable)
-        columns = {
-            key.replace("_", " "): [phrases.shown(variable.get(key)) for variable in variables]
-            for key in keys
-        }
+        columns = phrases.variables(variables, before, flows)
         yield ""
         yield from table(columns, list(columns)[1:])
     for key, value in details.items():
-        is_figure = isinstance(value, bool | int | float | str)
+        is_figure = isinstance(value, bool | int | float | str) and key != "standard_error"
         if is_figure or (key == "not_estimable" and value):
-            yield f"{key.replace('_', ' ')}: {phrases.shown(value) if is_figure else listed(value, MOST_ROWS)}"
+            text = phrases.shown(value) if is_figure else listed(value, MOST_ROWS)
+            yield f"{key.replace('_', ' ')}: {text}"
     yield from details.get("notes", [])
 
 
-def designs(objectives: Sequence[str], names: Sequence[str], records: Sequence[Run]) -> Parts:
+def designs(objectives: Sequence[str], given: Sequence[str], records: Sequence[Run]) -> Parts:
     """What `snd evaluate` found."""
 
     def value(record: Run, index: int) -> str:
         own = record["values"][index]
         return "inf" if own is None else _number(own) if index else _value(record)
 
-    columns = {"design": [name or "none" for name in names]}
+    columns = {"design": [name or "none" for name in given]}
     columns |= {name: [value(record, index) for record in records] for index, name in enumerate(objectives)}
     columns |= {"cost": [money(record["cost"]) for record in records]}
     columns |= {"feasible": [phrases.shown(record["feasible"]) for record in records]}
@@ -174,7 +185,7 @@ def designs(objectives: Sequence[str], names: Sequence[str], records: Sequence[R
     yield from table(columns, (*objectives, "cost"), most=len(records))
     if len(records) == 1:
         yield from _requirements(records[0]["requirements"])
-        yield from _details(records[0]["details"] | {"not_estimable": []})
+        yield from _details(records[0]["details"] | {"not_estimable": []}, {}, {})
 
 
 def comparison(found: Mapping[str, Any]) -> Parts:

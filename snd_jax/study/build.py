@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from snd_jax.errors import InputError, InputWarning, located
 from snd_jax.plants.candidates import Network
+from snd_jax.plants.state_space import Dynamic
 from snd_jax.study import catalogue
 from snd_jax.study.config import Config
 from snd_jax.study.tables.base import CriterionTable
@@ -18,6 +19,15 @@ T = TypeVar("T")
 
 KEPT = 32
 IN_TIME = ("multirate", "observability", "kalman")  # the criteria that look at a sensor's period
+
+
+def _tables(config: Config) -> list[tuple[str, CriterionTable]]:
+    """The objectives and then the requirements, each with its key."""
+    return [
+        (key if key == "objective" and len(tables) == 1 else f"{key}.{number}", table)
+        for key, tables in (("objective", config.objective), ("require", config.require))
+        for number, table in enumerate(tables)
+    ]
 
 
 class Builder:
@@ -67,6 +77,23 @@ class Builder:
         key = (plant, config.sensors, limits.installed, limits.forbidden, limits.per_place, horizon)
         return self._once(key, build)
 
+    def checked(self, config: Config) -> Network:
+        """The network, after those checks of the question that need no JAX."""
+        network, count = self.network(config), config.limits.count
+        if count is not None and count > (room := int((network.fullest() & ~network.installed).sum())):
+            raise InputError(
+                f"limits: `count` is {count}, but there is room for only {room} new sensors. Lower it, or "
+                "raise `per_place`."
+            )
+        for where, table in _tables(config):
+            plant: Any = network.plant
+            with located(where):
+                if table.criterion in IN_TIME and isinstance(plant, Dynamic):
+                    plant = self._once((plant, "in time"), plant.dynamics)
+                if (names := getattr(table, "of", None)) and hasattr(plant, "combinations"):
+                    plant.combinations(names)
+        return network
+
     def _criterion(self, table: CriterionTable, network: Network) -> "Criterion":
         return self._once((network, table.model_copy(update={"at_most": None})), lambda: table.build(network))
 
@@ -74,12 +101,11 @@ class Builder:
         """The problem, whose `model` is the network."""
         network = self.network(config)
         objectives = {}
-        for number, table in enumerate(config.objective):
+        for number, (where, table) in enumerate(_tables(config)[: len(config.objective)]):
             repeated = sum(other.criterion == table.criterion for other in config.objective) > 1
-            with located("objective" if len(config.objective) == 1 else f"objective.{number}"):
-                objectives[f"{table.criterion}.{number}" if repeated else table.criterion] = self._criterion(
-                    table, network
-                )
+            name = f"{table.criterion}.{number}" if repeated else table.criterion
+            with located(where):
+                objectives[name] = self._criterion(table, network)
         from snd_jax.problem import Problem, Requirement
 
         require = []

@@ -51,7 +51,7 @@ def load_result(path: str | Path) -> dict[str, Any]:
         result = json.loads(file.read_bytes())
     except OSError as error:
         raise InputError(f"{file}: cannot be read: {error.strerror}.") from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{file}: not valid JSON, or cut short: {error}.") from None
     shape = {"format": int, "config": dict, "runs": list}
     if isinstance(result, dict) and isinstance(result.get("format"), int) and result["format"] > FORMAT:

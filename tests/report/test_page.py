@@ -116,7 +116,7 @@ def test_a_sampled_optimum_carries_its_error():
     text = Read(page(result(sampled))).text
     assert all(
         words in text
-        for words in ("for the random draws used", "standard error0.31", "within sampling error")
+        for words in ("for the random draws used", "8 ± 0.31", "within sampling error")
     )
 
 
