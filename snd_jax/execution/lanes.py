@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from snd_jax.execution import blas
 from snd_jax.execution.chunks import map_first, on_cpu
 from snd_jax.kernels.pytree import pytree, static
 
@@ -70,6 +71,7 @@ def _sharded(step: Step, mesh: Mesh) -> Step:
     return jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), lanes), out_specs=lanes, check_vma=False)
 
 
+@blas.one_thread()
 def map_lanes(
     step: Step, shared: Any, parts: Sequence[Any], fetch: Callable[[Any], Any] = jax.device_get
 ) -> list[Any]:

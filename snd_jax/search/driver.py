@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from snd_jax.criteria.base import checked_masks, dtype_of
 from snd_jax.errors import InputError, suggest
+from snd_jax.execution import blas
 from snd_jax.execution.chunks import halve_on_exhaustion
 from snd_jax.execution.cluster import AbandonedError, Cluster
 from snd_jax.kernels.pytree import require_precision
@@ -67,6 +68,7 @@ def _module(method: str) -> Any:
     return importlib.import_module(f"snd_jax.search.{METHODS[method]}")
 
 
+@blas.one_thread()
 def run(
     problem: Problem,
     settings: Settings,
