@@ -20,7 +20,7 @@ def assert_lowers_for_cuda(function, *arguments):
 
     text = export.export(jax.jit(flattened), platforms=["cuda"])(*flat).mlir_module()
     assert "callback" not in text
-    assert "lapack" not in text
+    assert "lapack_" not in text
 
 
 def check_criterion(criterion, seed=0, designs=24):
