@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from snd_jax.execution import blas
+from snd_jax.execution import blas, compiler
 from snd_jax.execution.chunks import map_first, on_cpu
 from snd_jax.kernels.pytree import pytree, static
 
@@ -55,7 +55,7 @@ def _program(step: Step, shared: Any, part: Any, mesh: Mesh | None) -> Any:
         if program is None:
             with jax.default_matmul_precision("highest"):
                 function = step if mesh is None else _sharded(step, mesh)
-                program = jax.jit(function).lower(shared, part).compile()
+                program = compiler.jit(function).lower(shared, part).compile()
         _programs[key] = program
         if len(_programs) > PROGRAMS_KEPT:
             del _programs[next(iter(_programs))]

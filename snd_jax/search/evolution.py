@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from snd_jax.criteria.base import Criterion, score_chunk
 from snd_jax.execution.chunks import map_chunks
+from snd_jax.execution.compiler import jit
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.search import pareto
 from snd_jax.search.ledger import SINGULAR
@@ -160,8 +161,8 @@ def generations(
         return lax.fori_loop(first, stop, step, (population, born))
 
 
-_generations, _select = jax.jit(generations), jax.jit(select)
-_offspring = jax.jit(lambda own, genes, seed, number: offspring(own, _key(seed, number), genes))
+def _offspring(own: Habitat, genes: Genes, seed: Array, number: Array) -> Genes:
+    return offspring(own, _key(seed, number), genes)
 
 
 def habitat(task: Task, survive: Survive, mate: Mate, crossover: float) -> Habitat:
@@ -225,12 +226,14 @@ def evolve(task: Task, own: Habitat, patience: float) -> Steps:
         if any(criterion.traits.sampled for criterion in own.criteria):
             # Draws are dear, so the ledger scores these: it remembers designs that come up again.
             stop = done + 1
-            genes = jax.device_get(_offspring(own, population.genes, *jax.device_put((settings.seed, done))))
+            genes = jax.device_get(
+                jit(_offspring)(own, population.genes, *jax.device_put((settings.seed, done)))
+            )
             children = Population(genes, *ledger.score(task.space.masks(genes)))
-            population = _select(own, population, jax.device_put(children))[0]
+            population = jit(select)(own, population, jax.device_put(children))[0]
         else:
             stop = min(done + GENERATIONS_PER_CALL, settings.generations)
-            population, born = _generations(own, population, *jax.device_put((settings.seed, done, stop)))
+            population, born = jit(generations)(own, population, *jax.device_put((settings.seed, done, stop)))
             _report(task, Population(*(array[: stop - done] for array in jax.device_get(born))))
         done, improved = stop, stop if ledger.best < before or not len(ledger.masks) else improved
         if done < settings.generations:
