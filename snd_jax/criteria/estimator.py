@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
@@ -24,6 +23,7 @@ from snd_jax.criteria import likelihood
 from snd_jax.criteria.information import Information
 from snd_jax.criteria.likelihood import Family, Residuals, Switches
 from snd_jax.execution.chunks import chunk_size
+from snd_jax.kernels import lapack
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.plants.noise import Mixture, Model, draw
 
@@ -96,10 +96,10 @@ class Estimator:
         on = jnp.append(mask, True)[self.owners, None]
         # Coordinates in which the least-squares estimate has unit covariance; what is not seen drops out.
         root = self.information.stacked_factor(mask[None].astype(dtype)).whole[0]
-        rows = jnp.where(on, solve_triangular(root, self.rows.T, lower=True).T, 0)
+        rows = jnp.where(on, lapack.divide_rows(self.rows, root), 0)
         seen = (rows**2).sum(axis=0) > 0.5
         rows *= seen
-        back = solve_triangular(root[skip:, skip:], self.of.T, lower=True).T
+        back = lapack.divide_rows(self.of, root[skip:, skip:])
         starts = self._starts(rows, on[:, 0], seen)
         block = min(chunk_size(8 * self.pools * len(rows), least=256), self.count)
 
@@ -129,7 +129,7 @@ class Estimator:
         means = jnp.where(trusted, self.means[picks, reading], 0)
         weighted = rows.T * jnp.where(trusted, self.precisions[picks, reading], DISTRUST)[:, None]
         normal = weighted @ rows + jnp.diag(~seen).astype(rows.dtype)
-        gains = cho_solve((lax.linalg.cholesky(normal), True), weighted)
+        gains = lapack.solve(normal, weighted)
         # One drawn start is the truth itself, near which the highest peak most often lies.
         gains = jnp.where(every | (number[..., None] > 0), gains, 0)
         return gains, gains @ means[..., None], jnp.where(every, strides[-1], SOME_STARTS)

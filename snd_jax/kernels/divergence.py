@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from snd_jax.arrays import Floats
 from snd_jax.execution.chunks import chunk_size
+from snd_jax.kernels import lapack
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
 Sample = Float[Array, "q draws"]
@@ -193,10 +193,8 @@ class Windowed:
         mass = matrices[:, 0, 0]
         # The inverse of the mean of (1, x)(1, x)ᵀ gives 1 plus the Mahalanobis distance, and its
         # determinant is that of the covariance.
-        root = jnp.linalg.cholesky(matrices / mass[:, None, None])
-        inverse = solve_triangular(
-            root, jnp.broadcast_to(jnp.eye(size + 1, dtype=root.dtype), root.shape), lower=True
-        )
+        root = lapack.cholesky(matrices / mass[:, None, None])
+        inverse = lapack.solve_lower(root, jnp.eye(size + 1, dtype=root.dtype))
         heights = jnp.log(mass / count) - jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
         return heights @ cells[:, 0] - (inverse @ points * inverse).sum() / 2
 

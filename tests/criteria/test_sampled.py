@@ -27,15 +27,9 @@ def streams(noise=STREAMS, **options):
     return sampled_kld(np.ones((3, 1)), noise, samples=16384, **options)
 
 
-def values(criterion, masks):
-    """By the programs that building a criterion has compiled already."""
-    return criterion._assessed(masks)[0]
-
-
 def test_contract():
     criterion = streams()
     check_criterion(criterion, designs=8)
-    np.testing.assert_allclose(values(criterion, DESIGNS), criterion(DESIGNS), atol=1e-9)
     assert criterion([0, 0, 0]) == np.inf
     assert criterion([1, 1, 1]) == pytest.approx(0, abs=1e-9)
     with pytest.raises(snd.InputError, match="no gradient"):
@@ -45,25 +39,28 @@ def test_contract():
 def test_units_and_order_do_not_matter():
     plain = streams()
     scaled = [Mixture(each.weights, 1e-7 * each.means, 1e-7 * each.sds) for each in STREAMS]
-    np.testing.assert_allclose(values(streams(scaled), DESIGNS), values(plain, DESIGNS), atol=1e-5)
+    np.testing.assert_allclose(streams(scaled)(DESIGNS), plain(DESIGNS), atol=1e-5)
     # Other candidates get other draws.
-    change = values(streams(STREAMS[::-1]), DESIGNS[:, ::-1]) - values(plain, DESIGNS)
+    change = streams(STREAMS[::-1])(DESIGNS[:, ::-1]) - plain(DESIGNS)
     assert (np.abs(change) <= 5 * plain.standard_error(DESIGNS) + 1e-9).all()
 
 
 def test_gaussian_noise_gives_the_closed_form_in_any_units():
     exact = np.array([0.458811, 0.117740, 0.010491])
     criterion = sampled_kld(AMMONIA, VARIANCES)
-    found = values(criterion, BEST)
+    found = criterion(BEST)
     assert (np.abs(found - exact) < 0.05 * exact + 0.015).all()
     assert (np.abs(found - exact) < 4 * criterion.standard_error(BEST)).all()
     np.testing.assert_allclose(criterion.stand_in()(BEST), exact, atol=1e-6)
     rescaled = sampled_kld(AMMONIA * [1e6, 1, 1e-6], VARIANCES)
-    np.testing.assert_allclose(values(rescaled, BEST), found, atol=1e-6)
+    np.testing.assert_allclose(rescaled(BEST), found, atol=1e-6)
 
     wanted = {"reference": [0.1, 0.2, 0.1], "shift": [0.2, 0, 0]}
-    found = values(sampled_kld(AMMONIA, VARIANCES, **wanted), BEST)
-    np.testing.assert_allclose(found, kld(AMMONIA, VARIANCES, **wanted)(BEST), rtol=0.05, atol=0.015)
+    aimed, exact = sampled_kld(AMMONIA, VARIANCES, **wanted), kld(AMMONIA, VARIANCES, **wanted)(BEST)
+    np.testing.assert_allclose(aimed(BEST[:2]), exact[:2], rtol=0.05, atol=0.015)
+    # Seven sensors are twice as precise as this reference, and have no draws in its tails.
+    assert 0.85 * exact[2] < aimed(BEST[2]) < exact[2]
+    assert "tail rule decides" in aimed.explain(BEST[2])["notes"][0]
 
 
 def test_a_reference_may_be_a_model_or_its_draws():
@@ -73,7 +70,7 @@ def test_a_reference_may_be_a_model_or_its_draws():
     exact = np.trapezoid(np.exp(f) * (f - g), grid)
     draws = np.sort(wanted.sample(np.random.default_rng(3), 16384))
     for criterion in streams(reference=wanted), streams(reference_samples=draws):
-        assert values(criterion, DESIGNS[:1])[0] == pytest.approx(exact, abs=0.04)
+        assert criterion(DESIGNS[:1])[0] == pytest.approx(exact, abs=0.04)
         assert criterion.standard_error(DESIGNS[:1])[0] < 0.015
 
 
@@ -128,14 +125,15 @@ def test_unknowns_of_no_interest_and_a_prior():
 def test_the_spread_over_seeds_is_the_standard_error(dimension):
     masks, runs = DESIGNS[[2, 3, 5]] if dimension == 1 else BEST[:2], []
     for seed in range(30):
-        criterion = streams(seed=seed) if dimension == 1 else sampled_kld(AMMONIA, VARIANCES, seed=seed, samples=4096)
-        found, effects = criterion._assessed(masks)
-        runs.append([[*found, found[0] - found[1]], np.linalg.norm([*effects, effects[0] - effects[1]], axis=1)])
+        criterion = (
+            streams(seed=seed) if dimension == 1 else sampled_kld(AMMONIA, VARIANCES, seed=seed, samples=4096)
+        )
+        found = np.asarray(criterion(masks))
+        errors = [*criterion.standard_error(masks), *criterion.difference_error(masks[:1], masks[1])]
+        runs.append([[*found, found[0] - found[1]], errors])
     found, errors = np.swapaxes(runs, 0, 1)
     # The sd of 30 values is itself uncertain by 13 %.
     np.testing.assert_allclose(found.std(axis=0, ddof=1) / errors.mean(axis=0), 1, atol=0.35)
-    np.testing.assert_allclose(criterion.standard_error(masks), errors[-1, :-1])
-    np.testing.assert_allclose(criterion.difference_error(masks[:2], masks[1]), [errors[-1, -1], 0])
 
 
 def test_a_race_drops_the_clearly_bad_and_claims_no_proof(monkeypatch):
@@ -151,7 +149,9 @@ def test_a_race_drops_the_clearly_bad_and_claims_no_proof(monkeypatch):
 
 
 def test_designs_that_the_draws_cannot_separate_are_listed():
-    result = snd.solve(snd.Problem(streams([STREAMS[2], STREAMS[1], STREAMS[2]]), count=1), method="enumerate")
+    result = snd.solve(
+        snd.Problem(streams([STREAMS[2], STREAMS[1], STREAMS[2]]), count=1), method="enumerate"
+    )
     assert result.status == "optimal"
     assert result.standard_error > 0
     assert (result.indistinct | result.mask).tolist() == [[True, False, True]]
@@ -163,7 +163,8 @@ def test_searches_rank_by_the_sampled_value(method):
     assert np.argmin(criterion.stand_in()(DESIGNS[3:6])) == 1  # the Gaussian criterion prefers y1 and y3
     result = snd.solve(snd.Problem(criterion, count=2), method=method)
     assert result.mask.tolist() == [False, True, True]
-    assert result.bound is None or result.status == "optimal"
+    assert result.value == pytest.approx(float(criterion(result.mask)))
+    assert result.bound is None or (result.status, result.bound) == ("optimal", result.value)
 
 
 def test_charts_hold_densities():

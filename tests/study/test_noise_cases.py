@@ -25,12 +25,17 @@ def test_three_streams_gives_table_1():
     for design, printed in TABLE_1.items():
         criterion, mask = problem.objectives[0], problem.model.parse(design)
         (row,) = criterion.explain(mask)["variables"]
-        ours = [float(criterion(mask)), *map(row.get, ("low_95", "high_95", "gaussian_95", "gaussian_coverage"))]
+        ours = [
+            float(criterion(mask)),
+            *map(row.get, ("low_95", "high_95", "gaussian_95", "gaussian_coverage")),
+        ]
         assert (np.abs(np.subtract(ours, printed)) < [0.005, 0.03, 0.03, 1e-4, 0.01]).all()
 
 
 def test_ammonia_mixture_has_the_variances_of_the_paper():
-    ours, paper = (snd.load_problem(case, {"objective.criterion": "a"}) for case in ("ammonia-mixture", "ammonia"))
+    ours, paper = (
+        snd.load_problem(case, {"objective.criterion": "a"}) for case in ("ammonia-mixture", "ammonia")
+    )
     np.testing.assert_allclose(ours.model.variances, paper.model.variances, atol=1e-5)
 
 
@@ -82,7 +87,11 @@ def test_references_of_each_kind_agree(tmp_path):
     [
         ({"mixture": {"weights": [1], "sd": 1}}, {}, "unknown key 'sd'. Did you mean 'sds'"),
         ({"mixture": [{"weights": 1, "sds": 1}] * 3}, {}, "3 entries. Give one, or one per place: 2"),
-        ({"mixture": [{"weights": 1, "sds": 1}, {"weights": 2, "sds": 1}]}, {}, "at 'y2': `weights` must sum"),
+        (
+            {"mixture": [{"weights": 1, "sds": 1}, {"weights": 2, "sds": 1}]},
+            {},
+            "at 'y2': `weights` must sum",
+        ),
         ({"laplace": {"sd": 1}, "sd": 1}, {}, "exactly one of `sd`, `laplace`"),
         ({"laplace": {}}, {}, "exactly one of `sd` and `scale`"),
         ({"student_t": {"dof": 2, "sd": 1}}, {}, "must be above 2"),
