@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 from snd_jax.errors import InputError, InputWarning, located, suggest
+from snd_jax.readers.code_pages import code_page
 
 MAX_TEXT_BYTES = 128 * 2**20
 ZIP = b"PK\x03\x04"
@@ -19,8 +20,6 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
-_WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüßœÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒ€£¥°±²³µ·×½–—‘’“”„«»…•§®™ºª\xa0")
 
 
 def first_bytes(path: Path, limit: int, instead: str) -> bytes:
@@ -97,7 +96,7 @@ def _mostly_utf8(data: bytes) -> bool:
 
 
 def _legacy(data: bytes, path: Path) -> str:
-    encoding = None if b"\x00" in data else _code_page(data)
+    encoding = None if b"\x00" in data else code_page(data)
     if encoding is None:
         raise InputError('the encoding is not recognised. Save it as UTF-8 (in Excel: "CSV UTF-8").')
     text = data.decode(encoding, "replace")
@@ -111,17 +110,3 @@ def _legacy(data: bytes, path: Path) -> str:
             stacklevel=2,
         )
     return text
-
-
-def _code_page(data: bytes) -> str | None:
-    # A table holds too few accented letters for statistics, so Western text is recognised directly.
-    western = data.decode("cp1252", "replace")
-    unusual = {letter for letter in set(western) if not letter.isascii()} - _WESTERN
-    if not unusual and not re.search(r"[À-ÿ]{4}|[a-z][³£¥][a-z]", western):
-        return "cp1252"
-
-    from charset_normalizer import from_bytes
-
-    words = b" ".join(dict.fromkeys(re.findall(rb"[^\s,;]+", data[: 2**20])))
-    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else None

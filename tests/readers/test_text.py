@@ -26,6 +26,17 @@ def test_unicode_forms_and_line_ends(tmp_path, encoding, newline):
         ("cp1252", "name;from;to\nS1;Kühler;Séparateur €\n"),
         ("cp1251", "name;from;to\nПоток;Смеситель;Реактор\nВыход;Реактор;Теплообменник\n"),
         ("cp932", "name,from,to\nストリーム,ミキサー,反応器\nリサイクル,反応器,ポンプ\n"),
+        ("cp1252", "name;flow\nØ50 m³/h à 20°C;l’entrée ±2 µm\n"),
+        ("cp1250", "name;from;to\nS1;Chłodnica;Źródło\n"),
+        ("cp1250", "name;from;to\nS1;Směšovač;Nádrž\n"),
+        ("cp1251", "name;from;to\nВода;Смеситель №1;«Реактор»\n"),
+        ("cp1251", "name;from;to\nВОДА;БАК;ЦЕХ\n"),
+        ("cp1253", "name;from;to\nS1;Αναμικτήρας;Δεξαμενή\n"),
+        ("cp1254", "name;from;to\nS1;Karıştırıcı;Soğutucu\n"),
+        ("gb18030", "name,from,to\n进料,混合器,反应器\n"),
+        ("gb18030", "name,from,to\n产品,分离器,原料罐\n循环,冷却器,\n"),
+        ("cp949", "name,from,to\n원료,혼합기,반응기\n제품,분리기,\n"),
+        ("cp950", "name,from,to\n進料,混合器,反應器\n"),
     ],
 )
 def test_a_code_page_is_read_and_announced(tmp_path, encoding, text):
@@ -40,6 +51,8 @@ def test_a_code_page_is_read_and_announced(tmp_path, encoding, text):
     [
         ("Kühler\nSäule\n".encode() + b"caf\xe9\n", "line 3 is not valid UTF-8"),
         (b"abcdefghijkl\x00mnopqrstuvwxyz", "binary"),
+        (b"name\n\xd7\xa4\xf7\xff\xa6\x81", "encoding is not recognised"),
+        ("name\n级后\n".encode("gbk"), "encoding is not recognised"),  # or Korean
         (b"PK\x03\x04rest", "workbook"),
     ],
 )
