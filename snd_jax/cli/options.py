@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from snd_jax.errors import located
+from snd_jax.errors import InputError, located
 
 if TYPE_CHECKING:
     from snd_jax.arrays import Bools
@@ -56,11 +56,21 @@ def prepare(
     from snd_jax.study.build import Builder
 
     builder = Builder()
-    for point in points:
-        config = study.config(point)
-        if not config.plant.needs_jax:
-            with located(study.where(point)):
+
+    def fault(point: dict[str, Any]) -> str | None:
+        try:
+            config = study.config(point)
+            if not config.plant.needs_jax:
                 masks_of(builder.checked(config), designs)
+        except InputError as error:
+            return str(error).removeprefix(f"{study.where(point)}: ")
+        return None
+
+    for point in points:
+        if cause := fault(point):
+            # The sweep is named only if it is to blame.
+            raise InputError(f"{study.where({} if cause == fault({}) else point)}: {cause}")
+    study.base_point()
 
     from snd_jax.execution.devices import keep_compiled_programs, select_device
 

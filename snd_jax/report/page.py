@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from importlib import resources
 from typing import Any
 
+from snd_jax.errors import listed
 from snd_jax.report import phrases, sections, sweeps
 from snd_jax.report.diagram import Diagram, diagram
 from snd_jax.report.markup import Html, bars, joined, picture, table, tag
@@ -169,7 +170,8 @@ class _Writer:
         words = {"optimal": "proved best", "feasible": "not proved", "infeasible": "infeasible"}
         tally = Counter(words.get(run["status"], "with no design found") for run in self.runs)
         parts = [f"{'all' if len(tally) == 1 else f'{times:,}'} {word}" for word, times in tally.items()]
-        return ": ".join(filter(None, [counted(len(self.runs), "run"), ", ".join(parts)]))
+        summary = "none proved best" if set(tally) == {words["feasible"]} else ", ".join(parts)
+        return ": ".join(filter(None, [counted(len(self.runs), "run"), summary]))
 
     def _advice(self, knee: int) -> Html:
         run = self.runs[knee]
@@ -208,7 +210,7 @@ class _Writer:
         columns["new sensors"] = [
             joined(
                 phrases.names(run["sensors"], self.typed, 20) if has_design(run) else "–",
-                tag("span.note", f" and {counted(len(run['ties']), 'tie')}") if run.get("ties") else None,
+                tag("span.note", f" (+{counted(len(run['ties']), 'tie')})") if run.get("ties") else None,
             )
             for run in runs
         ]
@@ -221,15 +223,22 @@ class _Writer:
             name
             for design in designs
             for name in dict.fromkeys(phrases.sensor_name(s, self.typed) for s in design)
-        ).most_common(10)
+        )
         if len(designs) < 4 or not tally:
             return None
+        always = [name for name, times in tally.items() if times == len(designs)]
+        often = tally.most_common()[len(always) :][:8]
         columns = {
-            "sensor": [name for name, _ in tally],
-            "runs": [f"{times:,} of {len(designs):,}" for _, times in tally],
-            "": [bars((times / len(designs), "")) for _, times in tally],
+            "sensor": [name for name, _ in often],
+            "runs": [f"{times:,} of {len(designs):,}" for _, times in often],
+            "": [bars((times / len(designs), "")) for _, times in often],
         }
-        return tag("div", tag("h3", "The sensors chosen most often"), table(columns, left=("sensor", "")))
+        return tag(
+            "div.favourites",
+            tag("h3", "The sensors chosen most often"),
+            tag("p", "In every design: ", tag("b", listed(always, 40)), ".") if always else None,
+            table(columns, left=("sensor", "")) if often else None,
+        )
 
 
 def _wanted(run: Run) -> Iterator[tuple[str, str, Any, str]]:

@@ -55,12 +55,14 @@ def money(value: Any) -> str:
 
 
 def value_of(record: Run, digits: int = 5) -> str:
-    """A design's value. A sampled one has its standard error, and no digits beyond that error's."""
+    """A design's value. A sampled one has its standard error, and ends at that error's second digit."""
     value, error = record.get("value"), record.get("standard_error")
-    if not error or not value:
+    if not error or value is None:
         return number(value, digits)
-    known = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{number(value, min(max(known, 2), digits))} ± {number(error, 2)}"
+    if not 1e-7 < error < 1e9:
+        return f"{number(value, digits)} ± {number(error, 2)}"
+    places = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:,.{places}f} ± {error:,.{places}f}".replace("-", "−")
 
 
 def shown(value: Any) -> str:
@@ -82,7 +84,8 @@ def setting(value: Any) -> str:
 
 
 def settings(point: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key} = {setting(value)}" for key, value in point.items())
+    between = "; " if any(isinstance(value, list) for value in point.values()) else ", "
+    return between.join(f"{key} = {setting(value)}" for key, value in point.items())
 
 
 def counted(amount: int, noun: str) -> str:
@@ -166,19 +169,36 @@ def variables(
         for row in rows
     ]
     if any(shares):
-        columns["% of flow"] = [number(share, 3) for share in shares]
-    keys = [key for key in dict.fromkeys(key for row in rows for key in row) if key not in ("name", "sd")]
+        columns["sd, % of flow"] = [number(share, 3) for share in shares]
+    keys = dict.fromkeys(key for row in rows for key in row if row[key] is not None)
     # A variance only repeats the sd, unless there is another variance to set it against.
-    compared = any(key.endswith("_variance") for key in keys)
-    for key in keys:
-        if (key != "variance" or compared) and any(row.get(key) is not None for row in rows):
-            columns[key.replace("_", " ")] = [shortened(shown(row.get(key)), 60) for row in rows]
+    repeated = {"name", "sd", "observable", *(f"{key}_standard_error" for key in keys)}
+    repeated |= set() if any(key.endswith("_variance") for key in keys) else {"variance"}
+    for key in (key for key in keys if key not in repeated):
+        columns[key.replace("_", " ")] = [
+            value_of({"value": row.get(key), "standard_error": error})
+            if (error := row.get(f"{key}_standard_error"))
+            else shortened(shown(row.get(key)), 60)
+            for row in rows
+        ]
     return columns
 
 
 def flows(plant: Mapping[str, Any]) -> dict[str, float]:
     """The nominal flow of each stream of a resolved [plant] table that has one."""
     return {stream["name"]: stream["flow"] for stream in plant.get("streams", ()) if stream.get("flow")}
+
+
+def achieved(requirement: Mapping[str, Any], digits: int = 5) -> str:
+    """A requirement's value. With a limit for each variable, that is the worst ratio of figure to limit."""
+    value = requirement["value"]
+    if value is None or not requirement.get("relative"):
+        return NOT_ESTIMABLE if value is None else number(value, digits)
+    return f"{number(100 * value, 4)} % of the limit, at worst"
+
+
+def limit(requirement: Mapping[str, Any]) -> str:
+    return "each variable's own limit" if requirement.get("relative") else shown(requirement["at_most"])
 
 
 def gap(run: Run) -> str | None:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch, Polygon, Rectangle
+from matplotlib.patches import BoxStyle, FancyBboxPatch, PathPatch, Polygon
 from matplotlib.path import Path
 
 from snd_jax.arrays import Floats
@@ -67,7 +67,12 @@ def sweep(result: Mapping[str, Any]) -> Figure:
     lines, marks, order = {}, {}, dict[str, int]()
     for axes, (title, curves) in zip(grid, panels, strict=True):
         title = title.replace("objective.", "") if len(panels) > 1 else title
-        dress(axes, phrases.shortened(title, 36), key, phrases.objective(runs[curves[0].runs[0]]))
+        dress(
+            axes,
+            phrases.shortened(title, 36),
+            sweeps.SPENDING.get(key, key),
+            phrases.objective(runs[curves[0].runs[0]]),
+        )
         for curve in curves[: canvas.MOST_IN_LEGEND]:
             own = [runs[index] for index in curve.runs]
             x, y = _floats([(run["sweep"][key], run.get("value")) for run in own]).T
@@ -232,7 +237,8 @@ def flowsheet(result: Mapping[str, Any], run: int = 0) -> Figure:
         fill = {"new": BLUE, "installed": "#3d4a57"}.get(marks.get(box.name, "") if box.is_place else "")
         plain = "#eef2f6" if box.kind in ("unit", "tank") else "white"
         edge = fill or ("white" if box.kind == "outside" else GREY)
-        axes.add_artist(Rectangle(box.corner, *box.size, facecolor=fill or plain, edgecolor=edge))
+        shape = BoxStyle("round", pad=0, rounding_size=3 if box.kind == "unit" else 10)
+        axes.add_artist(FancyBboxPatch(box.corner, *box.size, shape, facecolor=fill or plain, edgecolor=edge))
         colour, size = "white" if fill else INK, diagram.FONT * 72 / 96
         axes.text(*box.centre, box.text, ha="center", va="center", fontsize=size, color=colour, **LITERAL)
     return figure

@@ -81,7 +81,18 @@ def _telling(run: Run) -> tuple[str, float] | None:
         if name.partition(".")[0] not in ("cost", "count"):
             return phrases.objective(run, index), _values(run)[index]
     others = (row for row in run.get("requirements", ()) if not row["name"].endswith(("(cost)", "(count)")))
-    return next(((row["name"], row["value"]) for row in others), None)
+    return next(
+        ((row["name"] + " over its limits" * row.get("relative", 0), row["value"]) for row in others), None
+    )
+
+
+def _contribution(rise: float | None, largest: float, value: float) -> Html:
+    """What the value would rise by without one sensor. In a design that is not the best, it may fall."""
+    if rise is None:
+        return tag("span.badge.knee", "essential")
+    if rise > (noise := 1e-9 * abs(value)):
+        return bars((rise / largest, ""))
+    return tag("span.note", "better without it" if rise < -noise else "nothing")
 
 
 def _purchases(run: Run) -> Html | None:
@@ -105,10 +116,7 @@ def _purchases(run: Run) -> Html | None:
         columns["value without it" if name == phrases.objective(run) else f"{name} without it"] = [
             number(row.get("value_without")) for row in rows
         ]
-        columns["what it contributes"] = [
-            tag("span.badge.knee", "essential") if rise is None else bars((rise / largest, ""))
-            for rise in rises
-        ]
+        columns["what it contributes"] = [_contribution(rise, largest, value) for rise in rises]
     losses = [
         f"{listed(row['variables_lost'], 6)} cannot be estimated"
         if row.get("variables_lost")
@@ -143,8 +151,8 @@ def requirements(run: Run) -> Html | None:
         return None
     columns = {
         "requirement": [row["name"] for row in rows],
-        "achieved": [number(row["value"]) for row in rows],
-        "at most": [shown(row["at_most"]) for row in rows],
+        "achieved": [phrases.achieved(row) for row in rows],
+        "at most": [phrases.limit(row) for row in rows],
     }
     return joined(tag("h3", "Requirements"), table(columns, left=("requirement",)))
 
@@ -163,14 +171,16 @@ def details(
     lost = now.get("not_estimable")
     body = joined(
         tag("p.bad", f"Cannot be estimated: {listed(lost, 60)}.") if lost else None,
-        _variables(now.get("variables") or [], before, flows),
+        _variables(now.get("variables") or [], before, flows, set(lost or ())),
         _figures(figures, "small"),
         _notes(now.get("notes")),
     )
     return joined(tag("h3", title), body) if body else None
 
 
-def _variables(every: Sensors, earlier: Mapping[str, Any], flows: Mapping[str, float]) -> Html | None:
+def _variables(
+    every: Sensors, earlier: Mapping[str, Any], flows: Mapping[str, float], lost: set[str]
+) -> Html | None:
     if not every:
         return None
     rows = every[:MOST_VARIABLES]
@@ -178,8 +188,12 @@ def _variables(every: Sensors, earlier: Mapping[str, Any], flows: Mapping[str, f
     largest = max(map(max, pairs)) or 1
     columns: dict[str, list[Any]] = {}
     for heading, cells in phrases.variables(rows, earlier, flows).items():
-        style = "span.note" if heading == "sd before" else "span.bad"
-        columns[heading] = [tag(style, cell) if cell == phrases.NOT_ESTIMABLE else cell for cell in cells]
+        columns[heading] = [
+            tag("span.bad" if row["name"] in lost and heading != "sd before" else "span.note", cell)
+            if cell == phrases.NOT_ESTIMABLE
+            else cell
+            for row, cell in zip(rows, cells, strict=True)
+        ]
         if heading in ("sd", "sd after"):
             columns[""] = [
                 bars(*[(old / largest, "before")] * bool(earlier), (new / largest, "")) for old, new in pairs

@@ -11,7 +11,7 @@ from snd_jax.report.phrases import Run, has_design, settings
 from snd_jax.study.cases import assigned
 
 # Against these, more is dearer and better, so that the curve is a trade-off and may have a knee.
-SPENDING = ("limits.budget", "limits.count")
+SPENDING = {"limits.budget": "budget", "limits.count": "number of new sensors"}
 
 
 @dataclass(frozen=True)

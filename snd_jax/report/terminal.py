@@ -110,7 +110,7 @@ def _caveats(runs: Sequence[Run]) -> Parts:
         yield "`feasible` is the best found, and is not proved best. No design can beat a bound."
     if any(run["status"] == "optimal" and run.get("standard_error") for run in runs):
         yield "The values are sampled, so `optimal` holds for the random draws used."
-    if late := sum(run["stopped"] == "time_limit" for run in runs):
+    if late := sum(run["stopped"] == "time_limit" and run["status"] != "optimal" for run in runs):
         yield f"{phrases.counted(late, 'run')} stopped at the time limit. Raise search.time_limit for more."
 
 
@@ -154,7 +154,8 @@ def _front(run: Run, typed: bool) -> Parts:
 
 def _requirements(records: Sequence[Run]) -> Parts:
     for record in records:
-        yield f"{record['name']}: {_number(record['value'])}, at most {_number(record['at_most'])}"
+        limit = "" if record.get("relative") else f", at most {phrases.limit(record)}"
+        yield f"{record['name']}: {phrases.achieved(record, DIGITS)}{limit}"
 
 
 def _details(details: Mapping[str, Any], before: Mapping[str, Any], flows: Mapping[str, float]) -> Parts:

@@ -59,10 +59,12 @@ class Study:
             return validate(assigned(self.data, point), self.path.parent, self.allow_code)
 
     def base_point(self) -> dict[str, Any]:
-        """No sweep at all if the config stands without it, and otherwise its first point."""
+        """No sweep at all, or its first point if the config leaves keys to the sweep and needs them."""
         try:
             self.config({})
         except InputError:
+            if all(_is_given(self.data, key) for key in self.sweep):
+                raise
             return next(self.points())
         return {}
 
@@ -204,6 +206,14 @@ def _lookup(data: Any, key: str) -> Any:
             data, slot = _slot(data, step, key)
             data = data[slot]
     return data
+
+
+def _is_given(data: dict[str, Any], key: str) -> bool:
+    try:
+        _lookup(data, key)
+    except (KeyError, InputError):
+        return False
+    return True
 
 
 def load_problem(

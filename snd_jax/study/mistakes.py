@@ -11,6 +11,11 @@ from snd_jax.study.tables.base import Table, UnknownKey
 
 # The first pattern that fits the faulty line gives the advice.
 _SYNTAX = (
+    (r"^```", "Take out the ``` lines around the config."),
+    (
+        r"[\xa0\u2000-\u200b\u202f\u3000]",
+        "The line has a no-break or invisible space. Type its spaces again.",
+    ),
     (r"[“”‘’„]", 'Use plain quotes ("), not curly ones.'),
     (r'"[^"]*\\', "Write paths with forward slashes, or in single quotes."),
     (r"[=,\[]\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\s*($|[,}\]#])", "Write true or false, in lower case."),
@@ -74,7 +79,7 @@ def parse_toml(text: str) -> dict[str, Any]:
     if position is None:
         advice = " Is a bracket or a quote left open?" * ("end of document" in cause)
         raise InputError(f"not valid TOML: {cause}.{advice}")
-    line = text.split("\n")[int(position[1]) - 1].strip()
+    line = text.split("\n")[int(position[1]) - 1].strip(" \t")
     if "twice" in cause or "overwrite" in cause:
         several = re.fullmatch(r"\[(objective|require|sensors)\]", line)
         advice = f"For several, write [{line}] above each." if several else "This is given twice. Keep one."
@@ -123,7 +128,7 @@ def _unknown(error: UnknownKey, homes: Mapping[str, Sequence[type[Table]]], here
             )
         elif owners:
             return f"unknown key {key!r}. It belongs at the top of the file, above the first [table]."
-    return str(error)
+    return str(error) + " A model's own arguments go under [plant.settings]." * ("settings" in error.known)
 
 
 def _advice(kind: str, value: Any, path: Sequence[str]) -> str:

@@ -56,7 +56,8 @@ def _telling(problem: Problem) -> Criterion:
 
 def _requirements(problem: Problem, mask: Bools) -> list[Record]:
     return [
-        {"name": each.name, "at_most": each.at_most} | _figures(each.criterion, mask.tobytes())
+        {"name": each.name, "at_most": each.at_most, "relative": each.relative}
+        | _figures(each.criterion, mask.tobytes())
         for each in problem.require
     ]
 

@@ -29,7 +29,7 @@ from snd_jax.study.observability import observability
 Record = dict[str, Any]
 
 PERCENT = 2  # the noise assumed where the table gives none
-SECONDS = 10  # for each run
+SECONDS = 20  # for each run; the first spends some of it compiling
 MOST_SWEPT = 100  # streams; a larger plant starts with one budget
 # The budgets of the sweep, as shares of the way from the least that works to a sensor everywhere.
 STEPS = (0, 0.08, 0.18, 0.3, 0.5, 1)

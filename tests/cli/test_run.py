@@ -106,6 +106,13 @@ def test_one_run_says_what_to_buy_and_what_it_gains(snd):
     assert run["contributions"][0]["variables_lost"] == ["[bold]mix", "<i>back"]
 
 
+def test_limits_for_each_variable_are_told_as_a_share(snd):
+    require = 'require=[{criterion = "g", of = ["=1+1", "<i>back"], at_most = [5, 2]}]'
+    out = snd("run", "loop.toml", "--set", "limits.budget=120", "--set", require).out
+    assert "require.0 (g): 80 % of the limit, at worst\n" in out
+    assert "80 % of the limit" in Path("results/loop/report.html").read_text("utf-8")
+
+
 def test_two_objectives_give_the_front(snd):
     objectives = 'objective=[{criterion = "cost"}, {criterion = "a"}]'
     assert snd("run", "loop.toml", "--set", "sweep={}", "--set", objectives).status == 0
@@ -135,7 +142,11 @@ def test_another_configs_results_are_kept(snd):
     [
         (["lop.toml"], "Did you mean 'loop.toml'?"),
         (["loop.csv"], "`snd init loop.csv` writes a config"),
-        (["loop.toml", "--set", "limits.cuont=3"], "Did you mean 'count'?"),
+        (
+            ["loop.toml", "--set", "limits.cuont=3"],
+            "loop.toml: limits: unknown key 'cuont'. Did you mean 'count'?",
+        ),
+        (["loop.toml", "--set", 'limits={budget = "90"}'], "Write it without quotes"),
         (["loop.toml", "--set", "limits.count"], "write KEY=VALUE"),
         (["loop.toml", "--set", "limits.count=9"], "room for only 4"),
         (["loop.toml", "--set", "sweep.limits.budget=[95, -1]"], "limits.budget = -1"),

@@ -18,11 +18,13 @@ for (const svg of document.querySelectorAll("svg")) {
   const texts = [...svg.querySelectorAll("text")].filter(text => text.textContent.trim());
   const boxes = texts.map(text => text.getBoundingClientRect());
   labels += texts.length;
-  const leaves = (a, b) => a.left < b.left - 2 || a.right > b.right + 2 || a.top < b.top - 2 || a.bottom > b.bottom + 2;
+  const leaves = (a, b) =>
+    a.left < b.left - 2 || a.right > b.right + 2 || a.top < b.top - 2 || a.bottom > b.bottom + 2;
   boxes.forEach((a, i) => {
     const name = texts[i].textContent, holder = texts[i].parentNode.querySelector(":scope > rect");
     const matrix = texts[i].getScreenCTM();
-    if (parseFloat(getComputedStyle(texts[i]).fontSize) * Math.hypot(matrix.a, matrix.b) < 9) faults.push(`tiny: ${name}`);
+    const size = parseFloat(getComputedStyle(texts[i]).fontSize) * Math.hypot(matrix.a, matrix.b);
+    if (size < 9) faults.push(`tiny: ${name}`);
     if (leaves(a, holder ? holder.getBoundingClientRect() : frame)) faults.push(`cut off: ${name}`);
     boxes.slice(0, i).forEach((b, j) => {
       const across = Math.min(a.right, b.right) - Math.max(a.left, b.left);
@@ -33,7 +35,8 @@ for (const svg of document.querySelectorAll("svg")) {
 }
 if (document.documentElement.scrollWidth > window.innerWidth) faults.push("wider than the window");
 const fetched = performance.getEntriesByType("resource").length;
-document.body.dataset.measured = JSON.stringify({faults, labels, fetched, heading: document.querySelector("h1").innerText});
+const heading = document.querySelector("h1").innerText;
+document.body.dataset.measured = JSON.stringify({faults, labels, fetched, heading});
 """
 
 

@@ -115,8 +115,7 @@ def test_a_sampled_optimum_carries_its_error():
     )
     text = Read(page(result(sampled))).text
     assert all(
-        words in text
-        for words in ("for the random draws used", "8 ± 0.31", "within sampling error")
+        words in text for words in ("for the random draws used", "8.00 ± 0.31", "within sampling error")
     )
 
 

@@ -35,6 +35,7 @@ MISTAKES = [
     # Syntax
     ('"flowsheet"', "flowsheet", "line 3", "kind = flowsheet", "in quotes"),
     ('"flowsheet"', "“flowsheet”", "curly"),
+    ("count = 2", "count =\xa02", "no-break"),
     ("count = 2", "budget = 3,000", "no thousands separator"),
     ("count = 2", "budget = $3000", "no unit or currency"),
     ("percent = 2", "percent = 2%", "no unit or currency"),
