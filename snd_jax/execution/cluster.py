@@ -173,6 +173,7 @@ def connect(address: str, device: str | None = None) -> Iterator[Cluster]:
     "local" starts workers on 127.0.0.1: one per core, or one for all GPUs if `device` names them.
     """
     try:
+        import dask
         import distributed
     except ImportError:
         raise InputError('--cluster needs Dask. In the snd_jax folder: pip install ".[cluster]"') from None
@@ -181,6 +182,8 @@ def connect(address: str, device: str | None = None) -> Iterator[Cluster]:
         target: Any = address
         if address == "local":
             device = device or "cpu"
+            # Dask gives up on a worker that it is restarting after 15 s, which a busy machine can need.
+            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": WORKER_SECONDS}))
             target = stack.enter_context(_local(distributed, device))
         try:
             client = stack.enter_context(distributed.Client(target, timeout=CONNECT_SECONDS))

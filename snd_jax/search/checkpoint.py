@@ -50,7 +50,7 @@ class Checkpoint:
     def save(self, parts: dict[str, State]) -> None:
         arrays = {f"{part}.{key}": value for part, state in parts.items() for key, value in state.items()}
         buffer = io.BytesIO()
-        np.savez(buffer, format=FORMAT, fingerprint=self.fingerprint, **arrays)
+        np.savez(buffer, format=FORMAT, fingerprint=self.fingerprint, count=len(arrays), **arrays)
         write_atomically(self.path, buffer.getvalue())
 
     def load(self) -> dict[str, State]:
@@ -62,8 +62,12 @@ class Checkpoint:
             with self.path.open("rb") as stored, np.load(stored, allow_pickle=False) as file:
                 arrays = dict(file)
             version, fingerprint = int(arrays.pop("format")), str(arrays.pop("fingerprint"))
+            # Each array has a checksum, but damage to the index of a zip file can hide some.
+            is_whole = version > FORMAT or arrays.pop("count") == len(arrays)
         except Exception:  # the readers of zip and npy files raise a dozen kinds
-            raise InputError(f"{self.path}: the checkpoint is damaged or cut short. {restart}") from None
+            is_whole = False
+        if not is_whole:
+            raise InputError(f"{self.path}: the checkpoint is damaged or cut short. {restart}")
         if version > FORMAT:
             raise InputError(
                 f"{self.path}: format {version} is newer than this release reads. Upgrade snd_jax."

@@ -17,11 +17,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.criteria.base import Criterion, dtype_of, score_chunk
+from snd_jax.criteria.base import Criterion, dtype_of, score_chunk, values_of
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.execution.lanes import lane_count, map_lanes
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.problem import Problem
+from snd_jax.search.bounding import bounding
 from snd_jax.search.ledger import Ledger
 from snd_jax.search.polytope import Polytope, polytope
 from snd_jax.search.ranking import Ranking, count_designs, ranking, size_of
@@ -277,14 +278,14 @@ def _scan_range(task: Task, span: tuple[int, int]) -> tuple[int, float]:
     return stop, (stop - span[0]) / (time.perf_counter() - began)
 
 
-def _share_out(scan: _Scan, workers: int, start: int) -> Iterator[int]:
+def _share_out(scan: _Scan, workers: int, start: int, end: int) -> Iterator[int]:
     """`advance` on a cluster, in pieces that follow its pace and shrink towards the end."""
     least = scan.screen.chunk if scan.screen else 16
     length = scan.stride
 
     def spans(first: int) -> Iterator[tuple[int, int]]:
-        while first < scan.size:
-            stop = min(first + max(min(length, (scan.size - first) // (2 * workers)), least), scan.size)
+        while first < end:
+            stop = min(first + max(min(length, (end - first) // (2 * workers)), least), end)
             yield first, stop
             first = stop
 
@@ -294,19 +295,19 @@ def _share_out(scan: _Scan, workers: int, start: int) -> Iterator[int]:
 
 
 def search(task: Task) -> Steps:
-    scan = _Scan(task)
+    scan, position = _Scan(task), 0
     # A position means nothing if another release numbered the designs differently; the designs found stand.
     numbering = np.array([scan.size, scan.depth, scan.leap])
-    position = (
-        int(task.saved["position"]) if np.array_equal(task.saved.get("numbering", ()), numbering) else 0
-    )
+    if np.array_equal(task.saved.get("numbering", ()), numbering):
+        position = int(task.saved["position"])
     task.snapshot = lambda: {"position": position, "numbering": numbering}
-    walk = (
-        _share_out(scan, task.cluster.workers, position)
-        if task.cluster
-        else scan.advance(position, scan.size)
-    )
-    for position in walk:
+
+    monotone = bounding(task.problem.objectives[0], "monotone")
+    if monotone is not None and scan.screen is not None and not task.ledger.is_front:
+        # All that is known if the search stops early: no design beats having every sensor.
+        task.ledger.raise_bound(values_of(monotone, ~task.problem.forbidden[None])[0])
+    walk = scan.advance if task.cluster is None else functools.partial(_share_out, scan, task.cluster.workers)
+    for position in walk(position, scan.size):  # noqa: B020 (the snapshot reads it)
         if position < scan.size:
             yield position / scan.size
     task.ledger.raise_bound(np.inf)

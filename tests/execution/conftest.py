@@ -1,0 +1,1 @@
+from tests.processes import shared_programs as shared_programs
