@@ -57,11 +57,12 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
     method = f"The method is `{settings.method}`."
     if settings.method == "auto":
         method = choose(Space(problems[largest]), settings)[1].replace("auto picked", "auto will pick")
+    seen = observability(network.plant, network) if isinstance(network.plant, LinearPlant) else None
     return Survey(
         config,
         network,
-        observability(network.plant, network) if isinstance(network.plant, LinearPlant) else None,
-        _findings(problems[0]),
+        seen,
+        _findings(problems[0], seen.unobservable if seen else []),
         len(points),
         len(problems),
         (min(sizes), max(sizes)),
@@ -70,15 +71,15 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
     )
 
 
-def _findings(problem: "Problem") -> list[str]:
-    """What each criterion cannot estimate with the installed sensors, and with every sensor allowed."""
+def _findings(problem: "Problem", unobservable: list[str]) -> list[str]:
+    """What each criterion cannot estimate, with the installed sensors (if that is news) or with any."""
     names = [*problem.names, *(requirement.name for requirement in problem.require)]
     found = []
     for name, criterion in zip(names, problem.criteria, strict=True):
         now = criterion.explain(problem.installed).get("not_estimable")
         if now and (never := criterion.explain(~problem.forbidden).get("not_estimable")):
             found.append(f"{name}: no design can work, since no sensors on offer estimate {listed(never)}.")
-        elif now and problem.installed.any():
+        elif now and now != unobservable and problem.installed.any():
             found.append(f"{name}: the installed sensors cannot estimate {listed(now)}.")
         elif now:
             found.append(f"{name}: the sensors on offer can estimate all that it asks for.")
