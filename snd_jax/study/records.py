@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from snd_jax.arrays import Bools, Floats
-from snd_jax.criteria.base import Criterion, values_of
+from snd_jax.criteria.base import Criterion, dtype_of, values_of
+from snd_jax.execution.lanes import map_rows
 from snd_jax.plants.candidates import Network
 from snd_jax.problem import Problem, Result
 
@@ -14,6 +15,8 @@ Record = dict[str, Any]
 
 # What is lost without a sensor takes an explanation of its own, so it is given for this many at most.
 MOST_EXPLAINED = 24
+# Past this many candidates, a factorisation for each sensor of a design would take longer than the search.
+LARGE = 250
 
 
 def _sensor(network: Network, index: int) -> Record:
@@ -79,12 +82,24 @@ def design_record(problem: Problem, mask: Bools) -> Record:
     return record
 
 
-def _contributions(problem: Problem, mask: Bools) -> list[Record]:
+def _each_left_out(criterion: Criterion, part: tuple[Any, Any]) -> Any:
+    estimate = criterion.swaps()
+    assert estimate is not None
+    return estimate(criterion, *part)[:, :, -1]
+
+
+def contributions(problem: Problem, mask: Bools) -> list[Record]:
     """What the design would be without each of its new sensors."""
     criterion, chosen = _telling(problem), np.flatnonzero(mask & ~problem.installed)
     without = mask & (np.arange(problem.size) != chosen[:, None])
-    values, records = values_of(criterion, without), []
-    explaining = (values == np.inf).sum() <= MOST_EXPLAINED and not criterion.traits.sampled
+    if problem.size > LARGE and len(chosen) and criterion.swaps() is not None:
+        values = map_rows(
+            _each_left_out, criterion, (mask[None].astype(dtype_of(criterion)), chosen[None]), 1
+        )[0]
+    else:
+        values = values_of(criterion, without)
+    most, records = MOST_EXPLAINED * min(LARGE / problem.size, 1) ** 2, []
+    explaining = (values == np.inf).sum() <= most and not criterion.traits.sampled
     for index, fewer, value in zip(chosen.tolist(), without, values, strict=True):
         records.append(_sensor(problem.model, index) | {"cost": problem.costs[index], "value_without": value})
         if explaining and value == np.inf:
@@ -120,7 +135,7 @@ def run_record(problem: Problem, result: Result, point: dict[str, Any]) -> Recor
         record["details"] = _figures(telling, mask.tobytes())["details"]
         record["requirements"] = _requirements(problem, mask)
         record["before"] = _figures(telling, problem.installed.tobytes())
-        record["contributions"] = _contributions(problem, mask)
+        record["contributions"] = contributions(problem, mask)
     if result.weights is not None:
         record["weights"] = weight_records(network, result.weights, mask)
     if result.indistinct is not None:
