@@ -34,6 +34,8 @@ LEADING = 2**16
 CELLS = 128
 WIDENING = 2.0
 K_MEANS_ROUNDS = 8
+# The share of f that lies within the radius past which space is compressed.
+UNCOMPRESSED = 0.97
 
 
 class Divergence(NamedTuple):
@@ -145,6 +147,16 @@ def binned(sample: Float[Array, "1 draws"]) -> Binned:
     return Binned(centre, deviation, bandwidth, spacing, _group_sums(add, sample, 8), count)
 
 
+def _compressed(points: Any, radius: Any, numpy: Any = jnp) -> Any:
+    """Distances past `radius` on a logarithmic scale, which is one to one and so keeps the divergence.
+
+    Otherwise the few far draws of a heavy tail share wide windows with the main mode, whose fit they then
+    extrapolate: the value in five dimensions of Student t would be a fifth too low.
+    """
+    ratios = numpy.maximum(numpy.sqrt((points**2).sum(axis=0)) / radius, 1)
+    return points * ((1 + numpy.log(2 * ratios - 1) / 2) / ratios)
+
+
 def _features(points: Any, numpy: Any = jnp) -> Any:
     """1, x and the products xᵢxⱼ, of which a quadratic is a linear function."""
     extended = numpy.vstack([numpy.ones_like(points[:1]), points])
@@ -165,12 +177,13 @@ class Windowed:
 
     The draws of f are split into cells, each with a Gaussian window W. Within a cell f / g = fW / gW, and
     each of fW and gW is replaced by the Gaussian with its mass, mean and covariance. That is exact for
-    Gaussian f and g whatever the window, and follows separate modes. Tail rule: each window holds one more
-    draw, spread like the window itself.
+    Gaussian f and g within `radius`, whatever the window, and follows separate modes. Tail rule: each window
+    holds one more draw, spread like the window itself.
     """
 
     centre: Float[Leaf, "q 1"]
     whitening: Float[Leaf, "q q"]
+    radius: Float[Leaf, ""]
     exponents: Float[Leaf, "cells features"]  # log W
     spare: Float[Leaf, "cells features"]  # the features of the tail rule's draw
     cells: Float[Leaf, "groups cells features"]  # mean features of the draws at which the ratio is taken
@@ -181,7 +194,7 @@ class Windowed:
         """The features of `sample`, summed under each window."""
 
         def add(piece: Sample, counts: Array) -> Array:
-            features = _features(self.whitening @ (piece - self.centre))
+            features = _features(_compressed(self.whitening @ (piece - self.centre), self.radius))
             return jnp.exp(jnp.minimum(self.exponents @ features, 0)) @ (features * counts).T
 
         return _group_sums(add, sample, sum(self.exponents.shape))
@@ -246,10 +259,12 @@ def windows(points: Floats, count: int) -> Windowed:
     size, total = points.shape
     centre, whitening = _robust_frame(points[:, : LEADING // 4])
     leading = whitening @ (points[:, : LEADING // 4] - centre)
-    anchors = _anchors(leading, min(CELLS, total // (8 * (size + 1)) + 1))
+    radius = np.quantile(np.linalg.norm(leading, axis=0), UNCOMPRESSED)
+    anchors = _anchors(_compressed(leading, radius, np), min(CELLS, total // (8 * (size + 1)) + 1))
     cells = np.zeros((GROUPS, anchors.shape[1], (size + 1) * (size + 2) // 2))
     for group, own in zip(cells, np.split(points, GROUPS, axis=1), strict=True):
-        for piece in np.array_split(whitening @ (own - centre), -(-own.shape[1] // 4096), axis=1):
+        placed = _compressed(whitening @ (own - centre), radius, np)
+        for piece in np.array_split(placed, -(-own.shape[1] // 4096), axis=1):
             np.add.at(group, _nearest(piece, anchors), _features(piece, np).T)
 
     matrices = _unpacked(cells.sum(axis=0), size)
@@ -264,4 +279,6 @@ def windows(points: Floats, count: int) -> Windowed:
     quadratic[:, 0, 0] -= 1
     first, second = np.triu_indices(size + 1)
     exponents = -quadratic[:, first, second] * np.where(first == second, 0.5, 1.0)
-    return Windowed(centre, whitening, exponents, spare[:, first, second], cells / total, 0 * cells, count)
+    return Windowed(
+        centre, whitening, radius, exponents, spare[:, first, second], cells / total, 0 * cells, count
+    )

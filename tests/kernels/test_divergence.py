@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.integrate import quad
 
 from snd_jax.kernels.divergence import Windowed, binned, windows
-from snd_jax.plants import Mixture
+from snd_jax.plants import Mixture, StudentT
 
 F, G = Mixture([0.9, 0.1], [0, 3], 0.5), Mixture([0.7, 0.3], [0, 3], 0.7)
 
@@ -38,14 +38,15 @@ def test_the_tail_rule_keeps_the_value_finite_and_reports_its_mass():
     assert found.tail_mass == pytest.approx(0.1, abs=0.015)
 
 
-def test_windows_follow_32_modes_in_the_highest_trusted_dimension():
+@pytest.mark.parametrize(("f", "g", "tolerance"), [(F, G, 0.05), (StudentT(3, 1), StudentT(3, 1.6), 0.1)])
+def test_windows_follow_32_modes_and_heavy_tails_in_the_highest_trusted_dimension(f, g, tolerance):
     def integrand(x):
-        f, g = F.log_density(np.array(x)), G.log_density(np.array(x))
-        return np.exp(f) * (f - g)
+        own, other = f.log_density(np.array(x)), g.log_density(np.array(x))
+        return np.exp(own) * (own - other)
 
     rng = np.random.default_rng(0)
-    own, points, other = (model.sample(rng, 5 * 2**15).reshape(5, -1) for model in (F, F, G))
+    own, points, other = (model.sample(rng, 5 * 2**15).reshape(5, -1) for model in (f, f, g))
     frame = windows(points, 2**15)
     reference = dataclasses.replace(frame, moments=jax.jit(Windowed.windowed)(frame, own))
     found = jax.jit(Windowed.divergence)(reference, other)
-    assert found.value == pytest.approx(5 * quad(integrand, -8, 11)[0], rel=0.05)
+    assert found.value == pytest.approx(5 * quad(integrand, -np.inf, np.inf)[0], rel=tolerance)
