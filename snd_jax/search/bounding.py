@@ -235,8 +235,9 @@ def _halves(own: Bounder, point: Point, weights: Table, allowed: Allowed) -> tup
     gain = spread / steep**2 * level ** own.knobs[0] * (steep / typical) ** own.knobs[1]
     gain = gain / jnp.maximum(gain.max(axis=0), jnp.finfo(gain.dtype).tiny) + 1e-6 * own.priority[:, None]
     place = jnp.arange(len(gain))[:, None] == jnp.where(highest > lowest, gain, -1).argmax(axis=0)
+    place &= highest > lowest  # none, if the node is one design
     upper = number > jnp.clip(across(jnp.add, weights * number), lowest, highest - 0.5)
-    return allowed & ~(place & upper), allowed & (~place | upper) & (place & (highest > lowest)).any(axis=0)
+    return allowed & ~(place & upper), allowed & (~place | upper) & place.any(axis=0)
 
 
 def visit(own: Bounder, nodes: Nodes) -> Visit:
