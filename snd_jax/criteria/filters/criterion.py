@@ -21,6 +21,7 @@ from snd_jax.execution.chunks import map_chunks
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
 
+SEARCH_CHUNK = 32
 CHART_POINTS = 400
 CHART_STEPS = 2000
 CHART_SERIES = 20
@@ -48,7 +49,9 @@ class FilteredVariance(Criterion):
         return self.declared
 
     def chunk(self, batch: int) -> int:
-        return self.filter.chunk(batch)
+        own = self.filter.chunk(batch)
+        # A search's own arithmetic wants wider chunks than the steady state does, which takes them in parts.
+        return max(own, min(4 * own, SEARCH_CHUNK)) if isinstance(self.filter, settled.Steady) else own
 
     @property
     def _factors(self) -> Any:
@@ -59,8 +62,11 @@ class FilteredVariance(Criterion):
         return jnp.where(self._factors > 0, self._factors * variances, 0)
 
     def score(self, masks: Masks) -> Values:
-        pieces = self._pieces(self.filter.variances(masks))
-        return pieces.max(axis=0) if self.worst else pieces.sum(axis=0)
+        def values(own: Masks) -> Values:
+            pieces = self._pieces(self.filter.variances(own))
+            return pieces.max(axis=0) if self.worst else pieces.sum(axis=0)
+
+        return map_chunks(values, masks, self.filter.chunk(len(masks)))
 
     def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
         def tangent(own: Masks) -> tuple[Values, Masks]:
@@ -145,8 +151,12 @@ class FilteredVariance(Criterion):
         return details | {"charts": [self._chart(model, chosen)]}
 
     def _chart(self, model: Model, mask: Bools) -> Details:
-        steps = min(self.horizon or max(100, 10 * int(model.periods.max())), CHART_STEPS)
-        stride, of = -(-steps // CHART_POINTS), model.of[:CHART_SERIES]
+        steps, longest = self.horizon or 100, int(model.periods[model.clock[mask]].max(initial=1))
+        if longest > 1:
+            # Skipping steps would alias the periods, so the chart ends early instead.
+            steps = min(self.horizon or CHART_STEPS, max(100, 5 * longest))
+        steps, of = min(steps, CHART_STEPS), model.of[:CHART_SERIES]
+        stride = 1 if longest > 1 else -(-steps // CHART_POINTS)
         with np.errstate(all="ignore"):
             drawn = itertools.islice(model.history(mask), 0, steps, stride)
             series = np.array([(of @ filtered * of).sum(axis=1) for _, filtered in drawn])

@@ -91,8 +91,8 @@ class Steady:
 
     def chunk(self, batch: int) -> int:
         # The slowest design of a chunk sets its number of rounds, so a CPU gains nothing from a wide one.
-        fitting = chunk_size(4 * self.model.states**2)
-        return min(fitting, 64) if on_cpu() else fitting
+        fitting = chunk_size(12 * self.model.states**2)
+        return min(fitting, 32) if on_cpu() else fitting
 
     def _settle(self, masks: Masks) -> tuple[riccati.Settled, Variances]:
         model = self.model
