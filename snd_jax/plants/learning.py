@@ -86,13 +86,17 @@ def _filters(trial: _Trial, batch: tuple[Int[Array, "batch sensors"], Int[Array,
         weights = jnp.where(own >= 0, trial.variances[own] ** -0.5, 0)
         surprise = weights * (read(actual, own) - read(point, own)) + trial.noise * noise
         H = weights[:, None] * jax.jacrev(read)(point, own)
-        seen = H @ P
-        root = jnp.linalg.cholesky(seen @ H.T + jnp.eye(len(own)))
-        gain = jax.scipy.linalg.cho_solve((root, True), seen).T
-        # Joseph's form, multiplied out so that it costs no product of two full matrices.
-        rest = P - gain @ seen
-        P = rest - (rest @ H.T - gain) @ gain.T
-        return point + gain @ surprise, (P + P.T) / 2
+
+        def take(state: tuple[Array, Array], reading: tuple[Array, Array]) -> Any:
+            """One reading at a time needs no factorisation. P's second change is that of Joseph's form."""
+            (shift, P), (row, own_surprise) = state, reading
+            shared = P @ row
+            gain = shared / (1 + row @ shared)
+            P = P - jnp.outer(gain, shared)
+            return (shift + gain * (own_surprise - row @ shift), P - jnp.outer(P @ row - gain, gain)), None
+
+        shift, P = lax.scan(take, (jnp.zeros_like(point), P), (H, surprise))[0]
+        return point + shift, (P + P.T) / 2
 
     def sample(carry: Any, step: Array) -> Any:
         points, P, first_step, sound = carry

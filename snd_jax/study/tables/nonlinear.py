@@ -89,7 +89,6 @@ class OdeTable(PlantTable):
     needs_jax: ClassVar[bool] = True
 
     kind: Literal["ode"]
-    needs_jax = True
     model: Annotated[str, AfterValidator(_model)]
     settings: dict[str, Any] = Field(default_factory=dict)
     state_scales: Figures | None = None
