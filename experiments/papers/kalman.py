@@ -1,8 +1,8 @@
 """Musulin, Benqlilou, Bagajewicz and Puigjaner: instrumentation for Kalman filtering.
 
 The paper does not print its process noise, how a catalogue's percentage becomes a variance, or where two of
-the Tennessee Eastman streams lie. Those were fitted to its performances, as the bundled configs say. The ranks
-and the optima were not fitted; their references are from a separate NumPy calculation.
+the Tennessee Eastman streams lie. Those were fitted to its performances, as the bundled configs say. The
+ranks and the optima were not fitted; their references are from a separate NumPy calculation.
 """
 
 import itertools
