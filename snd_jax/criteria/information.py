@@ -19,8 +19,8 @@ from snd_jax.execution.chunks import chunk_size
 from snd_jax.kernels import cholesky, lapack
 from snd_jax.kernels.cholesky import Factor
 from snd_jax.kernels.echelon import Elimination, independent_rows
-from snd_jax.kernels.sweep import sweep
 from snd_jax.kernels.pytree import Leaf, pytree, static
+from snd_jax.kernels.sweep import sweep
 
 # Past this many unknowns the unrolled program compiles slowly and no longer beats the library.
 UNROLL_MOST = 32
@@ -73,7 +73,9 @@ class Information:
         matrices = jnp.einsum("bri,rj->bij", weights * self.rows, self.rows)
         return (cholesky.library if self.skip_regular else cholesky.looped)(matrices, self.skip)
 
-    def slopes(self, factor: cholesky.Stacked, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]) -> Masks:
+    def slopes(
+        self, factor: cholesky.Stacked, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]
+    ) -> Masks:
         """The gradient of a function of S = L Lᵀ whose derivative is L⁻ᵀ block diag(signs) blockᵀ L⁻¹."""
         by_row = (jnp.einsum("kp,prb->krb", self.rows, factor.lift(block)) ** 2 * signs).sum(axis=1)
         return jax.ops.segment_sum(by_row, self.owners, self.size + 1)[:-1].T
@@ -99,7 +101,11 @@ class Information:
         else:
             along = jnp.broadcast_to(-cholesky.pack(root @ root.T)[:, None], matrices.shape)
             _, (values, derivative), regular = jax.jvp(minus_log_det, (matrices,), (along,), has_aux=True)
-        return values, (self.packed.T @ (derivative * cholesky.packed_weights(self.unknowns)[:, None])).T, regular
+        return (
+            values,
+            (self.packed.T @ (derivative * cholesky.packed_weights(self.unknowns)[:, None])).T,
+            regular,
+        )
 
     def whitened(self, factor: cholesky.Stacked, candidates: Int[Array, " k"]) -> Float[Array, "batch p k"]:
         """The rows of rank-one `candidates`, solved with the whole factor."""

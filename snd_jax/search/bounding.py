@@ -8,7 +8,6 @@ If the objective is a price, the convex function is the worst excess of the requ
 limit, and its multiplier turns the excess into a bound on the price.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -22,17 +21,16 @@ from snd_jax.criteria.base import Criterion, dtype_of
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.problem import FINITE, Problem
-from snd_jax.search import descent
+from snd_jax.search import branching, descent
 from snd_jax.search.descent import Point
 from snd_jax.search.ledger import prices_of
 from snd_jax.search.polytope import Allowed, Polytope, Table, across, over_places, polytope
 from snd_jax.search.task import Task
 
-STEPS = int(os.environ.get("STEPS", 3))
+# Steps of the descent per visit. More give fewer nodes, but not by as much as they cost.
+STEPS = 3
+# Nodes per chunk on a CPU.
 NARROW = 32
-KNOBS = [2.0, 2.0]
-CHILD = int(os.environ.get("CHILD", 1))
-RULE = os.environ.get("RULE", "var")
 # Bounds are lowered by this share of the terms that they sum, for round-off.
 ROUND_OFF = 1e-12
 # Requirements within about this share of the worst one take part in the plane.
@@ -115,9 +113,8 @@ class Bounder:
     limits: Polytope  # if `priced`, the last row is the objective
     cutoff: Float[Leaf, ""]
     fixed: Float[Leaf, ""]  # the objective's price for the installed sensors
-    priority: Float[Leaf, " places"]  # which place to split when the weights do not say
+    worth: Float[Leaf, " places"]  # of splitting each place
     steps: Int[Leaf, ""]  # of the descent, per visit
-    knobs: Leaf
     priced: bool = static()
 
     def chunk(self, batch: int) -> int:
@@ -129,19 +126,26 @@ class Bounder:
     def roots(self, weights: Floats, bound: float) -> "Nodes":
         """The whole space as a node, once for each of the (starts, options, places) weights."""
         ones = np.ones(len(weights))
-        return Nodes(encode(weights, self.limits.valid), bound * ones, ones, np.zeros((len(ones), len(self.limits.equal))))
+        codes, multipliers = encode(weights, self.limits.valid), np.zeros((len(ones), len(self.limits.equal)))
+        return Nodes(codes, bound * ones, ones, multipliers, np.zeros(len(ones), np.int32), 0 * ones)
 
 
-def bounder(task: Task, guide: Guide, cutoff: float, priority: Floats | None = None) -> Bounder:
+def bounder(task: Task, guide: Guide, cutoff: float, worth: Floats | None = None) -> Bounder:
     """What `visit` needs to keep only the designs that could reach `cutoff`."""
     objective, space = task.problem.objectives[0], task.space
     extra, fixed = None, 0.0
     if objective.traits.linear:
         fixed = float(prices_of(objective) @ task.problem.installed)
         extra = space.totals(prices_of(objective)), cutoff - fixed
-    order = np.ones(len(space.index)) if priority is None else priority
+    worth = np.ones(len(space.index)) if worth is None else worth
     return Bounder(
-        guide, polytope(space, extra), np.float64(cutoff), np.float64(fixed), order, np.int64(STEPS), np.array(KNOBS), extra is not None
+        guide,
+        polytope(space, extra),
+        np.float64(cutoff),
+        np.float64(fixed),
+        worth,
+        np.int64(STEPS),
+        extra is not None,
     )
 
 
@@ -150,6 +154,8 @@ class Nodes(NamedTuple):
     bounds: Float[Leaf, " batch"]
     stiffness: Float[Leaf, " batch"]
     multipliers: Float[Leaf, "batch limits"]
+    sides: Int[Leaf, " batch"]  # of the split that made the node, as `branching.Experience` numbers them
+    barred: Float[Leaf, " batch"]  # the parent's weight on the options that the split took away
 
 
 def encode(weights: Leaf, allowed: Leaf) -> Leaf:
@@ -223,49 +229,40 @@ def _node_bound(bounds: Table, allowed: Allowed) -> Array:
     return across(jnp.minimum, jnp.where(allowed, bounds, jnp.inf)).max(axis=0)
 
 
-def _halves(own: Bounder, point: Point, weights: Table, allowed: Allowed) -> tuple[Allowed, Allowed]:
-    """Cut the catalogue of the place where mixing options gains the most, between the options that it mixes."""
-    number = jnp.arange(len(allowed), dtype=weights.dtype)[:, None, None]
-    lowest = across(jnp.minimum, jnp.where(allowed, number, len(allowed)))
-    highest = across(jnp.maximum, jnp.where(allowed, number, 0))
-    _, bend, typical = descent.bends(point, allowed)
-    spread = across(jnp.add, weights * (point.slopes - across(jnp.add, weights * point.slopes)) ** 2)
-    steep = across(jnp.maximum, jnp.where(allowed, jnp.abs(point.slopes), 0)) + 1e-9 * typical
-    level = jnp.abs(across(jnp.add, weights * point.slopes)) / steep
-    gain = spread / steep**2 * level ** own.knobs[0] * (steep / typical) ** own.knobs[1]
-    gain = gain / jnp.maximum(gain.max(axis=0), jnp.finfo(gain.dtype).tiny) + 1e-6 * own.priority[:, None]
-    place = jnp.arange(len(gain))[:, None] == jnp.where(highest > lowest, gain, -1).argmax(axis=0)
-    place &= highest > lowest  # none, if the node is one design
-    upper = number > jnp.clip(across(jnp.add, weights * number), lowest, highest - 0.5)
-    return allowed & ~(place & upper), allowed & (~place | upper) & place.any(axis=0)
-
-
 def visit(own: Bounder, nodes: Nodes) -> Visit:
     """Bound one chunk of nodes, and split those that may hold a design at or below the cutoff."""
     codes = jnp.moveaxis(nodes.codes, 0, -1)
     weights = descent.confined(decode(codes.astype(float)), codes > 0)
     point = Point(weights, jnp.zeros_like(weights), nodes.stiffness, nodes.multipliers.T)
-    state = _Descent(point, weights, jnp.full_like(weights, -jnp.inf), codes > 0, jnp.zeros_like(nodes.bounds))
+    state = _Descent(
+        point, weights, jnp.full_like(weights, -jnp.inf), codes > 0, jnp.zeros_like(nodes.bounds)
+    )
     point, weights, bounds, allowed, height = _descend(own, state) if own.guide.criteria else state
     allowed &= bounds <= own.cutoff
     weights = descent.confined(weights, allowed)
 
-    def child(options: Allowed) -> tuple[Nodes, Array]:
-        options = own.limits.tighten(options)
+    def child(half: tuple[Allowed, Array]) -> tuple[Nodes, Array]:
+        options, gone = own.limits.tighten(half[0]), allowed & ~half[0]
+        side = 2 * across(jnp.logical_or, gone).argmax(axis=0) + half[1]
+        split = side.astype(jnp.int32), over_places(across(jnp.add, weights * gone))
         bound = jnp.maximum(_node_bound(bounds, options), nodes.bounds)
         if own.priced:
-            bound = jnp.maximum(bound, own.fixed + own.limits.lowest(own.limits.rows[-1, :, :, None], options)[0])
+            bound = jnp.maximum(
+                bound, own.fixed + own.limits.lowest(own.limits.rows[-1, :, :, None], options)[0]
+            )
         start, multipliers = descent.confined(weights, options), point.multipliers
-        if own.guide.criteria and CHILD:
+        if own.guide.criteria:
             # The parent's slopes already say where the child's weights should go.
             usable = jnp.where(bound < jnp.inf, options, codes > 0)
             ahead, multipliers = descent.advance(own.limits, point, usable, own.guide.prices(own.limits))
             start = jnp.where(height < jnp.inf, ahead, start)
         choices = across(jnp.add, options.astype(float))
         size = over_places(choices - 1 if len(options) == 2 else jnp.log2(jnp.maximum(choices, 1)))
-        return Nodes(jnp.moveaxis(encode(start, options), -1, 0), bound, point.stiffness, multipliers.T), size
+        return Nodes(
+            jnp.moveaxis(encode(start, options), -1, 0), bound, point.stiffness, multipliers.T, *split
+        ), size
 
-    halves = lax.map(child, jnp.stack(_halves(own, point, weights, allowed)))
+    halves = lax.map(child, (jnp.stack(branching.halves(point, weights, allowed, own.worth)), jnp.arange(2)))
     children, sizes = jax.tree.map(lambda array: jnp.moveaxis(array, 0, 1), halves)
     scored = jnp.moveaxis(encode(point.weights, codes > 0), -1, 0)
     undecided = over_places(1 - across(jnp.maximum, weights))

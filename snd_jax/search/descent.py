@@ -6,7 +6,6 @@ closed form. The parabolas share one stiffness, which is corrected after each st
 """
 
 import itertools
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,9 +15,9 @@ from jaxtyping import Array, Float
 from snd_jax.search.polytope import Allowed, Multipliers, Polytope, Table, across, over_places
 
 # A place with no weight is modelled as if it had this much, or it could never gain any.
-DORMANT = float(os.environ.get("DORMANT", 0.3))
+DORMANT = 0.3
 # A step goes this share of the way. What stays behind keeps the relaxed design observable.
-REACH = float(os.environ.get("REACH", 0.97))
+REACH = 0.97
 ALL_PAIRS_MOST = 40
 
 

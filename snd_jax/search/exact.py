@@ -5,7 +5,6 @@ search rises, while a narrow beam dives for better designs. A node is ruled out 
 monotone criterion on all its candidates together, or by the limits. Small nodes are enumerated.
 """
 
-import os
 import time
 
 import numpy as np
@@ -22,10 +21,10 @@ from snd_jax.search.bounding import (
     bounder,
     bounding,
     can_prune,
-    encode,
     guide_for,
     visit,
 )
+from snd_jax.search.branching import Experience
 from snd_jax.search.epsilon import sweep_front
 from snd_jax.search.frontier import Frontier, join, take
 from snd_jax.search.infeasible import cheapest_designs
@@ -34,7 +33,7 @@ from snd_jax.search.space import Space
 from snd_jax.search.task import State, Steps, Task
 
 # A node with at most 2 to this power designs is enumerated.
-LEAF_BITS = int(os.environ.get("LEAF", 4))
+LEAF_BITS = 4
 BEAM_SHARE = 1 / 16
 # The first nodes go in small steps, so that a better design soon tightens the cutoff.
 SMALL_STEP, SMALL_NODES = 256, 4096
@@ -65,7 +64,7 @@ class _Tree:
         self.required = [
             (own, each.ceiling) for each in problem.require if (own := bounding(each.criterion, "monotone"))
         ]
-        self.priority = self._priority()
+        self.priority, self.experience = self._priority(), Experience(len(task.space.index))
         self.sampled = any(criterion.traits.sampled for criterion in problem.criteria)
         # A step holds as many nodes as 64 of the criterion's chunks, which reflect what one of them costs.
         self.width = int(np.clip(64 * self.guide.chunk(), 64, 4096 if on_cpu() else 2**18))
@@ -83,9 +82,11 @@ class _Tree:
     def _priority(self) -> Floats:
         """Without weights to go by, split first the places whose loss hurts most."""
         space = self.task.space
+        if self.guide.criteria:
+            return np.ones(len(space.index))
         harm = space.costs.max(axis=0)
         monotone = self.objective or next((own for own, _ in self.required), None)
-        if monotone is not None and not self.guide.criteria:
+        if monotone is not None:
             others = space.valid & ~np.eye(len(space.index), dtype=bool)[:, None, :]
             harm = values_of(monotone, space.spread(others) > 0)
         return (1 + np.argsort(np.argsort(harm, kind="stable"))) / len(harm)
@@ -112,9 +113,13 @@ class _Tree:
     def _branch(self, nodes: Nodes) -> tuple[Nodes, Ints]:
         """The children that stay open, and the row of each one's parent."""
         task, ledger, space = self.task, self.task.ledger, self.task.space
-        own = bounder(task, self.guide, ledger.cutoff, self.priority)
+        own = bounder(task, self.guide, ledger.cutoff, self.priority * self.experience.worth())
         seen: Visit = map_rows(visit, own, nodes, own.chunk(len(nodes.bounds)))
         ledger.evaluated += len(nodes.bounds)
+        if self.guide.criteria:
+            with np.errstate(invalid="ignore"):
+                rises = np.minimum(seen.children.bounds.min(axis=1), ledger.cutoff) - nodes.bounds
+            self.experience.learn(nodes.sides, nodes.barred, np.maximum(rises, 0))
         size = seen.children.bounds.size
         children = Nodes(*(array.reshape(size, *array.shape[2:]) for array in seen.children))
         rows = np.flatnonzero((children.bounds <= ledger.cutoff) & (children.bounds < np.inf))
@@ -192,7 +197,9 @@ def prove(task: Task, weights: Floats | None = None, *, first_only: bool = False
         )
     else:
         start = space.valid / space.valid.sum(axis=0) if weights is None else weights
-        tree = _Tree(task, bounder(task, guide_for(task, proving=True), np.inf).roots(start[None], ledger.bound))
+        tree = _Tree(
+            task, bounder(task, guide_for(task, proving=True), np.inf).roots(start[None], ledger.bound)
+        )
 
     def snapshot() -> State:
         return tree.everything()._asdict() | {"visited": tree.visited, "beam": len(tree.beam.bounds)}

@@ -12,7 +12,7 @@ from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import values_of
 from snd_jax.problem import Problem
 from snd_jax.search import relaxation, rounding, swaps
-from snd_jax.search.bounding import bounder, bounding, guide_for
+from snd_jax.search.bounding import bounder, bounding, can_prune, guide_for
 from snd_jax.search.greedy import shed
 from snd_jax.search.infeasible import cheapest_designs
 from snd_jax.search.ledger import distinct
@@ -80,7 +80,7 @@ def find_design(task: Task, *, thorough: bool) -> Generator[None, None, Floats]:
     for start in range(0, len(choices), BLOCK):
         ledger.offer(space.masks(choices[start : start + BLOCK]))
         yield None
-    if is_all and thorough:
+    if is_all and thorough and (can_prune(problem) or not sampled):
         ledger.raise_bound(np.inf)
         return weights
 

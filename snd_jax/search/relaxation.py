@@ -15,8 +15,9 @@ from jax import lax
 from jaxtyping import Array
 
 from snd_jax.arrays import Floats
+from snd_jax.criteria.base import values_of
 from snd_jax.execution.lanes import map_rows
-from snd_jax.search.bounding import Bounder, Nodes, decode, visit
+from snd_jax.search.bounding import Bounder, decode, visit
 from snd_jax.search.polytope import Table, across, over_places
 from snd_jax.search.task import Task
 
@@ -88,17 +89,24 @@ def solve(task: Task, own: Bounder, proving: bool, starts: int) -> Iterator[Floa
     """
     valid, ledger = task.space.valid, task.ledger
     own = dataclasses.replace(own, cutoff=np.float64(np.inf), steps=np.int64(STEPS))
-    nodes = own.roots(_explore(task, own, starts) if starts else (valid / valid.sum(axis=0))[None], -np.inf)
+    weights = _explore(task, own, starts) if starts else (valid / valid.sum(axis=0))[None]
+    if not proving:
+        # With no bound to be had, sharper weights are not worth compiling the model steps.
+        yield weights[values_of(own.guide.criteria[0], task.space.spread(weights)).argmin()]
+        return
+    nodes = own.roots(weights, -np.inf)
     best, lowest, bound = nodes.codes[0], np.inf, -np.inf
     for _ in range(MODEL_CALLS):
         seen = map_rows(visit, own, nodes, own.chunk(starts))
         ledger.evaluated += len(nodes.bounds) * STEPS
-        nodes = Nodes(seen.codes, nodes.bounds, seen.children.stiffness[:, 0], seen.children.multipliers[:, 0])
+        learnt = {"stiffness": seen.children.stiffness[:, 0], "multipliers": seen.children.multipliers[:, 0]}
+        nodes = nodes._replace(codes=seen.codes, **learnt)
         if seen.height.min() < lowest:
             best, lowest = seen.codes[seen.height.argmin()], seen.height.min()
         earlier, bound = bound, max(bound, seen.bound.max())
-        if proving:
-            ledger.raise_bound(bound)
+        ledger.raise_bound(bound)
         yield decode(best) / decode(best).sum(axis=0)
-        if bound == np.inf or (bound > -np.inf and (bound - earlier if own.priced else lowest - bound) <= CLOSE * abs(bound)):
+        if bound == np.inf or (
+            bound > -np.inf and (bound - earlier if own.priced else lowest - bound) <= CLOSE * abs(bound)
+        ):
             return
