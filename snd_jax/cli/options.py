@@ -69,7 +69,7 @@ def prepare(
     for point in points:
         if cause := fault(point):
             # The sweep is named only if it is to blame.
-            raise InputError(f"{study.where({} if cause == fault({}) else point)}: {cause}")
+            raise InputError(f"{study.where({} if point and cause == fault({}) else point)}: {cause}")
     study.base_point()
 
     from snd_jax.execution.devices import keep_compiled_programs, select_device

@@ -61,9 +61,9 @@ def logarithmic(axes: Axes, values: Sequence[float]) -> None:
     axes.minorticks_off()
 
 
-def name_ticks(axis: Axis, names: Sequence[str]) -> None:
+def name_ticks(axis: Axis, names: Sequence[str], longest: int = 22) -> None:
     """Names at 0, 1, 2, ... They thin out if too many, and on the x axis stand upright if crowded."""
-    texts = [shortened(name, 22) for name in names]
+    texts = [shortened(name, longest) for name in names]
     across = axis.axis_name == "x"  # type: ignore[attr-defined]
     step = -(-len(texts) // (MOST_ACROSS if across else MOST_NAMES)) or 1
     upright = across and len(texts) * (max(map(len, texts), default=0) + 1) > 56

@@ -228,7 +228,7 @@ class _Writer:
             return None
         always = [name for name, times in tally.items() if times == len(designs)]
         often = tally.most_common()[len(always) :][:8]
-        columns = {
+        columns: dict[str, list[Any]] = {
             "sensor": [name for name, _ in often],
             "runs": [f"{times:,} of {len(designs):,}" for _, times in often],
             "": [bars((times / len(designs), "")) for _, times in often],

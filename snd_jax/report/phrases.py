@@ -83,7 +83,16 @@ def setting(value: Any) -> str:
     return money(value) if type(value) in (int, float) else shortened(shown(value), 48)
 
 
+def opened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Settings with each table replaced by its keys."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= opened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
 def settings(point: Mapping[str, Any]) -> str:
+    point = opened(point)
     between = "; " if any(isinstance(value, list) for value in point.values()) else ", "
     return between.join(f"{key} = {setting(value)}" for key, value in point.items())
 
@@ -208,6 +217,11 @@ def gap(run: Run) -> str | None:
     room = max(run["value"] - run["bound"], 0.0)
     share = f" ({number(100 * room / abs(run['value']), 2)} %)" if 0 < room < abs(run["value"]) else ""
     return number(room, 3) + share
+
+
+def findings(run: Run) -> list[str]:
+    """The notes about the answer, without that on how the method was picked."""
+    return [note for note in run.get("notes", ()) if not note.startswith("auto picked")]
 
 
 def verdict(run: Run) -> str:

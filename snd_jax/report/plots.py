@@ -81,9 +81,8 @@ def sweep(result: Mapping[str, Any]) -> Figure:
             dot: dict[str, Any] = {"marker": "o", "ms": 5 if len(own) < 60 else 2}
             (lines[name],) = axes.plot(x, y, **dot, **style)
             if (unproved := np.array([run["status"] == "feasible" for run in own])).any():
-                (marks["not proved best"],) = axes.plot(
-                    x[unproved], y[unproved], mfc="white", **dot | style | {"linestyle": ""}
-                )
+                hollow: dict[str, Any] = dot | style | {"linestyle": "", "mfc": "white"}
+                (marks["not proved best"],) = axes.plot(x[unproved], y[unproved], **hollow)
             if curve.knee is not None:
                 (marks["knee"],) = axes.plot(
                     runs[curve.knee]["sweep"][key], runs[curve.knee]["value"], **_KNEE
@@ -148,7 +147,7 @@ def weights(run: Run) -> Figure:
 
 def _weights(axes: Axes, candidates: Sequence[Mapping[str, Any]], design: str) -> None:
     ranked = sorted(candidates, key=lambda each: -(each["weight"] or 0) - 0.5 * bool(each["chosen"]))
-    if len(ranked) > canvas.MOST_ACROSS:
+    if len(ranked) > canvas.MOST_ACROSS // 2:
         ranked = [each for each in ranked if each["chosen"] or (each["weight"] or 0) > 0.005] or ranked
     kept = sorted(ranked[: canvas.MOST_ACROSS], key=lambda each: -(each["weight"] or 0))
     part = f": {len(kept)} of {len(candidates):,} candidates" if len(kept) < len(candidates) else ""
@@ -244,8 +243,14 @@ def flowsheet(result: Mapping[str, Any], run: int = 0) -> Figure:
     return figure
 
 
+def _gap_label(row: Mapping[str, Any], gap: str) -> str:
+    if row.get("gap") is None:
+        return {"unknown": "no design", "feasible": "no bound"}.get(row["status"], row["status"] or gap)
+    return gap + ", proved best" * (row["status"] == "optimal")
+
+
 def comparison(table: Mapping[str, Any]) -> Figure:
-    """What `snd compare` found: each method's gap and time, and the relaxed weights beside the exact mask."""
+    """What `snd compare` found: each method's gap and time, and the relaxed weights beside the best mask."""
     rows, candidates = _needed(table, "rows"), table.get("weights")
     top = 1.2 + 0.3 * len(rows)
     figure = sheet(top + 3.2 * bool(candidates), 9)
@@ -262,11 +267,9 @@ def comparison(table: Mapping[str, Any]) -> Figure:
         bars = axes.barh(range(len(rows)), np.nan_to_num(figures), 0.6, color=colours)
         texts = [phrases.number(value, 3) for value in figures]
         if key == "gap":
-            texts = [
-                text + ", proved best" * (colour == BLUE) for text, colour in zip(texts, colours, strict=True)
-            ]
+            texts = [_gap_label(row, text) for row, text in zip(rows, texts, strict=True)]
         axes.bar_label(bars, texts, padding=4, fontsize=8.5, color=INK)
-        name_ticks(axes.yaxis, [row["method"] * (column == 0) for row in rows])
+        name_ticks(axes.yaxis, [row["method"] * (column == 0) for row in rows], 36)
         low, high = min(np.nan_to_num(figures).min(), 0), max(np.nan_to_num(figures).max(), 0)
         span = (high - low) or 1
         axes.set(
@@ -274,5 +277,5 @@ def comparison(table: Mapping[str, Any]) -> Figure:
             xlim=(low - 0.3 * span * (low < 0), max(high + 0.3 * span, 0.7 * span)),
         )
     if candidates:
-        _weights(figure.add_subplot(grid[1]), candidates, "exact")
+        _weights(figure.add_subplot(grid[1]), candidates, "best design")
     return figure

@@ -44,7 +44,7 @@ def answer(run: Run, typed: bool) -> Html:
     """What to buy, where, at what cost, and whether that is proved."""
     head = joined(tag("h2", headline(run), " ", badge(run)), tag("p", phrases.verdict(run)))
     if not has_design(run):
-        return joined(head, (tag("p", prose(note)) for note in run.get("notes", ())))
+        return joined(head, (tag("p", prose(note)) for note in phrases.findings(run)))
     front, before = run.get("front"), run.get("before")
     figures: dict[str, str | None] = {
         phrases.objective(run, at): number(v) for at, v in enumerate(_values(run))
@@ -81,9 +81,7 @@ def _telling(run: Run) -> tuple[str, float] | None:
         if name.partition(".")[0] not in ("cost", "count"):
             return phrases.objective(run, index), _values(run)[index]
     others = (row for row in run.get("requirements", ()) if not row["name"].endswith(("(cost)", "(count)")))
-    return next(
-        ((row["name"] + " over its limits" * row.get("relative", 0), row["value"]) for row in others), None
-    )
+    return next(((row["name"] + " ÷ limit" * row.get("relative", 0), row["value"]) for row in others), None)
 
 
 def _contribution(rise: float | None, largest: float, value: float) -> Html:
@@ -123,7 +121,9 @@ def _purchases(run: Run) -> Html | None:
         else "too little can be estimated" * (rise is None)
         for row, rise in zip(rows, rises, strict=True)
     ]
-    if any(losses):
+    if any(row.get("variables_lost") for row in rows) or (
+        any(losses) and "what it contributes" not in columns
+    ):
         columns["without it"] = losses
     return table(columns, left=("place", "sensor", "what it contributes", "without it"))
 
@@ -286,5 +286,7 @@ def search(run: Run) -> Html:
     return joined(
         tag("h3", "How it was found"),
         tag("p", "The method ", tag("b", run["method"]), f" scored {effort}.", volume),
-        _notes(run.get("notes")) if has_design(run) else None,
+        _notes(
+            [note for note in run.get("notes", ()) if has_design(run) or note not in phrases.findings(run)]
+        ),
     )

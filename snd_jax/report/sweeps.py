@@ -1,13 +1,13 @@
 """The runs of a sweep as curves of value against one setting, each with its knee."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from snd_jax.report.phrases import Run, has_design, settings
+from snd_jax.report.phrases import Run, has_design, opened, settings
 from snd_jax.study.cases import assigned
 
 # Against these, more is dearer and better, so that the curve is a trade-off and may have a knee.
@@ -25,14 +25,7 @@ class Curve:
 
 def differences(runs: Sequence[Run]) -> list[dict[str, Any]]:
     """Each run's settings. A swept table is opened up into those of its keys that vary."""
-
-    def opened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-        for key, value in table.items():
-            yield from (
-                opened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
-            )
-
-    points = [dict(opened(run.get("sweep") or {})) for run in runs]
+    points = [opened(run.get("sweep") or {}) for run in runs]
     keys = dict.fromkeys(key for point in points for key in point)
     varying = [key for key in keys if any(point.get(key) != points[0].get(key) for point in points)]
     return [{key: point[key] for key in varying if key in point} for point in points]

@@ -1,5 +1,6 @@
 """Results as tables for the terminal. Every cell is plain text, never markup."""
 
+import itertools
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -20,16 +21,22 @@ DIGITS = 7
 Parts = Iterator[RenderableType]
 
 
+def _console() -> Console:
+    """Standard output. A file or a pipe has no width, so nothing there is wrapped."""
+    return Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 10_000)
+
+
+def _least_width(heading: str, cells: Sequence[str]) -> int:
+    """That of a column in which no cell, and no word of the heading, is split."""
+    return max(map(len, [*cells, *heading.split()]), default=0)
+
+
 def show(parts: Iterable[RenderableType]) -> None:
-    """Print to standard output. A file or a pipe has no width, so nothing there is wrapped."""
-    console = Console(
-        highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 10_000
-    )
+    console = _console()
     with console.capture() as captured:
         for part in parts:
-            console.print(
-                Text("\n".join(map(printable, part.split("\n")))) if isinstance(part, str) else part
-            )
+            plain = Text("\n".join(map(printable, part.split("\n")))) if isinstance(part, str) else part
+            console.print(plain, crop=False)
     print("\n".join(line.rstrip() for line in captured.get().split("\n")), end="", flush=True)
 
 
@@ -39,9 +46,12 @@ def table(columns: Mapping[str, Sequence[str]], right: Iterable[str] = (), most:
         heading: cells for heading, cells in columns.items() if any(cell not in ("", "–") for cell in cells)
     }
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in filled:
+    for heading, cells in filled.items():
         grid.add_column(
-            Text(printable(heading)), justify="right" if heading in right else "left", overflow="fold"
+            Text(printable(heading)),
+            justify="right" if heading in right else "left",
+            overflow="fold",
+            min_width=_least_width(heading, cells[:most]) if heading in right else None,
         )
     rows = list(zip(*filled.values(), strict=True))
     for row in rows[:most]:
@@ -101,7 +111,7 @@ def _sweep(runs: Sequence[Run], typed: bool) -> Parts:
         yield f"Knee: {phrases.settings(points[knee])}. Beyond it, each further step gains less."
     failed = [(point, run) for point, run in zip(points, runs, strict=True) if run["status"] == "infeasible"]
     for point, run in failed[:10]:
-        yield f"{phrases.settings(point)}: {' '.join(n for n in run['notes'] if not n.startswith('auto'))}"
+        yield f"{phrases.settings(point)}: {' '.join(phrases.findings(run))}"
 
 
 def _caveats(runs: Sequence[Run]) -> Parts:
@@ -132,9 +142,10 @@ def _run(run: Run, typed: bool, flows: Mapping[str, float]) -> Parts:
             if others:
                 yield f"{label}: {listed((f'[{names(other, typed, MOST_NAMES)}]' for other in others), 3)}"
     yield f"Status {run['status']}. {phrases.verdict(run)}"
-    yield f"Method {run['method']}: {phrases.counted(run['evaluated'], 'design')} in {run['seconds']:.1f} s."
-    yield from run["notes"]
+    yield from phrases.findings(run)
     yield from _requirements(run["requirements"])
+    yield f"Method {run['method']}: {phrases.counted(run['evaluated'], 'design')} in {run['seconds']:.1f} s."
+    yield from (note for note in run["notes"] if note not in phrases.findings(run))
     if "front" not in run:
         yield from _details(run["details"], phrases.before(run), flows)
 
@@ -161,8 +172,12 @@ def _requirements(records: Sequence[Run]) -> Parts:
 def _details(details: Mapping[str, Any], before: Mapping[str, Any], flows: Mapping[str, float]) -> Parts:
     if variables := details.get("variables"):
         columns = phrases.variables(variables, before, flows)
+        reach = itertools.accumulate(_least_width(*column) + 2 for column in columns.items())
+        fitting = list(columns)[: max(sum(edge - 2 <= _console().width for edge in reach), 2)]
         yield ""
-        yield from table(columns, list(columns)[1:])
+        yield from table({heading: columns.pop(heading) for heading in fitting}, fitting[1:])
+        if columns:
+            yield f"A wider terminal also shows: {'; '.join(columns)}."
     for key, value in details.items():
         is_figure = isinstance(value, bool | int | float | str) and key != "standard_error"
         if is_figure or (key == "not_estimable" and value):

@@ -28,7 +28,7 @@ def observability(plant: LinearPlant, network: Network) -> Observability:
     prior = rows[:0] if plant.prior is None else square_root(plant.prior)
     known = np.vstack([rows[installed], prior])
     # A reading is redundant if it takes part in some relation among the readings.
-    checked = null_space(known.T)[0].any(axis=1) if len(known) else []
+    checked = [row.any() for row in null_space(known.T)[0]] if len(known) else []
     spare = {plant.places[at]: bool(flag) for at, flag in zip(network.at[installed], checked, strict=False)}
 
     offered = np.flatnonzero(network.purchasable)

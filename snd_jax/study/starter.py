@@ -186,7 +186,7 @@ def _from_table(source: str, folder: Path, catalogue: str | None) -> Starter:
     else:
         draft.add("# " + _one_line(_line("forbidden", [streams[-1]["name"]], "where no sensor can go")))
 
-    data = tomllib.loads(draft.text) | {"objective": {"criterion": "a"}}
+    data: Record = tomllib.loads(draft.text) | {"objective": {"criterion": "a"}}
     data["plant"]["streams"] = streams
     with located(source):
         network = Builder().network(validate(data | ({"sensors": offers} if offers else {}), folder, False))

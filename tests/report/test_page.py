@@ -95,6 +95,12 @@ def test_names_stay_text_and_nothing_is_fetched(single):
     assert links and all(link.startswith("#") for link in links + re.findall(r"url\((.*?)\)", single))
 
 
+def test_a_sensor_that_does_not_help_is_marked():
+    contributions = [sensor(name) | {"cost": 1, "value_without": v} for name, v in (("S1", 7.0), ("S2", 8.0))]
+    rows = Read(page(result(run(contributions=contributions, details={}, weights=None, history=[])))).rows
+    assert [row[-1] for row in rows[1:3]] == ["better without it", "nothing"]
+
+
 def test_no_design_is_explained():
     assert "The cheapest budget that works is 7." in Read(page(result(failed_run()))).text
     assert "did not prove that there is none" in page(result(failed_run(status="unknown")))

@@ -66,7 +66,7 @@ def test_the_comparison_copes_with_missing_figures(weights):
     ]
     figure = snd.plots.comparison({"title": AWKWARD[1], "objective": "d", "rows": rows, "weights": weights})
     assert len(figure.axes) == 2 + bool(weights)
-    assert {AWKWARD[1], "rounded", "1.75", "0, proved best", "3.5"} <= set(texts(figure))
+    assert {AWKWARD[1], "rounded", "no design", "1.75", "0, proved best", "3.5"} <= set(texts(figure))
 
 
 @pytest.mark.parametrize("name", ["front", "weights", "history", "uncertainty"])
