@@ -1,6 +1,7 @@
 """Results as tables for the terminal. Every cell is plain text, never markup."""
 
 import itertools
+import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -37,7 +38,10 @@ def show(parts: Iterable[RenderableType]) -> None:
         for part in parts:
             plain = Text("\n".join(map(printable, part.split("\n")))) if isinstance(part, str) else part
             console.print(plain, crop=False)
-    print("\n".join(line.rstrip() for line in captured.get().split("\n")), end="", flush=True)
+    try:
+        print("\n".join(line.rstrip() for line in captured.get().split("\n")), end="", flush=True)
+    except BrokenPipeError:  # as after `| head`: the reader has seen enough, but the files are still wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def table(columns: Mapping[str, Sequence[str]], right: Iterable[str] = (), most: int = MOST_ROWS) -> Parts:

@@ -1,5 +1,6 @@
 """The terminal's tables."""
 
+import os
 import sys
 
 from snd_jax.report import terminal
@@ -29,6 +30,15 @@ def test_a_sweep_says_what_its_statuses_do_not_prove(capsys):
 def test_names_stay_text_and_control_codes_are_dropped(capsys):
     out = printed(capsys, run(notes=["\x1b[2J[red]x :smile:"]))
     assert all(name in out for name in [*AWKWARD, "[2J[red]x :smile:"]) and "\x1b" not in out
+
+
+def test_a_closed_pipe_does_not_stop_the_command(monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        terminal.show(["an answer that nobody reads"])
+        assert os.path.samestat(os.fstat(writing), os.stat(os.devnull))
 
 
 def test_a_narrow_terminal_leaves_columns_out_and_splits_no_figure(capsys, monkeypatch):
