@@ -1,0 +1,55 @@
+"""The tuned factorisations against NumPy."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from snd_jax.kernels import cholesky, lapack
+from snd_jax.kernels.sweep import sweep
+
+SIZE, BATCH = 7, 400
+
+
+@pytest.fixture(scope="module")
+def matrices():
+    """The first half are regular; the second have rank one short, with columns in very different units."""
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(BATCH, SIZE + 3, SIZE))
+    roots[BATCH // 2 :, SIZE - 1 :] = 0
+    roots[BATCH // 2 :] *= 10.0 ** rng.integers(-3, 1, (BATCH // 2, 1, SIZE))
+    return roots.mT @ roots / 20
+
+
+def packed(matrices):
+    return cholesky.pack(np.moveaxis(matrices, 0, -1))
+
+
+@pytest.mark.parametrize("path", ["unrolled", "library", "looped"])
+def test_each_path_finds_the_rank_and_the_determinant(matrices, path):
+    def factor(own):
+        made = cholesky.unrolled(own, SIZE, 0) if path == "unrolled" else getattr(cholesky, path)(own, 0)
+        return made.log_det(), made.regular
+
+    log_det, regular = jax.jit(factor)(packed(matrices) if path == "unrolled" else matrices)
+    np.testing.assert_array_equal(regular, np.arange(BATCH) < BATCH // 2)
+    np.testing.assert_allclose(log_det[regular], np.linalg.slogdet(matrices[regular])[1], rtol=1e-10)
+
+
+def test_the_sweep_inverts(matrices):
+    log_det, inverse, regular = jax.jit(sweep, static_argnums=1)(packed(matrices), SIZE)
+    np.testing.assert_array_equal(regular, np.arange(BATCH) < BATCH // 2)
+    np.testing.assert_allclose(log_det[regular], np.linalg.slogdet(matrices[regular])[1], rtol=1e-10)
+    np.testing.assert_allclose(
+        inverse[:, regular], packed(np.linalg.inv(matrices[regular])), rtol=1e-8, atol=1e-9
+    )
+
+
+def test_a_large_stack_goes_to_lapack_in_groups_too_small_to_hang():
+    rng = np.random.default_rng(1)
+    lower, right = np.tril(rng.normal(size=(50, 24, 24))) + 9 * np.eye(24), rng.normal(size=(24, 50))
+    solve = jax.jit(lapack.solve_lower)
+    np.testing.assert_allclose(solve(lower, right), np.linalg.solve(lower, right), atol=1e-12)
+    stacks = re.findall(r"lapack_dtrsm.*-> tensor<(\d+)x24x50", solve.lower(lower, right).as_text())
+    assert jax.__version_info__ >= (0, 11, 2) or max(map(int, stacks)) * 24 * 24 * 50 < lapack.SHARED_FROM

@@ -1,0 +1,112 @@
+"""Every search on seeded families of small problems."""
+
+import numpy as np
+import pytest
+
+import snd_jax as snd
+from snd_jax.search import exact, relax
+from tests.problems import brute_force, problem_of
+
+# Each criterion and each kind of limit at least once. A family costs a compilation; a seed costs little.
+FAMILIES = [
+    ("d", "count"),
+    ("a", "budget"),
+    ("e", "count and budget"),
+    ("t", "two per place"),
+    ("g", "least cost"),
+    ("kld", "required"),
+    ("kld with a target", "count"),
+    ("a of one", "catalogue"),
+    ("kalman", "catalogue"),
+    ("multirate", "count"),
+    ("residual_precision", "least cost"),
+    ("loss", "catalogue"),
+    ("monotone", "budget"),
+]
+SEEDS = range(16)
+
+
+@pytest.fixture
+def unaided(monkeypatch):
+    """On problems this small the first designs tried would settle everything, and leave the bounds untested."""
+
+    def nothing(task, thorough):
+        return None
+        yield
+
+    monkeypatch.setattr(relax, "find_design", nothing)
+    monkeypatch.setattr(exact, "LEAF_BITS", 1)
+    monkeypatch.setattr(exact.swaps, "descend", lambda *_: ())
+
+
+def as_set(masks):
+    return {tuple(mask) for mask in masks}
+
+
+def check(problem, method, answer=None):
+    masks, values = brute_force(problem) if answer is None else answer
+    result = snd.solve(problem, method, generations=20, population=32, roundings=16)
+    if not len(masks):
+        assert result.mask is None
+        assert result.status == "infeasible" or method not in ("enumerate", "exact")
+        return result
+    best, slack = values.min(), 1e-9 * (1 + abs(values.min()))
+    assert result.status != "infeasible"
+    assert (result.history[:, 2] <= best + slack).all()
+    assert result.bound is None or result.bound <= best + slack
+    if result.mask is not None:
+        (row,) = np.flatnonzero((masks == result.mask).all(axis=1))
+        assert result.value == pytest.approx(values[row, 0], abs=slack)
+    if method in ("enumerate", "exact") or result.status == "optimal":
+        assert (result.status, result.value) == ("optimal", pytest.approx(best, abs=slack))
+    if method in ("enumerate", "exact") and len(ties := masks[values[:, 0] <= best + slack]) < 60:
+        assert as_set([result.mask, *result.ties]) == as_set(ties)
+    return result
+
+
+def check_front(problem, method):
+    values = np.unique(brute_force(problem)[1].round(9), axis=0)
+    beaten = [((values <= own).all(axis=1) & (values < own).any(axis=1)).any() for own in values]
+    result = snd.solve(problem, method)
+    np.testing.assert_allclose(result.front.values, values[~np.array(beaten)], atol=1e-8)
+    assert result.status == ("feasible" if method == "nsga2" else "optimal")
+    for objective, column in zip(problem.objectives, result.front.values.T, strict=True):
+        np.testing.assert_allclose(objective(result.front.masks), column, atol=1e-9)
+
+
+@pytest.mark.parametrize(("criterion", "limits"), FAMILIES)
+def test_proofs_equal_brute_force(criterion, limits, unaided):
+    for seed in SEEDS:
+        problem = problem_of(criterion, limits, seed)
+        answer = brute_force(problem)
+        for method in ("exact", "enumerate", "greedy"):
+            check(problem, method, answer)
+
+
+@pytest.mark.parametrize(("criterion", "limits"), [FAMILIES[k] for k in (0, 1, 4, 7)])
+def test_relax_finds_a_design_whenever_one_fits_and_exact_builds_on_it(criterion, limits, monkeypatch):
+    monkeypatch.setattr(relax, "UNDECIDED", 8)
+    for seed in SEEDS:
+        problem = problem_of(criterion, limits, seed)
+        answer = brute_force(problem)
+        assert (check(problem, "relax", answer).mask is not None) == bool(len(answer[0]))
+        check(problem, "exact", answer)
+
+
+@pytest.mark.parametrize(("criterion", "limits"), [FAMILIES[k] for k in (2, 4)])
+def test_genetic_is_usually_optimal_and_repeats_itself(criterion, limits):
+    hits = []
+    for seed in SEEDS:
+        problem = problem_of(criterion, limits, seed)
+        answer = brute_force(problem)
+        result = check(problem, "genetic", answer)
+        hits.append(result.value <= answer[1].min(initial=np.inf) + 1e-9)
+    assert np.mean(hits) >= 0.75
+    np.testing.assert_array_equal(check(problem, "genetic", answer).runners_up, result.runners_up)
+
+
+@pytest.mark.parametrize("method", ["enumerate", "exact", "nsga2"])
+@pytest.mark.parametrize(("criterion", "limits"), [("a", "cost front"), ("d", "curved front")])
+def test_fronts_equal_brute_force(criterion, limits, method):
+    for seed in range(3):
+        check_front(problem_of(criterion, limits, seed), method)
