@@ -1,0 +1,59 @@
+"""The steady-state criteria on a batch of masks, against the faster of stacked NumPy and plain JAX."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from instances import CRITERIA, gaussian_rows
+from timing import Comparison, best_time, timed
+
+from snd_jax.arrays import Floats
+
+SIZES = [(8, 3, 2**20, 5), (24, 13, 2**17, 6), (100, 20, 2**16, 3), (300, 100, 2**9, None)]
+
+
+def peers(name: str, rows: Floats) -> dict[str, Callable[[Any], Any]]:
+    """Both form every information matrix by one product, and neither tests for singularity."""
+    size = rows.shape[1]
+    outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+    reference = np.linalg.inv(rows.T @ rows)
+    offset = np.linalg.slogdet(reference)[1] + size
+
+    def stacked(masks: Floats) -> Floats:
+        matrices = (masks @ outer).reshape(-1, size, size)
+        if name == "a":
+            return np.trace(np.linalg.inv(matrices), axis1=1, axis2=2)
+        d = -np.linalg.slogdet(matrices)[1]
+        return d if name == "d" else (masks @ (outer @ reference.ravel()) + d - offset) / 2
+
+    def one(mask: jax.Array) -> jax.Array:
+        root = jnp.linalg.cholesky((mask @ outer).reshape(size, size))
+        if name == "a":
+            return (jax.scipy.linalg.solve_triangular(root, jnp.eye(size), lower=True) ** 2).sum()
+        d = -2 * jnp.log(jnp.diag(root)).sum()
+        return d if name == "d" else (mask @ (outer @ reference.ravel()) + d - offset) / 2
+
+    return {"stacked NumPy": stacked, "jit(vmap(cholesky))": jax.jit(jax.vmap(one))}
+
+
+def run() -> Iterator[Comparison]:
+    for candidates, unknowns, batch, target in SIZES:
+        rows, rng = gaussian_rows(candidates, unknowns), np.random.default_rng(1)
+        # Enough sensors in every design, since NumPy's inverse refuses a singular one.
+        order = rng.random((batch, candidates)).argsort(axis=1)
+        masks = 1.0 * (order < rng.integers(unknowns + 2, candidates + 1, (batch, 1)))
+        for name in ("d", "a", "kld"):
+            criterion = CRITERIA[name](rows, 1.0)
+            first, values = timed(lambda own=criterion, masks=masks: own(masks))
+            ours, times = best_time(lambda own=criterion, masks=masks: own(masks)), {}
+            for label, peer in peers(name, rows).items():
+                np.testing.assert_allclose(values, peer(masks), rtol=1e-6, atol=1e-8)
+                times[label] = best_time(lambda own=peer, masks=masks: own(masks), repeats=3)
+            faster = min(times, key=times.__getitem__)
+            task, note = (
+                f"`{name}` per design, {candidates} × {unknowns}",
+                f"compiles in {first - ours:.1f} s",
+            )
+            yield Comparison(task, ours / batch, times[faster] / batch, faster, target, note)
