@@ -12,6 +12,8 @@ from snd_jax.search.space import Space
 TREE_MOST = 2**29
 DIRECT_MOST = 2**22
 SAMPLED_MOST = 2**11
+# A chunk is smaller the more a design costs to score. This many take a few seconds on a CPU.
+QUICK_CHUNKS = 4096
 # The largest space whose front is swept with `exact`.
 SWEEP_MOST = 2**32
 # A proof can take for ever, so one that was not asked for by name stops after this many seconds.
@@ -49,6 +51,8 @@ def _pick(space: Space) -> tuple[str, str]:
         return "nsga2", f"{designs} are too many for an exact front"
     if tree_work(space) <= TREE_MOST:
         return "enumerate", f"the criterion can go through all {designs} by rank-one steps"
+    if streams and size <= QUICK_CHUNKS * min(each.chunk(DIRECT_MOST) for each in problem.criteria):
+        return "enumerate", f"scoring {designs} takes less time than compiling a bound"
     if can_prune(problem):
         return "exact", f"there are {designs}, and the criteria offer bounds to rule most of them out"
     if streams:
