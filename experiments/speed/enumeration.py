@@ -1,4 +1,7 @@
-"""Enumeration under a budget against stacked NumPy, and its peak memory. As a script: that of SIZE candidates."""
+"""Enumeration under a budget against stacked NumPy, and its peak memory.
+
+As a script: the seconds and the megabytes for a number of candidates.
+"""
 
 import subprocess
 import sys

@@ -17,7 +17,7 @@ from snd_jax.search import driver
 from snd_jax.search.registry import Settings
 from speed.enumeration import case, in_new_process
 
-SIZE = 30
+SIZE = 29
 WAYS = {"threads": "two threads", "devices": "two CPU devices", "workers": "two Dask workers"}
 
 
@@ -28,10 +28,8 @@ def measure(way: str) -> tuple[float, float, int]:
     select_device("cpu")
     problem = case("d", SIZE)[1]
     with connect("local") if way == "workers" else contextlib.nullcontext() as cluster:
-        # Compiles everywhere: the budget is data, and this one leaves few designs.
-        few = problem.replace(budget=0.25 * problem.costs.sum())
-        driver.run(few, Settings("enumerate"), cluster=cluster)
-        result = driver.run(problem, Settings("enumerate"), cluster=cluster)
+        for _ in range(2):  # the first compiles
+            result = driver.run(problem, Settings("enumerate"), cluster=cluster)
     assert result.status == "optimal"
     return result.seconds, result.value, result.evaluated
 

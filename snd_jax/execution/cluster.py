@@ -6,6 +6,7 @@ import functools
 import itertools
 import logging
 import os
+import pkgutil
 import signal
 import time
 import warnings
@@ -103,14 +104,12 @@ class Cluster:
     def hardware(self) -> dict[str, Any]:
         """What `describe` gives on a worker, and the number of workers."""
         with located("--cluster: on a worker"):
-            version, hardware = self.first_done([self.submit(_introduce, None, None)])[1]
-            if version != __version__:
-                raise InputError(f"snd_jax is {version}, but here it is {__version__}. Install the same one.")
+            hardware = self.first_done([self.submit(_describe, None, None)])[1]
         return hardware | {"workers": self.workers}
 
 
-def _introduce(*_: None) -> tuple[str, dict[str, Any]]:
-    return __version__, describe()
+def _describe(*_: None) -> dict[str, Any]:
+    return describe()
 
 
 @functools.lru_cache(maxsize=1)
@@ -166,6 +165,19 @@ def _local(distributed: Any, device: str | None) -> Any:
         )
 
 
+def _check_installed(client: Any, address: str) -> None:
+    """Dask waits for ever on work that a worker cannot import. The scheduler imports it too."""
+    for who, ask in ("the scheduler", client.run_on_scheduler), ("a worker", client.run):
+        try:
+            answer = ask(pkgutil.resolve_name, "snd_jax:__version__")
+        except (ImportError, AttributeError) as error:
+            raise InputError(f"--cluster {address}: {who} cannot import snd_jax: {error}") from None
+        if others := set(answer.values() if isinstance(answer, dict) else [answer]) - {__version__}:
+            raise InputError(
+                f"--cluster {address}: {who} has snd_jax {others.pop()}, not {__version__} as here."
+            )
+
+
 @contextlib.contextmanager
 def connect(address: str, device: str | None = None) -> Iterator[Cluster]:
     """The cluster at `address`, whose workers use `device`.
@@ -179,6 +191,9 @@ def connect(address: str, device: str | None = None) -> Iterator[Cluster]:
         raise InputError('--cluster needs Dask. In the snd_jax folder: pip install ".[cluster]"') from None
 
     with contextlib.ExitStack() as stack:
+        # Dask logs a traceback for each connection that it loses; what matters is raised as an error here.
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(logging.ERROR)
         target: Any = address
         if address == "local":
             device = device or "cpu"
@@ -193,4 +208,5 @@ def connect(address: str, device: str | None = None) -> Iterator[Cluster]:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except OSError:
             raise InputError(f"--cluster {address}: no worker joined in {WORKER_SECONDS} s.") from None
+        _check_installed(client, address)
         yield Cluster(client, device)

@@ -280,12 +280,12 @@ def _scan_range(task: Task, span: tuple[int, int]) -> tuple[int, float]:
 
 def _share_out(scan: _Scan, workers: int, start: int, end: int) -> Iterator[int]:
     """`advance` on a cluster, in pieces that follow its pace and shrink towards the end."""
-    least = scan.screen.chunk if scan.screen else 16
     length = scan.stride
 
     def spans(first: int) -> Iterator[tuple[int, int]]:
         while first < end:
-            stop = min(first + max(min(length, (end - first) // (2 * workers)), least), end)
+            least = length // 8 if scan.screen else 0  # setting up a screen takes time too
+            stop = min(first + max(min(length, (end - first) // (2 * workers)), least, 4), end)
             yield first, stop
             first = stop
 

@@ -78,6 +78,12 @@ def test_a_worker_that_lacks_the_device_says_so(cluster):
         Cluster(cluster.client, "gpu").hardware()
 
 
+def test_another_version_on_the_cluster_is_refused(cluster, monkeypatch):
+    monkeypatch.setattr(clusters, "__version__", "0.0.1")
+    with pytest.raises(snd.InputError, match=r"has snd_jax .*, not 0\.0\.1 as here"):
+        clusters._check_installed(cluster.client, "local")
+
+
 def test_everything_listens_on_the_loopback_address_only(cluster):
     import psutil  # comes with Dask
 
