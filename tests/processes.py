@@ -8,6 +8,8 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+from snd_jax.execution import lanes
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -25,6 +27,7 @@ def shared_programs(tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
+        patch.setattr(lanes, "core_count", lambda: 2)  # so that a search has as many steps on any machine
         apply(settings)
         yield
         apply(before)

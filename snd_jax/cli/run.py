@@ -34,7 +34,10 @@ def run(
         typer.Option(metavar="ADDRESS", help="A Dask scheduler to share the work with, or `local`."),
     ] = None,
     checkpoint_every: Annotated[
-        float, typer.Option(metavar="SECONDS", min=0, help="The least time between checkpoints.")
+        float,
+        typer.Option(
+            metavar="SECONDS", min=0, help="The least time between checkpoints; 0 saves every step."
+        ),
     ] = 10.0,
     allow_code: AllowCodeOption = False,
 ) -> None:

@@ -143,8 +143,10 @@ class _Watch:
         own: State = {"method": task.settings.method, "seconds": before, "history": np.array(self.history)}
         own |= {} if task.weights is None else {"weights": task.weights}
         self.checkpoint.save({"ledger": task.ledger.state(), "search": task.snapshot(), "run": own})
-        # A large frontier is slow to write, so writing is kept to a twentieth of the time.
-        self.next_save = self.seconds + max(self.checkpoint.interval, 20 * (self.seconds - before))
+        # A large frontier is slow to write, so writing is kept to a twentieth of the time, unless every step
+        # is to be saved.
+        interval = self.checkpoint.interval
+        self.next_save = self.seconds + (max(interval, 20 * (self.seconds - before)) if interval else 0)
 
     def note(self) -> None:
         ledger = self.task.ledger

@@ -45,6 +45,11 @@ class Task:
     def space(self) -> Space:
         return Space(self.problem)
 
+    @cached_property
+    def handful(self) -> int:
+        """How many designs can be scored in a moment. A criterion's chunk is smaller the more one costs."""
+        return min(16 * min(criterion.chunk(2**20) for criterion in self.problem.criteria), 512)
+
     def screening(self, criterion: Criterion) -> Criterion:
         """`criterion` in the precision asked for screening. Single precision gives up the proof."""
         if self.settings.precision == "float64":
