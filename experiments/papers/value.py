@@ -123,7 +123,7 @@ def _losses() -> Iterator[Check]:
 def _searches(full: bool) -> Iterator[Check]:
     """The paper's searches. With `full`, on all ten cases and against the proved optimum."""
     for case, nodes, miss in zip(REFERENCE["twenty_four"], NODES, GENETIC, strict=True):
-        if not full and case["case"] not in ("2.4", "2.5"):
+        if not full and case["case"] != "2.4":
             continue
         problem = _twenty_four(case)
         criterion, printed = problem.objectives[0], _mask(problem, case)

@@ -175,7 +175,7 @@ class SampledDivergence(Criterion):
         found = map_lanes(_divergence, self.reference, [errors])[0]
         details |= {
             "standard_error": float(np.linalg.norm(found.effects)),
-            "tail_mass": float(found.tail_mass),
+            "tail_mass": round(float(found.tail_mass), 12),  # less is round-off
         }
         if found.tail_mass > NOTABLE_TAIL:
             notes.append(
