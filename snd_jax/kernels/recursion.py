@@ -16,7 +16,7 @@ def _times(left: Array, right: Covariances) -> Array:
 
 
 def predict(P: Covariances, A: Float[Array, "p p"], Q: Float[Array, "p p"], *, careful: bool) -> Covariances:
-    """A P Aᵀ + Q. Readings never damp an asymmetry, so `careful` removes it, for an A that would amplify it."""
+    """A P Aᵀ + Q. Readings never damp an asymmetry, so `careful` removes it, lest A amplify it."""
     moved = jnp.broadcast_to(A, (len(A), *A.shape)) @ _times(A, P)
     if careful:
         moved = (moved + moved.swapaxes(0, 1)) / 2

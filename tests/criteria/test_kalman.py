@@ -3,48 +3,18 @@
 import jax
 import numpy as np
 import pytest
-from scipy.linalg import solve_discrete_are
 
 from snd_jax import InputError, Requirement
 from snd_jax.criteria import kalman, multirate, observability
-from snd_jax.criteria.base import values_of
-from snd_jax.criteria.filters.tables import Tabulated
 from tests.contract import check_criterion
+from tests.filtering import MASKS, by_scipy, by_steps, seeded
 
-MASKS = np.array([[1, 1, 1, 1], [1, 0, 0, 0], [0, 1, 0, 1], [1, 0, 1, 0]], bool)
 # A flow that wanders, the tank that it fills, and a state that decays.
 TANK = np.array([[1.0, 0, 0], [1, 1, 0], [0.3, 0, 0.5]])
-ROTATION = np.array([[0.0, -1], [1, 0]])
-
-
-def seeded(seed, radius):
-    rng = np.random.default_rng(seed)
-    A, root = rng.normal(size=(2, 3, 3))
-    A *= radius / np.abs(np.linalg.eigvals(A)).max()
-    return A, rng.normal(size=(4, 3)), root @ root.T + 0.1 * np.eye(3), rng.uniform(0.5, 2, 4)
-
-
-def updated(X, C, variance):
-    return X - X @ C.T @ np.linalg.solve(C @ X @ C.T + np.diag(variance), C @ X)
-
-
-def by_scipy(A, C, Q, variance, mask):
-    X = solve_discrete_are(A.T, C[mask].T, Q, np.diag(variance[mask]))
-    return np.diag(updated(X, C[mask], variance[mask]))
-
-
-def by_steps(A, C, Q, variance, mask, steps, periods=1):
-    P, diagonals = np.eye(len(A)), []
-    for step in range(1, steps + 1):
-        due = mask & (step % np.asarray(periods) == 0)
-        P = updated(A @ P @ A.T + Q, C[due], variance[due])
-        P = (P + P.T) / 2
-        diagonals.append(np.diag(P))
-    return np.array(diagonals)
 
 
 @pytest.mark.parametrize("kind", ["unstable", "singular A", "little noise", "rank-one noise", "no noise"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 2, 3])  # one growing mode each, so that they share programs
 def test_the_steady_state_agrees_with_scipy_in_any_units_and_order(kind, seed):
     A, C, Q, variance = seeded(seed, 1.3)
     if kind == "singular A":
@@ -115,37 +85,6 @@ def test_a_horizon_follows_the_recursion():
 def test_a_very_precise_sensor_keeps_its_digits():
     criterion = kalman(1.0, [[3.0]], 1.0, 9e-14, horizon=2, P0=1e8)
     assert float(criterion([1])) == pytest.approx(1e-14, rel=1e-9, abs=0)
-
-
-def test_memory_does_not_grow_with_the_horizon():
-    def working_memory(horizon):
-        criterion = multirate(*seeded(0, 0.9), [1, 2, 3, 5], horizon=horizon)
-        program = jax.jit(lambda own, masks: own.score(masks)).lower(criterion, np.ones((4, 4))).compile()
-        return program.memory_analysis().temp_size_in_bytes
-
-    assert working_memory(10**6) == working_memory(100)
-
-
-def test_independent_blocks_are_tabulated_and_any_other_mask_is_filtered():
-    A, C = np.array([[0.9, 0, 0.2], [0, 1, 0], [0, 0, 0.7]]), np.eye(3)[[0, 1, 2, 0]]
-    plant, periods = (A, C, np.eye(3), np.array([1.0, 2, 0.5, 4])), [2, 3, 5, 1]
-    criterion = multirate(*plant, periods, horizon=11, P0=1.0)
-    assert isinstance(criterion.filter, Tabulated)
-    for mask in MASKS:
-        assert float(criterion(mask)) == pytest.approx(by_steps(*plant, mask, 11, periods).sum(), rel=1e-12)
-    check_criterion(criterion)
-
-
-def test_a_period_can_hide_a_mode():
-    C, periods = np.tile([1.0, 0], (4, 1)), [1, 2, 3, 4]
-    masks = np.vstack([np.eye(4, dtype=bool), MASKS[2], [False, True, True, False]])
-    criterion = multirate(ROTATION, C, 1.0, 1.0, periods)
-    paths = [by_steps(ROTATION, C, np.eye(2), np.ones(4), mask, 240, periods) for mask in masks]
-    hidden = np.array([0, 1, 0, 1, 1, 0])
-    expected = np.where(hidden, np.inf, [path[-12:].sum() / 12 for path in paths])
-    np.testing.assert_allclose(values_of(criterion, masks), expected, rtol=1e-10)
-    np.testing.assert_array_equal(observability(ROTATION, C, periods)(masks), hidden)
-    check_criterion(criterion)
 
 
 def test_observability_is_the_missing_rank_in_any_units():

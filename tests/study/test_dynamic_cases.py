@@ -26,7 +26,7 @@ def figures(criterion, mask):
     return [details["performance_percent"] / 100, *(row["variance"] for row in details["variables"])]
 
 
-@pytest.mark.parametrize("case", ["tank-network", "tennessee-eastman"])
+@pytest.mark.parametrize("case", ["tank-network", "splitter-tank", "tennessee-eastman"])
 def test_printed_designs_at_steady_state(case):
     problem = snd.load_problem(case, {"objective": KALMAN})
     for entry in REFERENCE[case]:
@@ -95,3 +95,11 @@ def test_the_case_in_physical_units_against_a_model_written_by_hand():
 def test_configs_that_do_not_fit_are_refused(case, settings, message):
     with pytest.raises(snd.InputError, match=message):
         snd.load_problem(case, settings)
+
+
+@pytest.mark.parametrize(("budget", "performance", "ties"), [(16000, 11.642013, 1), (20000, 43.417371, 0)])
+def test_exact_proves_the_tank_network(budget, performance, ties):
+    problem = snd.load_problem("tank-network", {"limits.budget": budget})
+    result = snd.solve(problem, method="exact")
+    assert (result.status, len(result.ties)) == ("optimal", ties)
+    assert 100 * figures(problem.objectives[0], result.mask)[0] == pytest.approx(performance, abs=1e-6)

@@ -1,0 +1,32 @@
+"""Seeded plants of three states and four candidates, and their filters in plain NumPy and SciPy."""
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+MASKS = np.array([[1, 1, 1, 1], [1, 0, 0, 0], [0, 1, 0, 1], [1, 0, 1, 0]], bool)
+
+
+def seeded(seed, radius):
+    rng = np.random.default_rng(seed)
+    A, root = rng.normal(size=(2, 3, 3))
+    A *= radius / np.abs(np.linalg.eigvals(A)).max()
+    return A, rng.normal(size=(4, 3)), root @ root.T + 0.1 * np.eye(3), rng.uniform(0.5, 2, 4)
+
+
+def updated(X, C, variance):
+    return X - X @ C.T @ np.linalg.solve(C @ X @ C.T + np.diag(variance), C @ X)
+
+
+def by_scipy(A, C, Q, variance, mask):
+    X = solve_discrete_are(A.T, C[mask].T, Q, np.diag(variance[mask]))
+    return np.diag(updated(X, C[mask], variance[mask]))
+
+
+def by_steps(A, C, Q, variance, mask, steps, periods=1):
+    P, diagonals = np.eye(len(A)), []
+    for step in range(1, steps + 1):
+        due = mask & (step % np.asarray(periods) == 0)
+        P = updated(A @ P @ A.T + Q, C[due], variance[due])
+        P = (P + P.T) / 2
+        diagonals.append(np.diag(P))
+    return np.array(diagonals)
