@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    """One compilation cache for this run, shared with its workers and subprocesses. Compiling is most of it."""
+    """One compilation cache for this run, shared with its workers and subprocesses."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="snd-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

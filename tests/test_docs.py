@@ -50,10 +50,10 @@ import jax, snd_jax as snd
 jax.config.update("jax_enable_x64", True)
 problem = snd.load_problem("ammonia", {"objective.criterion": "variance_norm", "limits.count": 4})
 results = [snd.solve(problem, method) for method in ("enumerate", "relax", "exact")]
-print({(result.status, round(result.value, 9)) for result in results} == {("optimal", round(results[0].value, 9))})
+print({result.status for result in results}, len({round(result.value, 9) for result in results}))
 """
     done = subprocess.run([sys.executable, "-c", added + use], capture_output=True, text=True)
-    assert done.stdout == "True\n", done.stderr
+    assert done.stdout == "{'optimal'} 1\n", done.stderr
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -144,7 +144,9 @@ class Divergence:
     offset: Float[Leaf, ""]
 
     def value(self, factor: Factor) -> Values:
-        return (factor.inner(self.root) - factor.log_det()) / 2 + self.offset
+        values = (factor.inner(self.root) - factor.log_det()) / 2 + self.offset
+        # A divergence is never negative, and at the reference itself only round-off is left.
+        return jnp.where(values < 4 * len(self.root) * jnp.finfo(values.dtype).eps, 0, values)
 
     def tangent(self, factor: Factor, soft: bool) -> Tangent:
         identity = jnp.eye(len(self.root), dtype=self.root.dtype)

@@ -1,6 +1,7 @@
 """Keep the BLAS from starting threads of its own while the lanes fill the cores.
 
-On matrices this small its threads mostly spin, waiting for a core. That made whole searches four times slower.
+On matrices this small its threads mostly spin, waiting for a core. That made whole searches four times
+slower.
 """
 
 import contextlib

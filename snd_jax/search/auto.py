@@ -31,7 +31,7 @@ def choose(space: Space, settings: Settings) -> tuple[Settings, str]:
 
 def _pick(space: Space) -> tuple[str, str]:
     problem, size = space.problem, size_of(space, space.valid)
-    designs = f"{size:,.0f} designs" if size < 1e12 else f"{size:.2g} designs"
+    designs = f"{size:,.0f} designs" if size < 1e12 else f"{'over ' * (size >= 1e300)}{size:.2g} designs"
     sampled = any(criterion.traits.sampled for criterion in problem.criteria)
     streams = size <= (SAMPLED_MOST if sampled else DIRECT_MOST)
     if size <= (SAMPLED_MOST if sampled else FEW_DESIGNS):

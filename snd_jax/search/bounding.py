@@ -1,11 +1,11 @@
 """Bound a batch of nodes in compiled code, and split each in two. A node is a set of options per place.
 
-For a convex function, any weights give a plane below it, and any multipliers give the least of that plane over
-the node's designs within the limits. So every step of the descent yields a true bound for the node, and one
-for each option, which removes the options that cannot be part of a good enough design.
+For a convex function, any weights give a plane below it, and any multipliers give the least of that plane
+over the node's designs within the limits. So every step of the descent yields a true bound for the node, and
+one for each option, which removes the options that cannot be part of a good enough design.
 
-If the objective is a price, the convex function is the worst excess of the requirements, the price is one more
-limit, and its multiplier turns the excess into a bound on the price.
+If the objective is a price, the convex function is the worst excess of the requirements, the price is one
+more limit, and its multiplier turns the excess into a bound on the price.
 """
 
 from typing import NamedTuple

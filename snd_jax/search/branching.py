@@ -42,8 +42,8 @@ def halves(
     steepest = across(jnp.maximum, jnp.where(allowed, jnp.abs(point.slopes), 0)) + 1e-9 * typical
     level = across(jnp.add, weights * point.slopes)
     spread = across(jnp.add, weights * (point.slopes - level) ** 2)
-    # If most places stay empty, the subtree without the sensor is the large one, and a heavy sensor shrinks it
-    # most. The powers were fitted to node counts on Gaussian rows and on flowsheets.
+    # If most places stay empty, the subtree without the sensor is the large one, and a heavy sensor shrinks
+    # it most. The powers were fitted to node counts on Gaussian rows and on flowsheets.
     filled = over_places(1 - weights[0]) / len(lowest)
     heavy = (jnp.abs(level) / steepest) ** jnp.clip(10 * (0.56 - filled), 0, 2)
     gain = spread * (steepest / typical) ** 2 * heavy

@@ -2,7 +2,8 @@
 
 Information has diminishing returns, so each place is modelled by a parabola in t, the sum of its weights
 times their slopes. Given the multipliers, the best weights of that model mix just two options, and have a
-closed form. The parabolas share one stiffness, which is corrected after each step by the change in the slopes.
+closed form. The parabolas share one stiffness, which is corrected after each step by the change in the
+slopes.
 """
 
 import itertools
@@ -93,7 +94,7 @@ def confined(weights: Table, allowed: Allowed) -> Table:
 
 def stiffness_after(point: Point, allowed: Allowed, weights: Table, slopes: Table) -> Float[Array, " batch"]:
     """The stiffness that would have predicted the `slopes` found at the new `weights`."""
-    level, bend, _ = bends(point, allowed)
+    bend = bends(point, allowed)[1]
     move = weights - point.weights
     predicted = over_places(bend * across(jnp.add, move * point.slopes) ** 2)
     found = over_places(across(jnp.add, move * (slopes - point.slopes)))

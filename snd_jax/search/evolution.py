@@ -4,6 +4,7 @@ A chromosome is one option number per place. Each method says only who survives 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -117,10 +118,7 @@ def _outside_limits(own: Habitat, genes: Genes) -> Array:
 
 def _scored(own: Habitat, genes: Genes) -> Population:
     masks = own.limits.chosen(genes.T)
-    columns = [
-        map_chunks(lambda chunk, each=each: score_chunk(each, chunk), masks, each.chunk(len(masks)))  # type: ignore[misc]
-        for each in own.criteria
-    ]
+    columns = [map_chunks(partial(score_chunk, each), masks, each.chunk(len(masks))) for each in own.criteria]
     values = jnp.stack(columns, axis=1).astype(float)
     objectives = len(own.criteria) - len(own.ceilings)
     over = jnp.maximum(values[:, objectives:] - own.ceilings, 0) / jnp.where(
@@ -131,7 +129,7 @@ def _scored(own: Habitat, genes: Genes) -> Population:
 
 
 def select(own: Habitat, parents: Population, children: Population) -> tuple[Population, Population]:
-    """The next generation, in which a repeat ranks last; and the children, with the limits in their misses."""
+    """The next generation, where a repeat ranks last; and the children, whose misses count the limits."""
     children = children._replace(misses=children.misses + _outside_limits(own, children.genes))
     everyone = jax.tree.map(lambda *parts: jnp.concatenate(parts), parents, children)
     everyone = everyone._replace(misses=jnp.where(own.repeats(everyone.genes), jnp.inf, everyone.misses))

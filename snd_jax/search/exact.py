@@ -66,8 +66,9 @@ class _Tree:
         ]
         self.priority, self.experience = self._priority(), Experience(len(task.space.index))
         self.sampled = any(criterion.traits.sampled for criterion in problem.criteria)
-        # A step holds as many nodes as 64 of the criterion's chunks, which reflect what one of them costs.
-        self.width = int(np.clip(64 * self.guide.chunk(), 64, 4096 if on_cpu() else 2**18))
+        # A step holds as many nodes as some of the criterion's chunks, which reflect what one of them costs.
+        chunk = self.guide.chunk()
+        self.width = min(chunk * min(16 * chunk, 64), 4096 if on_cpu() else 2**18)
 
     def __len__(self) -> int:
         return len(self.frontier) + len(self.beam.bounds)
@@ -136,7 +137,9 @@ class _Tree:
         for criterion, ceiling in self.required:
             rows = rows[values_of(criterion, self._unions(children, rows)) <= ceiling]
 
-        nearly = rows[np.argsort(seen.integral[rows // 2], kind="stable")[: 8 if self.sampled else 128]]
+        nearly = rows[
+            np.argsort(seen.integral[rows // 2], kind="stable")[: 8 if self.sampled else task.handful // 4]
+        ]
         ledger.offer(space.masks(children.codes[nearly].argmax(axis=1)))
         if ledger.best < before:
             for _ in swaps.descend(task, ledger.masks[:1], np.random.default_rng(task.settings.seed)):
@@ -228,7 +231,7 @@ def search(task: Task) -> Steps:
     if not task.saved:
         if objective.traits.linear:
             for mask in cheapest_designs(task.problem, prices_of(objective)):
-                task.ledger.raise_bound(mask @ prices_of(objective))
+                task.ledger.raise_bound(float(mask @ prices_of(objective)))
         weights = yield from relax.find_design(task, thorough=False)
     if task.ledger.bound < np.inf:
         yield from prove(task, weights)

@@ -40,7 +40,7 @@ def is_evident(task: Task) -> bool:
 
 
 def explain(problem: Problem, settings: Settings, run: Callable[[Problem, Settings], Result]) -> list[str]:
-    """Sentences on each limit whose loosening alone would admit a design, with the nearest value that does."""
+    """A sentence on each limit whose loosening alone admits a design, with the nearest value that does."""
     quick = dataclasses.replace(settings, method="auto", time_limit=SECONDS, gap=0.0, precision="float64")
     finite = tuple(Requirement(each, FINITE) for each in problem.objectives if not each.traits.linear)
 

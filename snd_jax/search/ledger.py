@@ -165,7 +165,7 @@ class Ledger:
         ranks = pareto.levels(values, slack)
         # Of equal designs the cheapest comes first, then the smallest, then that with the earliest sensors.
         spelling = np.packbits(~masks, axis=1).T[::-1]
-        price = masks @ self.problem.costs
+        price = np.dot(masks, self.problem.costs)
         order = np.lexsort(
             (*spelling, masks.sum(axis=1), pareto.levels(price[:, None], 1e-12 * price.max())[:, 0])
         )

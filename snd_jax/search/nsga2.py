@@ -1,6 +1,7 @@
 """`nsga2`: non-dominated sorting with crowding distance (Deb, Pratap, Agarwal and Meyarivan, 2002).
 
-The front that it returns is that of every design it scored, not only of the last population. It proves nothing.
+The front that it returns is that of every design it scored, not only of the last population. It proves
+nothing.
 """
 
 import functools

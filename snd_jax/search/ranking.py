@@ -58,7 +58,7 @@ class _Grid:
         self.shape = rows, columns
 
     def completions(self, ceiling: float) -> Iterator[Floats]:
-        """From the last place back: the ways to finish with each option or an earlier one, by what is left."""
+        """From the last place back: the ways to finish with each option or one before, by what is left."""
         rows, columns = self.shape
         ways = np.zeros(self.shape)
         ways[: self.spare + 1] = 1

@@ -75,16 +75,23 @@ def find_design(task: Task, *, thorough: bool) -> Generator[None, None, Floats]:
         yield None
     rng, sampled = np.random.default_rng(task.settings.seed), any(c.traits.sampled for c in problem.criteria)
 
+    if swaps.is_quick(task):
+        # One descent first, so that a large problem soon has a good design to show.
+        ledger.offer(np.vstack([plain_rounding(task, weights), *_observable(task, weights)]))
+        for _ in swaps.descend(task, ledger.masks[:1], rng):
+            yield None
+
     around = space.choices(plain_rounding(task, weights))[0]
-    choices, is_all = rounding.undecided(space, weights, around, SAMPLED_UNDECIDED if sampled else UNDECIDED)
-    for start in range(0, len(choices), BLOCK):
-        ledger.offer(space.masks(choices[start : start + BLOCK]))
+    most = SAMPLED_UNDECIDED if sampled else min(UNDECIDED, 8 * task.handful)
+    choices, is_all = rounding.undecided(space, weights, around, most)
+    for start in range(0, len(choices), task.handful):
+        ledger.offer(space.masks(choices[start : start + task.handful]))
         yield None
     if is_all and thorough and (can_prune(problem) or not sampled):
         ledger.raise_bound(np.inf)
         return weights
 
-    count = task.settings.roundings if thorough else min(task.settings.roundings, 128)
+    count = task.settings.roundings if thorough else min(task.settings.roundings, task.handful // 4)
     for remix in range(1 + REMIXES * swaps.is_quick(task)):
         mixed = weights
         if remix and len(ledger.masks):

@@ -74,7 +74,9 @@ def adam_steps(own: Bounder, part: tuple[Array, Array]) -> Array:
 def _explore(task: Task, own: Bounder, starts: int) -> Floats:
     """The (starts, options, places) weights that Adam reaches from even weights and from random ones."""
     valid, rng = task.space.valid, np.random.default_rng(task.settings.seed)
-    weights = valid * np.exp(rng.normal(size=(starts, *valid.shape)) * (np.arange(starts) > 0)[:, None, None])
+    weights: Any = valid * np.exp(
+        rng.normal(size=(starts, *valid.shape)) * (np.arange(starts) > 0)[:, None, None]
+    )
     chunk = min(own.chunk(starts), 1 << (starts - 1).bit_length())
     for call in range(ADAM_CALLS):
         weights = map_rows(adam_steps, own, (weights, np.full(starts, LEARNING_RATE / 2**call)), chunk)

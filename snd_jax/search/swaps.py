@@ -1,4 +1,4 @@
-"""Local search: from each design, move to the best that differs at one or two places, until none is better."""
+"""Local search: move to the best design that differs at one or two places, until none is better."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +9,15 @@ from snd_jax.criteria.base import Criterion, values_of
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.pytree import Leaf, pytree, static
+from snd_jax.problem import Problem
 from snd_jax.search.ledger import FAINT, SINGULAR, distinct
 from snd_jax.search.task import Steps, Task
 
 # The most neighbours of one design that are scored per move, without and with a sampled criterion.
 NEIGHBOURS, SAMPLED_NEIGHBOURS = 512, 64
+# In a large plant most exchanges do not affect each other, so that many are tried at once: from the first
+# number of candidates, the second number of exchanges.
+BUNDLES = ((0, 1), (128, 4), (256, 12), (512, 36))
 # The most changes of one place that are combined into pairs.
 SINGLES = 1024
 
@@ -28,7 +32,8 @@ def is_quick(task: Task) -> bool:
 def descend(task: Task, masks: Bools, rng: np.random.Generator) -> Steps:
     """Descend from each of `masks`, all within the limits. The ledger sees every design on the way."""
     if is_quick(task):
-        yield from _descend_together(task, masks)
+        for start in range(0, len(masks), task.handful):
+            yield from _descend_together(task, masks[start : start + task.handful])
         return
     for choices in task.space.choices(masks):
         yield from _descend_alone(task, choices, rng)
@@ -46,8 +51,11 @@ class _Exchange:
     slots: int = static()  # at least as many as a design has new sensors
 
 
-def best_exchange(own: _Exchange, part: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The candidate to drop and the one to add, for each mask; n is none. `faint` is the weight of off."""
+def best_exchange(own: _Exchange, part: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """For each mask and each candidate that it could drop, the best to add and the value; n is none.
+
+    `faint` is the weight of a sensor that is off.
+    """
     masks, faint = part
     size, estimate = masks.shape[1], own.criterion.swaps()
     assert estimate is not None
@@ -66,9 +74,23 @@ def best_exchange(own: _Exchange, part: tuple[Array, Array]) -> tuple[Array, Arr
     if own.counted:
         fits &= (leaving == size)[:, :, None] == (jnp.arange(size + 1) == size)
     values = jnp.where(fits & ~jnp.isnan(values), values, jnp.inf)
-    slot = values.min(axis=2).argmin(axis=1)
-    rows = jnp.arange(len(masks))
-    return leaving[rows, slot], values[rows, slot].argmin(axis=1)
+    return leaving, values.argmin(axis=2), values.min(axis=2)
+
+
+def _exchanged(problem: Problem, masks: Bools, leaving: Ints, entering: Ints, values: Floats) -> Bools:
+    """(bundles, designs, n): each design after its best exchange, and after several of the next best too."""
+    bundles = [size for least, size in BUNDLES if problem.size >= least]
+    moved, rows, made = np.pad(masks, ((0, 0), (0, 1))), np.arange(len(masks)), []
+    costs = np.append(problem.costs, 0.0)
+    for number, slot in enumerate(np.argsort(values, axis=1, kind="stable").T[: bundles[-1]], start=1):
+        out, into = leaving[rows, slot], entering[rows, slot]
+        moved[:, -1] = False
+        fits = ~moved[rows, into] & (moved @ costs - costs[out] + costs[into] <= problem.spendable)
+        fits &= values[rows, slot] < np.inf
+        moved[rows[fits], out[fits]], moved[rows[fits], into[fits]] = False, True
+        if number in bundles:
+            made.append(moved[:, :-1].copy())
+    return np.stack(made)
 
 
 def _is_better(values: Floats, misses: Floats, than: Floats, missed: Floats) -> Bools:
@@ -85,21 +107,22 @@ def _descend_together(task: Task, masks: Bools) -> Steps:
         limits = problem.free, problem.places, np.int64(problem.per_place), np.float64(problem.spendable)
         own = _Exchange(problem.objectives[0], problem.costs, *limits, problem.count is not None, slots)
         part = masks, np.where(misses >= SINGULAR / 2, FAINT, 0.0)
-        leaving, entering = map_rows(best_exchange, own, part, min(chunk_size(2 * slots * problem.size), 16))
-        moved, rows = np.pad(masks, ((0, 0), (0, 1))), np.arange(len(masks))
-        moved[rows, leaving], moved[rows, entering] = False, True
-        moved = moved[:, :-1]
+        exchanges = map_rows(best_exchange, own, part, min(chunk_size(2 * slots * problem.size), 16))
+        moved = _exchanged(problem, masks, *exchanges).reshape(-1, problem.size)
         new_values, new_misses = ledger.score(moved)
-        better = np.flatnonzero(
-            _is_better(new_values[:, 0], new_misses, values[:, 0], misses) & problem.within_limits(moved)
-        )
+        new_misses[~problem.within_limits(moved)] = np.inf
+        bundle = np.lexsort((new_values.reshape(-1, len(masks)), new_misses.reshape(-1, len(masks))), axis=0)[
+            0
+        ]
+        best = bundle * len(masks) + np.arange(len(masks))
+        better = best[_is_better(new_values[best, 0], new_misses[best], values[:, 0], misses)]
         better = better[distinct(moved[better])]
         masks, values, misses = moved[better], new_values[better], new_misses[better]
         yield None
 
 
 def _neighbours(task: Task, choices: Ints, most: int, rng: np.random.Generator) -> Ints:
-    """Designs within the limits that differ at one or two places: all, or the likeliest and some at random."""
+    """Designs within the limits that differ at one or two places: all, or the likeliest and some others."""
     space, objective = task.space, task.problem.objectives[0]
     option, place = np.nonzero(space.valid & (np.arange(len(space.valid))[:, None] != choices))
     if len(option) > SINGLES:

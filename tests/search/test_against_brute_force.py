@@ -28,7 +28,7 @@ SEEDS = range(16)
 
 @pytest.fixture
 def unaided(monkeypatch):
-    """On problems this small the first designs tried would settle everything, and leave the bounds untested."""
+    """On problems this small the first designs tried would leave the bounds untested."""
 
     def nothing(task, thorough):
         return None

@@ -10,7 +10,9 @@ from scipy.optimize import minimize
 
 import snd_jax as snd
 from snd_jax.criteria import a_optimal, cost, d_optimal
-from snd_jax.search import frontier, pareto, relax
+from snd_jax.search import frontier, pareto, relax, swaps
+from snd_jax.search.registry import Settings
+from snd_jax.search.task import Task
 from tests.problems import problem_of
 
 
@@ -137,3 +139,23 @@ def test_knee_and_hypervolume():
     points = np.random.default_rng(0).integers(0, 6, (12, 3))
     cells = np.indices((6, 6, 6)).reshape(3, -1).T
     assert pareto.hypervolume(points, [6, 6, 6]) == (cells[:, None] >= points).all(axis=2).any(axis=1).sum()
+
+
+def test_bundles_of_exchanges_keep_to_the_budget_and_end_where_no_single_one_helps():
+    rng = np.random.default_rng(0)
+    # Twelve unknowns that each have their own sensors, and start with a weak and dear one.
+    rows = np.eye(12)[np.arange(130) % 12] * np.append(np.full(12, 0.5), rng.uniform(1, 2, 118))[:, None]
+    prices = np.append(np.full(12, 1.5), rng.uniform(1, 2, 118))
+    task = Task(snd.Problem(d_optimal(rows, 1.0), costs=prices, budget=prices[:12].sum()), Settings())
+    descent = swaps.descend(task, np.arange(130)[None] < 12, rng)
+    next(descent)
+    assert task.ledger.masks[0, 12:].sum() > 1
+    list(descent)
+    best = task.ledger.masks[0]
+    assert best @ prices <= prices[:12].sum()
+    single = np.eye(130)
+    near = (best - single[best][:, None] + single[~best]).reshape(-1, 130)
+    near = near[near @ prices <= prices[:12].sum()]
+    assert (
+        -np.linalg.slogdet(np.einsum("bn,ni,nj->bij", near, rows, rows))[1].max() >= task.ledger.best - 1e-9
+    )
