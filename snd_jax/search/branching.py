@@ -51,4 +51,10 @@ def halves(
     place = jnp.arange(len(gain))[:, None] == jnp.where(highest > lowest, gain, -1).argmax(axis=0)
     place &= highest > lowest
     upper = number > jnp.clip(across(jnp.add, weights * number), lowest, highest - 0.5)
+    if len(allowed) > 2:
+        # A mixture of a poor and a fine sensor imitates those between them at a lower price. Only a cut at
+        # the information that it imitates bars it from both halves.
+        finer = point.slopes < level
+        divides = across(jnp.logical_or, allowed & finer) & across(jnp.logical_or, allowed & ~finer)
+        upper = jnp.where(divides, finer, upper)
     return allowed & ~(place & upper), allowed & (~place | upper) & place.any(axis=0)
