@@ -23,6 +23,11 @@ from snd_jax.search.polytope import Polytope, polytope
 from snd_jax.search.task import State, Steps, Task
 
 GENERATIONS_PER_CALL = 10
+# Designs bred so far are remembered by their hashes, in this many slots; a newer one may displace an older.
+MEMORY = 65_521
+# How often a child that is nothing new is mutated again.
+RETRIES = 3
+Memory = Int[Array, " slots"]
 Genes = Int[Array, "designs places"]
 
 
@@ -58,27 +63,30 @@ class Habitat:
         places = jnp.arange(genes.shape[1])
         return self.counts[genes, places], self.costs[genes, places]
 
+    def hashes(self, genes: Genes) -> Array:
+        return (genes * self.salt).sum(axis=1) & (2**63 - 1)
+
     def repeats(self, genes: Genes) -> Array:
         """Which chromosomes equal an earlier one."""
-        hashes = (genes * self.salt).sum(axis=1)
+        hashes = self.hashes(genes)
         order = jnp.argsort(hashes, stable=True)
         same = jnp.append(False, hashes[order][1:] == hashes[order][:-1])
         return jnp.zeros_like(same).at[order].set(same)
 
 
-def _mutated(own: Habitat, key: Array, genes: Genes, where: Array) -> Genes:
+def _mutated(own: Habitat, chances: Array, genes: Genes, where: Array) -> Genes:
     """Another option at the places `where`: half the time a neighbour in the catalogue, else any."""
     widths = own.limits.valid.sum(axis=0)
-    kind, amount = jax.random.uniform(key, (2, *genes.shape))
+    kind, amount = chances
     step = jnp.where(kind < 0.5, 1 + amount * (widths - 1), jnp.where(kind < 0.75, 1, widths - 1))
     return jnp.where(where, (genes + step.astype(genes.dtype)) % widths, genes)
 
 
-def _repaired(own: Habitat, key: Array, genes: Genes) -> Genes:
+def _repaired(own: Habitat, chances: Array, genes: Genes) -> Genes:
     """In a random order of places, empty those past the count or the budget, and fill up to the count."""
     if not own.limits.equal:
         return genes
-    order = jnp.argsort(jax.random.uniform(key, genes.shape), axis=1)
+    order = jnp.argsort(chances, axis=1)
 
     def running(table: Array) -> Array:
         sums = jnp.cumsum(jnp.take_along_axis(table, order, axis=1), axis=1)
@@ -93,22 +101,31 @@ def _repaired(own: Habitat, key: Array, genes: Genes) -> Genes:
     return jnp.where((genes == 0) & (running(1.0 * (genes == 0)) <= missing) & own.limits.valid[1], 1, genes)
 
 
-def offspring(own: Habitat, key: Array, genes: Genes) -> Genes:
-    """Selection, two-point crossover and mutation. A child that is nothing new mutates once more."""
+def offspring(
+    own: Habitat, genes: Genes, memory: Memory, seed: Array, generation: Array
+) -> tuple[Genes, Memory]:
+    """Selection, two-point crossover and mutation. A child that is nothing new mutates again."""
     size, places = genes.shape
-    keys = jax.random.split(key, 8)
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), generation), 4)
     mothers, position = genes[own.mate(keys[0], size)], jnp.arange(places)
     # Neighbours in the list are partners, and swap the same stretch; an odd one out takes the first.
     partner, pair = (jnp.arange(size) ^ 1) % size, jnp.arange(size) // 2
     ends = jax.random.randint(keys[1], (2, size, 1), 0, places + 1)[:, pair]
     crossing = jax.random.uniform(keys[2], (size, 1))[pair] < own.crossover
     children = jnp.where(crossing & ((position < ends[0]) != (position < ends[1])), mothers[partner], mothers)
-    children = _mutated(own, keys[3], children, jax.random.uniform(keys[4], genes.shape) < own.mutation)
-    stale = own.repeats(jnp.concatenate([genes, children]))[size:, None]
-    children = _mutated(
-        own, keys[5], children, stale & (position == jax.random.randint(keys[6], (size, 1), 0, places))
-    )
-    return _repaired(own, keys[7], children)
+
+    def vary(attempt: Array, children: Genes) -> Genes:
+        chances = jax.random.uniform(jax.random.fold_in(keys[3], attempt), (4, size, places))
+        hashes = own.hashes(children)
+        stale = (memory[hashes % MEMORY] == hashes) | own.repeats(children)
+        again = stale[:, None] & (position == chances[0].argmin(axis=1)[:, None])
+        where = jnp.where(attempt == 0, chances[0] < own.mutation, again)
+        return _repaired(own, chances[3], _mutated(own, chances[1:3], children, where))
+
+    children = lax.fori_loop(0, 1 + RETRIES, vary, children)
+    hashes = own.hashes(children)
+    # Of two children with one slot the larger hash stays, on any device.
+    return children, memory.at[hashes % MEMORY].set(-1).at[hashes % MEMORY].max(hashes)
 
 
 def _outside_limits(own: Habitat, genes: Genes) -> Array:
@@ -136,31 +153,29 @@ def select(own: Habitat, parents: Population, children: Population) -> tuple[Pop
     return own.survive(everyone, len(parents.genes)), children
 
 
-def _key(seed: Array, generation: Array) -> Array:
-    return jax.random.fold_in(jax.random.key(seed), generation)
+_Lineage = tuple[Population, Memory, Population]
 
 
 def generations(
-    own: Habitat, population: Population, seed: Array, first: Array, stop: Array
-) -> tuple[Population, Population]:
+    own: Habitat, population: Population, memory: Memory, seed: Array, first: Array, stop: Array
+) -> _Lineage:
     """The population after generations `first` up to `stop`, and the children of each of them."""
 
-    def step(number: Array, state: tuple[Population, Population]) -> tuple[Population, Population]:
-        parents, born = state
-        parents, children = select(
-            own, parents, _scored(own, offspring(own, _key(seed, number), parents.genes))
+    def step(number: Array, state: _Lineage) -> _Lineage:
+        parents, memory, born = state
+        genes, memory = offspring(own, parents.genes, memory, seed, number)
+        parents, children = select(own, parents, _scored(own, genes))
+        return (
+            parents,
+            memory,
+            jax.tree.map(lambda all_, new: all_.at[number - first].set(new), born, children),
         )
-        return parents, jax.tree.map(lambda all_, new: all_.at[number - first].set(new), born, children)
 
     born = jax.tree.map(
         lambda array: jnp.zeros((GENERATIONS_PER_CALL, *array.shape), array.dtype), population
     )
     with jax.default_matmul_precision("highest"):
-        return lax.fori_loop(first, stop, step, (population, born))
-
-
-def _offspring(own: Habitat, genes: Genes, seed: Array, number: Array) -> Genes:
-    return offspring(own, _key(seed, number), genes)
+        return lax.fori_loop(first, stop, step, (population, memory, born))
 
 
 def habitat(task: Task, survive: Survive, mate: Mate, crossover: float) -> Habitat:
@@ -213,10 +228,10 @@ def evolve(task: Task, own: Habitat, patience: float) -> Steps:
     settings, ledger, saved = task.settings, task.ledger, task.saved
     population = Population(*(saved[key] for key in Population._fields)) if saved else founders(task)
     done, improved = int(saved.get("done", 0)), int(saved.get("improved", 0))
-    own, population = jax.device_put((own, population))
+    own, population, memory = jax.device_put((own, population, saved.get("memory", np.full(MEMORY, -1))))
 
     def snapshot() -> State:
-        return jax.device_get(population)._asdict() | {"done": done, "improved": improved}
+        return jax.device_get(population._asdict() | {"memory": memory, "done": done, "improved": improved})
 
     task.snapshot = snapshot
     while done < settings.generations and done - improved < patience:
@@ -224,14 +239,15 @@ def evolve(task: Task, own: Habitat, patience: float) -> Steps:
         if any(criterion.traits.sampled for criterion in own.criteria):
             # Draws are dear, so the ledger scores these: it remembers designs that come up again.
             stop = done + 1
-            genes = jax.device_get(
-                jit(_offspring)(own, population.genes, *jax.device_put((settings.seed, done)))
-            )
+            clock = jax.device_put((settings.seed, done))
+            genes, memory = jit(offspring)(own, population.genes, memory, *clock)
+            genes = jax.device_get(genes)
             children = Population(genes, *ledger.score(task.space.masks(genes)))
             population = jit(select)(own, population, jax.device_put(children))[0]
         else:
             stop = min(done + GENERATIONS_PER_CALL, settings.generations)
-            population, born = jit(generations)(own, population, *jax.device_put((settings.seed, done, stop)))
+            clock = jax.device_put((settings.seed, done, stop))
+            population, memory, born = jit(generations)(own, population, memory, *clock)
             _report(task, Population(*(array[: stop - done] for array in jax.device_get(born))))
         done, improved = stop, stop if ledger.best < before or not len(ledger.masks) else improved
         if done < settings.generations:
