@@ -172,9 +172,9 @@ def _swaps(
     if isinstance(criterion.measure, TotalVariance):
         moved_out, moved_into, moved_both = products(moved)
         change = ((1 + into) * moved_out - (1 - out) * moved_into - 2 * both * moved_both) / ratio
-    else:
-        change = -jnp.log(ratio)
-    if (prices := criterion.linear_part()) is not None:
+    elif (prices := criterion.linear_part()) is not None:
         prices = jnp.pad(prices, (0, 1))
-        change = change / 2 + prices - prices[leaving][:, :, None]
+        change = prices - prices[leaving][:, :, None] - jnp.log(ratio) / 2
+    else:
+        change = 1 - ratio  # in the same order as −log ratio, which would cost more than all the rest
     return jnp.where(ratio > 1e-10, values[:, None, None] + change, jnp.inf)

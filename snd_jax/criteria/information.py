@@ -109,7 +109,11 @@ class Information:
 
     def whitened(self, factor: cholesky.Stacked, candidates: Int[Array, " k"]) -> Float[Array, "batch p k"]:
         """The rows of rank-one `candidates`, solved with the whole factor."""
-        return lapack.solve_lower(factor.whole, self.rows[jnp.argsort(self.owners)[candidates]].T)
+        rows = self.rows[jnp.argsort(self.owners)[candidates]].T
+        if len(candidates) < 2 * self.unknowns:
+            return lapack.solve_lower(factor.whole, rows)
+        # A product is several times faster than a solve.
+        return lapack.solve_lower(factor.whole, jnp.eye(self.unknowns, dtype=rows.dtype)) @ rows
 
     def cheapest(self, prices: Floats) -> np.ndarray | None:
         """The cheapest design that determines every coordinate: a minimum-weight basis, found greedily."""

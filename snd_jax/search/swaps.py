@@ -74,7 +74,9 @@ def best_exchange(own: _Exchange, part: tuple[Array, Array]) -> tuple[Array, Arr
     if own.counted:
         fits &= (leaving == size)[:, :, None] == (jnp.arange(size + 1) == size)
     values = jnp.where(fits & ~jnp.isnan(values), values, jnp.inf)
-    return leaving, values.argmin(axis=2), values.min(axis=2)
+    least = values.min(axis=2, keepdims=True)
+    # Unlike `argmin`, this vectorises.
+    return leaving, jnp.where(values == least, jnp.arange(size + 1), size).min(axis=2), least[:, :, 0]
 
 
 def _exchanged(problem: Problem, masks: Bools, leaving: Ints, entering: Ints, values: Floats) -> Bools:
