@@ -22,7 +22,7 @@ COLUMNS = ("low_95", "high_95", "gaussian_95", "gaussian_coverage")
 TOLERANCES = (0.005, 0.03, 0.03, 1e-4, 0.01)
 BEST_STREAMS = {1: "3", 2: "23"}
 
-# Table 2: for 3 to 8 sensors, every best design and its value. The paper's D is det Σ, and ours its logarithm.
+# Table 2: for 3 to 8 sensors, every best design and its value. The paper's D is det Σ, and ours log det Σ.
 AMMONIA = {
     "kld": (
         "156 0.45881",

@@ -1,6 +1,6 @@
 """Nguyen and Bagajewicz: gross errors and the value of information.
 
-Only Table 2 and cases 2.3 to 2.5 are evidence. The paper prints no failure figures for its seven-stream example
+Only Table 2 and cases 2.3 to 2.5 are evidence. The paper prints no failure figures for its seven streams,
 and its 24-stream flowsheet is not available, so the other rows rest on fitted inputs. Those rows pass if they
 agree with a separate NumPy calculation on the same inputs, and their verdicts say how far the paper is.
 """

@@ -57,7 +57,7 @@ def numpy_loop(rows: Any, keys: Any, masks: Any, draws: Any) -> Any:
 
 @jax.jit
 def dense_vmap(rows: Any, keys: Any, masks: Any, draws: Any) -> Any:
-    """A vmap over draws on all sensors. It rebuilds one column a step, which beats copying R for each draw."""
+    """A vmap over draws on all sensors. It rebuilds one column a step, which beats a copy of R per draw."""
     size, depth = len(rows), len(rows) - rows.shape[1]
 
     def design(mask: Any) -> Any:

@@ -1,5 +1,6 @@
 """The seven designs of the three-stream example, against the paper's recipe and our own method in NumPy."""
 
+import functools
 import itertools
 import multiprocessing
 import resource
@@ -106,11 +107,10 @@ def _recipe_seconds(models: list[Any]) -> float:
     readings, seconds = _readings(models, RECIPE_DRAWS), 0.0
     for mask in DESIGNS:
         own = list(itertools.compress(models, mask))
-        spent, (errors, _) = min(
-            (timed(lambda: recipe(own, readings[mask])) for _ in range(2)), key=lambda run: run[0]
-        )  # noqa: B023
+        work = functools.partial(recipe, own, readings[mask])
+        (spent, (errors, _)), (again, _) = timed(work), timed(work)
         np.testing.assert_allclose(errors, numpy_estimates(own, readings[mask]), atol=1e-3)
-        seconds += spent
+        seconds += min(spent, again)
     return seconds * DRAWS / RECIPE_DRAWS
 
 

@@ -167,7 +167,7 @@ def test_a_race_drops_only_what_cannot_reach_the_cutoff():
 def test_exact_equals_brute_force(rule):
     for prices, budget in [([60, 60], None), ([900, 600], None), ([4000, 3000], None), ([900, 600], 170)]:
         criterion = best_value(prices=prices, elimination=rule)
-        values = np.where(MASKS @ COSTS <= (budget or np.inf), values_of(criterion, MASKS), np.inf)
+        values = np.where(MASKS.dot(COSTS) <= (budget or np.inf), values_of(criterion, MASKS), np.inf)
         result = snd.solve(snd.Problem(criterion, costs=COSTS, budget=budget or COSTS.sum()), method="exact")
         assert (result.status, result.value) == ("optimal", pytest.approx(values.min(), rel=1e-9))
         assert result.standard_error > 0
