@@ -121,11 +121,11 @@ def _losses() -> Iterator[Check]:
 
 
 def _searches(full: bool) -> Iterator[Check]:
-    """The paper's searches. With `full`, on all ten cases and against the proved optimum."""
+    """The paper's searches. With `full`, on all ten cases, more draws and against the proved optimum."""
     for case, nodes, miss in zip(REFERENCE["twenty_four"], NODES, GENETIC, strict=True):
         if not full and case["case"] != "2.4":
             continue
-        problem = _twenty_four(case)
+        problem = _twenty_four(case, samples=10_000 if full else 1500)
         criterion, printed = problem.objectives[0], _mask(problem, case)
         tree, value = snd.solve(problem, "cutsets"), float(criterion(printed))
         best = snd.solve(problem, "exact") if full else tree

@@ -339,7 +339,7 @@ def sampled_kld(
     target: dict[str, Any] = {"reference_mask": fullest}
     if wanted is not None:
         target = {"reference": np.cov(wanted), "shift": wanted.mean(axis=1)}
-    variances = [model.variance for model in models]
+    variances = np.array([model.variance for model in models])
     gaussian = steady.kld(readings, variances, of=of, prior=prior, names=names, dtype=dtype, **target)
     assert isinstance(gaussian, Covariance)
     if size > TRUSTED_DIMENSION:
@@ -347,6 +347,7 @@ def sampled_kld(
 
     blank = on_device(estimator(gaussian.information, np.asarray(gaussian.of), models, count), dtype)
     sample: Any
+    points: Any
     if wanted is None:
         points = None if size == 1 else _estimated(with_draws(blank, models, (seed, 1)), fullest).errors
     own = with_draws(blank, models, (seed, 0))

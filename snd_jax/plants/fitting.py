@@ -66,7 +66,8 @@ def _starts(record: Floats, size: int) -> Iterator[Mixture]:
     even, middles, sd = np.full(size, 1 / size), (np.arange(size) + 0.5) / size, record.std()
     yield Mixture(even, np.quantile(record, middles), sd / size)
     if size > 1:
-        yield Mixture(even, np.linspace(*np.quantile(record, [0.002, 0.998]), size), sd / size)
+        low, high = np.quantile(record, [0.002, 0.998])
+        yield Mixture(even, np.linspace(low, high, size), sd / size)
         yield Mixture(even, np.median(record), sd * np.geomspace(0.3, 3, size))
         for shares in np.random.default_rng(0).random((3, size)):
             yield Mixture(even, np.quantile(record, shares), sd / size)

@@ -34,7 +34,7 @@ def cutsets_through(plant: Flowsheet, stream: int) -> Iterator[frozenset[int]]:
     ends = {index: set(np.flatnonzero(column).tolist()) for index, column in enumerate(incidence.T)}
     if not ends.get(stream):
         return
-    neighbours = [set[int]().union(*(ends[index] for index in np.flatnonzero(row))) for row in incidence]
+    neighbours = [set[int]().union(*(ends[int(index)] for index in np.flatnonzero(row))) for row in incidence]
 
     def reached(start: int, barred: set[int]) -> set[int]:
         found, fresh = set[int](), {start}
@@ -113,7 +113,7 @@ def search(task: Task) -> Steps:
     while nodes:
         numbers, parents = list(nodes), np.array(list(nodes.values()))
         new = _masks(numbers, problem.size)
-        masks, costs = new | problem.installed, new @ problem.costs
+        masks, costs = new | problem.installed, problem.costs @ new.T
         task.ledger.offer(masks)
         goes_on = (costs <= problem.spendable) & (problem.count is None or new.sum(axis=1) < problem.count)
         values = parents

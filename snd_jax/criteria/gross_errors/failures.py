@@ -28,6 +28,9 @@ DRAWS_PER_TIER = 1000
 # Up to this many rows, a sum written term by term fuses with its neighbours, which a reduction does not.
 UNROLL_MOST = 12
 
+# Removals so far, the next row to go, the shifts, the shares, and the columns of the earlier removals.
+_Removals = tuple[Array, Array, Array, Array, Array]
+
 
 class Draws(NamedTuple):
     """The suspects of each draw, in order of candidate, and their biases in sds; padded with zeros."""
@@ -88,7 +91,7 @@ class MeasurementTest:
         def pick(array: Array, row: Array) -> Array:
             return _total(jnp.where(width - rank == row, array[:width], 0))
 
-        def remove(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def remove(state: _Removals) -> _Removals:
             done, row, shifts, shares, earlier = state
             column = lax.fori_loop(
                 0,

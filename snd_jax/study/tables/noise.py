@@ -135,7 +135,7 @@ class NoiseKeys(Table):
         return (figures / 100 * nominal) ** 2
 
 
-def _models(keys: LaplaceKeys | list[MixtureKeys] | list[RecordedKeys], places: list[str]) -> list[Any]:
+def _models(keys: LaplaceKeys | list[MixtureKeys | RecordedKeys], places: list[str]) -> list[Any]:
     if isinstance(keys, LaplaceKeys):
         return keys.models(len(places))
     if len(keys) == 1:
