@@ -164,7 +164,7 @@ def test_searches_rank_by_the_sampled_value(method):
     result = snd.solve(snd.Problem(criterion, count=2), method=method)
     assert result.mask.tolist() == [False, True, True]
     assert result.value == pytest.approx(float(criterion(result.mask)))
-    assert result.bound is None or (result.status, result.bound) == ("optimal", result.value)
+    assert (result.status, result.bound) == ("feasible", None)
 
 
 def test_charts_hold_densities():
