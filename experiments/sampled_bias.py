@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from snd_jax.criteria.sampled import SAMPLES_IN_ONE_DIMENSION, SAMPLES_IN_SEVERAL
+from snd_jax.criteria.non_gaussian.divergence import Windowed, binned, windows
+from snd_jax.criteria.non_gaussian.sampled import SAMPLES_IN_ONE_DIMENSION, SAMPLES_IN_SEVERAL
 from snd_jax.execution.devices import select_device
-from snd_jax.kernels.divergence import Windowed, binned, windows
 from snd_jax.plants import Mixture, StudentT
 
 # Each variable's density under the reference, and under the design.

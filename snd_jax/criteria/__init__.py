@@ -14,8 +14,8 @@ from snd_jax.criteria.gross_errors.value import loss as loss
 from snd_jax.criteria.gross_errors.value import loss_plus_cost as loss_plus_cost
 from snd_jax.criteria.linear import cost as cost
 from snd_jax.criteria.linear import count as count
+from snd_jax.criteria.non_gaussian.sampled import sampled_kld as sampled_kld
 from snd_jax.criteria.parameters import gramian as gramian
-from snd_jax.criteria.sampled import sampled_kld as sampled_kld
 from snd_jax.criteria.steady import a_optimal as a_optimal
 from snd_jax.criteria.steady import d_optimal as d_optimal
 from snd_jax.criteria.steady import e_optimal as e_optimal

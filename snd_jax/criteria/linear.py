@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.criteria.base import Criterion, Masks, Traits, Values

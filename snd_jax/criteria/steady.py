@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from typing import TypedDict, Unpack
 
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Floats

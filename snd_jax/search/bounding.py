@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt8
 
 from snd_jax.arrays import Floats
-from snd_jax.criteria.base import Criterion, dtype_of
+from snd_jax.criteria.base import Criterion, dtype_of, values_of
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.problem import FINITE, Problem
@@ -43,6 +43,12 @@ def bounding(criterion: Criterion, trait: str) -> Criterion | None:
         return criterion
     floor = criterion.lower_bound()
     return floor if floor is not None and getattr(floor.traits, trait) else None
+
+
+def with_everything(problem: Problem) -> float:
+    """A first bound: if the objective is monotone, no design beats having every sensor."""
+    monotone = bounding(problem.objectives[0], "monotone")
+    return -np.inf if monotone is None else float(values_of(monotone, ~problem.forbidden[None])[0])
 
 
 def can_prune(problem: Problem) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from snd_jax.criteria.base import checked_masks, dtype_of
 from snd_jax.errors import InputError, suggest

@@ -17,12 +17,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.criteria.base import Criterion, dtype_of, score_chunk, values_of
+from snd_jax.criteria.base import Criterion, dtype_of, score_chunk
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.execution.lanes import lane_count, map_lanes
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.problem import Problem
-from snd_jax.search.bounding import bounding
+from snd_jax.search.bounding import with_everything
 from snd_jax.search.ledger import Ledger
 from snd_jax.search.polytope import Polytope, polytope
 from snd_jax.search.ranking import Ranking, count_designs, ranking, size_of
@@ -302,10 +302,8 @@ def search(task: Task) -> Steps:
         position = int(task.saved["position"])
     task.snapshot = lambda: {"position": position, "numbering": numbering}
 
-    monotone = bounding(task.problem.objectives[0], "monotone")
-    if monotone is not None and scan.screen is not None and not task.ledger.is_front:
-        # All that is known if the search stops early: no design beats having every sensor.
-        task.ledger.raise_bound(values_of(monotone, ~task.problem.forbidden[None])[0])
+    if scan.screen is not None and not task.ledger.is_front:
+        task.ledger.raise_bound(with_everything(task.problem))  # all that is known if the search stops early
     walk = scan.advance if task.cluster is None else functools.partial(_share_out, scan, task.cluster.workers)
     for position in walk(position, scan.size):  # noqa: B020 (the snapshot reads it)
         if position < scan.size:

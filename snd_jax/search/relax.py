@@ -12,7 +12,7 @@ from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import values_of
 from snd_jax.problem import Problem
 from snd_jax.search import relaxation, rounding, swaps
-from snd_jax.search.bounding import bounder, bounding, can_prune, guide_for
+from snd_jax.search.bounding import bounder, bounding, can_prune, guide_for, with_everything
 from snd_jax.search.greedy import shed
 from snd_jax.search.infeasible import cheapest_designs
 from snd_jax.search.ledger import distinct
@@ -68,6 +68,7 @@ def plain_rounding(task: Task, weights: Floats) -> Bools:
 def find_design(task: Task, *, thorough: bool) -> Generator[None, None, Floats]:
     """Offer good designs to the ledger, and return the (options, places) weights that led to them."""
     problem, space, ledger = task.problem, task.space, task.ledger
+    ledger.raise_bound(with_everything(problem))
     weights = space.valid / space.valid.sum(axis=0)
     for call, weights in enumerate(relaxed_weights(task, thorough=thorough)):
         if call == 0:

@@ -10,7 +10,8 @@ from collections.abc import Hashable, Sequence
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats

@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int
+from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask

@@ -7,7 +7,7 @@ unless every key is estimable. `Requirement(criterion, limits)` takes one limit 
 from typing import Unpack
 
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Floats

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask

@@ -8,7 +8,7 @@ passes. Every design meets the same draws. All are +inf unless every key is esti
 from typing import Any, Literal, Unpack
 
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 from scipy import special
 
 from snd_jax import arrays

@@ -70,7 +70,7 @@ class SampledDivergence(InterestTable):
             arguments["reference_mask"] = network.fullest()
         else:
             arguments |= self.reference.arguments(len(arguments["of"]))
-        from snd_jax.criteria.sampled import sampled_kld
+        from snd_jax.criteria.non_gaussian.sampled import sampled_kld
 
         return sampled_kld(
             noise=[candidate.noise or candidate.variance for candidate in network.candidates],

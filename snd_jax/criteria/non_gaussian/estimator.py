@@ -19,9 +19,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.criteria import likelihood
 from snd_jax.criteria.information import Information
-from snd_jax.criteria.likelihood import Family, Residuals, Switches
+from snd_jax.criteria.non_gaussian import likelihood
+from snd_jax.criteria.non_gaussian.likelihood import Family, Residuals, Switches
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.kernels import lapack
 from snd_jax.kernels.pytree import Leaf, pytree, static

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from scipy.integrate import quad
 
-from snd_jax.kernels.divergence import Windowed, binned, windows
+from snd_jax.criteria.non_gaussian.divergence import Windowed, binned, windows
 from snd_jax.plants import Mixture, StudentT
 
 F, G = Mixture([0.9, 0.1], [0, 3], 0.5), Mixture([0.7, 0.3], [0, 3], 0.7)

@@ -9,15 +9,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria import steady
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask, values_of
 from snd_jax.criteria.covariance import Covariance
-from snd_jax.criteria.estimator import (
+from snd_jax.criteria.non_gaussian.divergence import GROUPS, Divergence, Reference, Windowed, binned, windows
+from snd_jax.criteria.non_gaussian.estimator import (
     MOST_ASSIGNMENTS,
     SOME_STARTS,
     Estimates,
@@ -25,10 +27,9 @@ from snd_jax.criteria.estimator import (
     estimator,
     with_draws,
 )
-from snd_jax.criteria.intervals import OUTLINE, density_chart, interval_columns
+from snd_jax.criteria.non_gaussian.intervals import OUTLINE, density_chart, interval_columns
 from snd_jax.errors import InputError, InputWarning, listed, located
 from snd_jax.execution.lanes import lane_count, map_lanes
-from snd_jax.kernels.divergence import GROUPS, Divergence, Reference, Windowed, binned, windows
 from snd_jax.kernels.echelon import independent_rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
 from snd_jax.plants.noise import JointMixture, can_sample, draw, noise_models

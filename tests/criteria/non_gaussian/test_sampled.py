@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import snd_jax as snd
-from snd_jax.criteria import kld, sampled, sampled_kld
+from snd_jax.criteria import kld, sampled_kld
 from snd_jax.criteria.base import score_chunk
+from snd_jax.criteria.non_gaussian import sampled
 from snd_jax.plants import Laplace, Mixture, StudentT
 from snd_jax.plants.noise import noise_models
 from tests.contract import assert_lowers_for_cuda, check_criterion
