@@ -35,6 +35,9 @@ def sweep(
         matrix = matrix - column[across] * scaled[down] - own
         return matrix, pivots.at[k].set(pivot), *pivot_column(jnp.minimum(k + 1, size - 1), matrix)
 
-    swept, pivots, *_ = lax.fori_loop(0, size, step, (packed, packed[:size], *pivot_column(0, packed)))
+    # With two steps a turn, the matrix alternates between two buffers and is never copied.
+    swept, pivots, *_ = lax.fori_loop(
+        0, size, step, (packed, packed[:size], *pivot_column(0, packed)), unroll=2
+    )
     regular = (pivots > 0) & (jnp.abs(packed[diagonal] * swept[diagonal]) < growth_limit(packed.dtype) ** 2)
     return jnp.log(pivots).sum(axis=0), -swept, regular.all(axis=0)
