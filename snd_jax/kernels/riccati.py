@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from snd_jax.kernels import lapack
 
 Matrices = Float[Array, "batch p p"]
+_Chain = tuple[Array, Array, Array, Array, Array]
 
 MOST_ROUNDS = 60
 
@@ -122,7 +123,7 @@ def reduction(A: Matrices, G: Matrices, precision: Float[Array, "p p"]) -> Settl
     link = precision @ A
     inner = precision + G + A.mT @ link
 
-    def eliminate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def eliminate(state: _Chain) -> _Chain:
         newest, past, link, rounds, moving = state
         root = lapack.cholesky(past)
         both = jnp.concatenate([link, link.mT], axis=1)
