@@ -27,9 +27,17 @@ CONNECT_SECONDS = 10
 WORKER_SECONDS = 120
 # Once a search should stop, its workers have this long to answer.
 GRACE_SECONDS = 3.0
-POLL_SECONDS = 0.005
+POLL_SECONDS = 0.02
 # Pieces handed out ahead for each worker, so that none waits for the next.
 AHEAD = 2
+LOCAL_SETTINGS = {
+    # Dask gives up on a worker that it is restarting after 15 s, which a busy machine can need.
+    "distributed.deploy.lost-worker-timeout": WORKER_SECONDS,
+    # With no dashboard to read them, these measurements only take time from the search.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 class AbandonedError(Exception):
@@ -197,8 +205,7 @@ def connect(address: str, device: str | None = None) -> Iterator[Cluster]:
         target: Any = address
         if address == "local":
             device = device or "cpu"
-            # Dask gives up on a worker that it is restarting after 15 s, which a busy machine can need.
-            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": WORKER_SECONDS}))
+            stack.enter_context(dask.config.set(LOCAL_SETTINGS))
             target = stack.enter_context(_local(distributed, device))
         try:
             client = stack.enter_context(distributed.Client(target, timeout=CONNECT_SECONDS))

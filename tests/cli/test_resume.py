@@ -72,7 +72,7 @@ def test_a_sweep_killed_at_several_moments_ends_as_if_it_never_was(snd, tmp_path
     cases.expected("enumerate")
     config, out = cases.write(tmp_path, "enumerate", sweep=BUDGETS), tmp_path / "out"
     kept, positions = set(), []
-    for file, moment in ("run-1.json", 2), ("search-2.npz", 9), ("search-2.npz", 2), ("designs.csv", 1):
+    for file, moment in ("run-1.json", 2), ("search-2.npz", 9), ("search-2.npz", 14), ("designs.csv", 1):
         ended = signalled(signal.SIGKILL, file, moment, config, out)
         assert ended.returncode == -signal.SIGKILL, ended.stderr
         kept.add((out / "checkpoint/run-1.json").read_text())
