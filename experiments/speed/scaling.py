@@ -17,7 +17,7 @@ from snd_jax.search import driver
 from snd_jax.search.registry import Settings
 from speed.enumeration import case, in_new_process
 
-SIZE = 29
+SIZE = 30
 WAYS = {"threads": "two threads", "devices": "two CPU devices", "workers": "two Dask workers"}
 
 
