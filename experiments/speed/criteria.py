@@ -47,10 +47,12 @@ def run() -> Iterator[Comparison]:
         for name in ("d", "a", "kld"):
             criterion = CRITERIA[name](rows, 1.0)
             first, values = timed(lambda own=criterion, masks=masks: own(masks))
-            ours, times = best_time(lambda own=criterion, masks=masks: own(masks)), {}
+            ours, times = best_time(lambda own=criterion, masks=masks: own(masks), 15), {}
             for label, peer in peers(name, rows).items():
                 np.testing.assert_allclose(values, peer(masks), rtol=1e-6, atol=1e-8)
-                times[label] = best_time(lambda own=peer, masks=masks: own(masks), repeats=3)
+                times[label] = best_time(
+                    lambda own=peer, masks=masks: own(masks), repeats=15 if target else 3
+                )
             faster = min(times, key=times.__getitem__)
             task, note = (
                 f"`{name}` per design, {candidates} × {unknowns}",

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from snd_jax.arrays import Bools, Floats
 from snd_jax.errors import InputError
-from snd_jax.execution.chunks import chunk_size, halve_on_exhaustion, map_chunks, on_cpu
+from snd_jax.execution.chunks import chunk_size, map_chunks, on_cpu, retrying
 from snd_jax.execution.lanes import map_rows
 
 Masks = Float[Array, "batch n"]
@@ -209,13 +209,13 @@ def _score_traced(criteria: tuple[Criterion, ...], masks: Array, chunk: int) -> 
 def _score_on_lanes(criteria: tuple[Criterion, ...], masks: Any) -> tuple[Floats, ...]:
     if masks.dtype != bool:
         masks = masks.astype(dtype_of(criteria), copy=False)
-    while True:
-        try:
-            if len(criteria) == 1 and (values := criteria[0].staged(masks)) is not None:
-                return (values.astype(dtype_of(criteria)),)
-            return map_rows(_score_each, criteria, masks, min(each.chunk(len(masks)) for each in criteria))
-        except jax.errors.JaxRuntimeError as error:
-            halve_on_exhaustion(error)
+
+    def score() -> tuple[Floats, ...]:
+        if len(criteria) == 1 and (values := criteria[0].staged(masks)) is not None:
+            return (values.astype(dtype_of(criteria)),)
+        return map_rows(_score_each, criteria, masks, min(each.chunk(len(masks)) for each in criteria))
+
+    return retrying(score)
 
 
 def values_of(criterion: Criterion, masks: Any) -> Floats:

@@ -17,6 +17,7 @@ from snd_jax.criteria.information import Information
 from snd_jax.criteria.measures import Divergence, LogDeterminant, Measure, TotalVariance, WorstVariance
 from snd_jax.kernels import subsets
 from snd_jax.kernels.echelon import Elimination, in_row_space, triangle
+from snd_jax.kernels.logarithm import log
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
 
 
@@ -146,7 +147,7 @@ def _subsets(criterion: Covariance, masks: Masks, free: Int[Array, " k"]) -> Flo
     if isinstance(criterion.measure, TotalVariance):
         change = subsets.trace_increases(hat, carried)
     else:
-        change = -jnp.log(subsets.determinant_ratios(hat))
+        change = -log(subsets.determinant_ratios(hat))
     if (prices := criterion.linear_part()) is not None:
         saved = jnp.zeros(1, masks.dtype)
         for price in prices[free]:
@@ -174,7 +175,7 @@ def _swaps(
         change = ((1 + into) * moved_out - (1 - out) * moved_into - 2 * both * moved_both) / ratio
     elif (prices := criterion.linear_part()) is not None:
         prices = jnp.pad(prices, (0, 1))
-        change = prices - prices[leaving][:, :, None] - jnp.log(ratio) / 2
+        change = prices - prices[leaving][:, :, None] - log(ratio) / 2
     else:
         change = 1 - ratio  # in the same order as −log ratio, which would cost more than all the rest
     return jnp.where(ratio > 1e-10, values[:, None, None] + change, jnp.inf)

@@ -5,6 +5,7 @@ one core, so a CPU that shows as one device is filled by threads; several device
 """
 
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -24,6 +25,10 @@ Step = Callable[[Any, Any], Any]
 # A slab is the fixed-size input of one call. These bound the cost of padding it and the time of a call.
 SLAB_CHUNKS = 64
 SLAB_NUMBERS = 2**19
+# A call costs most of a millisecond, so for this many rows it is worth compiling slabs this much larger.
+LARGE_BATCH, LARGE_SLAB = 2**16, 4
+# Sharded calls under way at once, so that a device need not wait for the slowest after each.
+AHEAD = 8
 PROGRAMS_KEPT = 128
 
 _programs: dict[Hashable, Any] = {}
@@ -93,15 +98,21 @@ def _over_devices(step: Step, shared: Any, parts: Sequence[Any], fetch: Callable
     devices = jax.local_devices()
     mesh = Mesh(np.array(devices), ("lanes",))
     shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-    outputs = []
-    for start in range(0, len(parts), len(devices)):
-        group = list(parts[start : start + len(devices)])
+
+    def launch(group: list[Any]) -> list[Any]:
         filled = group + group[-1:] * (len(devices) - len(group))
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *filled)
         stacked = jax.device_put(stacked, NamedSharding(mesh, PartitionSpec("lanes")))
         output = _program(step, shared, stacked, mesh)(shared, stacked)
-        for device in devices[: len(group)]:
-            outputs.append(fetch(_drop_lane(jax.tree.map(functools.partial(_shard, device), output))))
+        return [
+            _drop_lane(jax.tree.map(functools.partial(_shard, own), output)) for own in devices[: len(group)]
+        ]
+
+    groups = [list(parts[start : start + len(devices)]) for start in range(0, len(parts), len(devices))]
+    outputs = []
+    for first in range(0, len(groups), AHEAD):
+        launched = [output for group in groups[first : first + AHEAD] for output in launch(group)]
+        outputs += [fetch(output) for output in launched]
     return outputs
 
 
@@ -124,23 +135,33 @@ def _slab(rows: _Rows, part: tuple[Any, jax.Array]) -> Any:
     return map_first(functools.partial(rows.kernel, rows.shared), *part)
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
+    """An empty array that a CPU device takes without copying it."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def map_rows(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
     """`kernel(shared, rows)` over the leading axis of the NumPy arrays in `batch`, on all lanes.
 
-    The batch may have any length, and is cut into slabs of one shape, so nothing is compiled twice.
+    The batch may have any length, and is cut into slabs of one or two shapes, so that little is compiled.
     """
     arrays = jax.tree.leaves(batch)
-    size, width = len(arrays[0]), sum(int(np.prod(array.shape[1:])) for array in arrays)
+    size, width = len(arrays[0]), sum(math.prod(array.shape[1:]) for array in arrays)
     capacity = min(max(SLAB_NUMBERS // (chunk * max(width, 1)), 1), SLAB_CHUNKS)
     chunks, lanes = max(-(-size // chunk), 1), lane_count()
+    if size >= LARGE_BATCH and chunks >= LARGE_SLAB * capacity * lanes:
+        capacity *= LARGE_SLAB
     slabs = -(-chunks // (capacity * lanes)) * lanes
     stride = chunk * (capacity if slabs > 4 * lanes else -(-chunks // slabs))
 
     def part(start: int) -> tuple[Any, Any]:
         def fill(array: Any) -> Any:
-            rows = array[start : start + stride]
+            # Rows past the stride are not used, but spare a copy.
+            rows = array[start : start + capacity * chunk]
             if len(rows) < capacity * chunk:
-                slab = np.zeros((capacity * chunk, *array.shape[1:]), array.dtype)
+                slab = _aligned((capacity * chunk, *array.shape[1:]), array.dtype)
                 slab[: len(rows)] = rows
                 slab[len(rows) : len(rows) + -len(rows) % chunk] = rows[-1:]
                 rows = slab
@@ -153,6 +174,7 @@ def map_rows(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
 
     def join(*pieces: Any) -> Any:
         flat = [piece.reshape(len(piece) * piece.shape[1], *piece.shape[2:]) for piece in pieces]
-        return np.concatenate([piece[:stride] for piece in flat])[:size]
+        used = [piece[: min(stride, size - start)] for piece, start in zip(flat, starts, strict=True)]
+        return np.concatenate(used, out=_aligned((size, *flat[0].shape[1:]), flat[0].dtype))
 
     return jax.tree.map(join, *outputs)

@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float
 
 from snd_jax.kernels import lapack
 from snd_jax.kernels.echelon import CANCELLED
+from snd_jax.kernels.logarithm import log
 
 
 def growth_limit(dtype: Any) -> float:
@@ -78,7 +79,7 @@ class Unrolled:
             product = diagonal[start]
             for entry in diagonal[start + 1 : start + group]:
                 product = product * entry
-            total += 2 * jnp.log(product)
+            total += 2 * log(product)
         return total
 
     def _solved_rows(self, right: Array) -> list[Array]:

@@ -41,7 +41,7 @@ MARGIN = {4: 1e-3, 8: 1e-7}
 # One call of the screen takes at most this many keys and chunks, and hands back about KEPT_KEYS of them.
 CPU_KEYS, GPU_KEYS, MOST_CHUNKS, KEPT_KEYS = 2**21, 2**28, 256, 2**14
 # Calls per lane between two looks at the ledger.
-CALLS_PER_ROUND = 4
+CALLS_PER_ROUND = 8
 # How long a cluster's worker should spend on one range.
 PIECE_SECONDS = 1.0
 # Designs offered to the ledger at once. More would compile the criterion's kernel for large batches.

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from snd_jax.kernels import cholesky, lapack
+from snd_jax.kernels.logarithm import log
 from snd_jax.kernels.sweep import sweep
 
 SIZE, BATCH = 7, 400
@@ -53,3 +54,13 @@ def test_a_large_stack_goes_to_lapack_in_groups_too_small_to_hang():
     np.testing.assert_allclose(solve(lower, right), np.linalg.solve(lower, right), atol=1e-12)
     stacks = re.findall(r"lapack_dtrsm.*-> tensor<(\d+)x24x50", solve.lower(lower, right).as_text())
     assert jax.__version_info__ >= (0, 11, 2) or max(map(int, stacks)) * 24 * 24 * 50 < lapack.SHARED_FROM
+
+
+def test_the_logarithm_is_numpys():
+    rng = np.random.default_rng(2)
+    x = np.concatenate(
+        [10 ** rng.uniform(-300, 300, 5000), rng.uniform(0.5, 2, 5000), [1, 0, -1, np.inf, np.nan]]
+    )
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
+    assert jax.grad(log)(4.0) == 0.25
