@@ -3,11 +3,24 @@
 import os
 import shutil
 import tempfile
+from collections.abc import Iterator
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# These spend their time compiling programs that then run for a moment, so they skip the optimiser. The
+# kernels, the steady criteria, the cases and the command line are tested as they ship.
+UNOPTIMISED = (
+    "snd_jax/",
+    "tests/criteria/gross_errors/",
+    "tests/criteria/test_kalman",
+    "tests/criteria/test_multirate",
+    "tests/criteria/test_parameters",
+    "tests/search/",
+    "tests/test_docs",
+)
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -17,3 +30,10 @@ def pytest_configure(config: pytest.Config) -> None:
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request: pytest.FixtureRequest) -> Iterator[None]:
+    jax.config.update("jax_disable_most_optimizations", request.node.nodeid.startswith(UNOPTIMISED))
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

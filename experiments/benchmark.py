@@ -36,7 +36,9 @@ def main() -> int:
     except InputError as error:
         parser.error(str(error))
 
-    print(f"{describe()}; {os.cpu_count()} cores, {platform.machine()}\n")
+    used = describe()
+    versions = ", ".join(f"{name} {version}" for name, version in used["versions"].items())
+    print(f"{', '.join(used['devices'])}; {os.cpu_count()} cores, {platform.machine()}; {versions}\n")
     print("| task | ours | peer | ratio | target | note |\n|---|---|---|---|---|---|")
     missed = []
     for section in options.sections or known:

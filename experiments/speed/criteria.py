@@ -1,6 +1,7 @@
 """The steady-state criteria on a batch of masks, against the faster of stacked NumPy and plain JAX."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +10,16 @@ import numpy as np
 from instances import CRITERIA, gaussian_rows
 from timing import Comparison, best_time, timed
 
-from snd_jax.arrays import Floats
+from snd_jax.arrays import Bools, Floats
 
 SIZES = [(8, 3, 2**20, 5), (24, 13, 2**17, 6), (100, 20, 2**16, 3), (300, 100, 2**9, None)]
 
 
-def peers(name: str, rows: Floats) -> dict[str, Callable[[Any], Any]]:
-    """Both form every information matrix by one product, and neither tests for singularity."""
+def peers(name: str, rows: Floats, designs: Bools) -> dict[str, Callable[[], Any]]:
+    """Both form every information matrix by one product, and neither tests for singularity.
+
+    The designs are turned into floats, and put on the device, before the clock starts.
+    """
     size = rows.shape[1]
     outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
     reference = np.linalg.inv(rows.T @ rows)
@@ -35,7 +39,10 @@ def peers(name: str, rows: Floats) -> dict[str, Callable[[Any], Any]]:
         d = -2 * jnp.log(jnp.diag(root)).sum()
         return d if name == "d" else (mask @ (outer @ reference.ravel()) + d - offset) / 2
 
-    return {"stacked NumPy": stacked, "jit(vmap(cholesky))": jax.jit(jax.vmap(one))}
+    return {
+        "stacked NumPy": partial(stacked, 1.0 * designs),
+        "jit(vmap(cholesky))": partial(jax.jit(jax.vmap(one)), jnp.asarray(1.0 * designs)),
+    }
 
 
 def run() -> Iterator[Comparison]:
@@ -43,19 +50,16 @@ def run() -> Iterator[Comparison]:
         rows, rng = gaussian_rows(candidates, unknowns), np.random.default_rng(1)
         # Enough sensors in every design, since NumPy's inverse refuses a singular one.
         order = rng.random((batch, candidates)).argsort(axis=1)
-        masks = 1.0 * (order < rng.integers(unknowns + 2, candidates + 1, (batch, 1)))
+        masks = order < rng.integers(unknowns + 2, candidates + 1, (batch, 1))
+        repeats = 15 if target else 3
         for name in ("d", "a", "kld"):
-            criterion = CRITERIA[name](rows, 1.0)
-            first, values = timed(lambda own=criterion, masks=masks: own(masks))
-            ours, times = best_time(lambda own=criterion, masks=masks: own(masks), 15), {}
-            for label, peer in peers(name, rows).items():
-                np.testing.assert_allclose(values, peer(masks), rtol=1e-6, atol=1e-8)
-                times[label] = best_time(
-                    lambda own=peer, masks=masks: own(masks), repeats=15 if target else 3
-                )
+            score = partial(CRITERIA[name](rows, 1.0), masks)
+            first, values = timed(score)
+            ours, times = best_time(score, repeats), {}
+            for label, peer in peers(name, rows, masks).items():
+                np.testing.assert_allclose(values, peer(), rtol=1e-6, atol=1e-8)
+                times[label] = best_time(peer, repeats)
             faster = min(times, key=times.__getitem__)
-            task, note = (
-                f"`{name}` per design, {candidates} × {unknowns}",
-                f"compiles in {first - ours:.1f} s",
-            )
+            task = f"`{name}` per design, {candidates} × {unknowns}"
+            note = f"compiles in {first - ours:.1f} s"
             yield Comparison(task, ours / batch, times[faster] / batch, faster, target, note)

@@ -8,7 +8,7 @@ from timing import Comparison
 import snd_jax as snd
 
 SECONDS = 60
-SIZES = [(64, 16, 24), (72, 18, 27), (80, 20, 30), (100, 20, 25)]
+SIZES = [(72, 18, 27), (80, 20, 30), (100, 20, 25)]
 
 
 def run() -> Iterator[Comparison]:

@@ -136,7 +136,8 @@ def a_optimal(
 def d_optimal(rows: ArrayLike, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
     """log det Σ: the log volume of the error ellipsoid. See `Options` for the keyword arguments.
 
-    >>> d_optimal([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], 1.0)([[1, 1, 1], [1, 0, 0]]).round(4).tolist()
+    >>> values = d_optimal([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], 1.0)([[1, 1, 1], [1, 0, 0]])
+    >>> [round(float(value), 4) for value in values]
     [-1.0986, inf]
     """
     model = _model(rows, variance, options)
@@ -195,7 +196,8 @@ def kld(
     `reference_mask` (default: every candidate). δ is `shift`, the reference's mean minus the truth. A design
     can overshoot a reference, and the criterion is then not monotone. See `Options` for the rest.
 
-    >>> kld([[1.0], [1.0]], 1.0)([[1, 0], [1, 1]]).round(4).tolist()
+    >>> values = kld([[1.0], [1.0]], 1.0)([[1, 0], [1, 1]])
+    >>> [round(float(value), 4) for value in values]
     [0.0966, 0.0]
     """
     model = _model(rows, variance, options)

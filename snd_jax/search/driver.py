@@ -47,7 +47,7 @@ def solve(
 
     >>> import snd_jax as snd
     >>> d = snd.criteria.d_optimal([[1.0, 0.0], [1.0, 0.0], [0.0, 1.0], [0.0, 1.0]], 1.0)
-    >>> result = solve(snd.Problem(d, count=2), method="relax", seed=0)
+    >>> result = solve(snd.Problem(d, count=2), time_limit=60)
     >>> result.status, result.gap, len(result.ties)
     ('optimal', 0.0, 3)
     """

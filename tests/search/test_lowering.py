@@ -56,7 +56,7 @@ def case(name):
         pytest.param("exact", case("exact"), {"visit", "best_exchange"}, id="exact"),
         pytest.param("relax", case("exact"), {"adam_steps", "visit", "best_exchange"}, id="relax"),
         pytest.param("greedy", case("enumerate"), {"_score_each"}, id="greedy"),
-        pytest.param("genetic", case("sampled"), {"_offspring", "select"}, id="genetic"),
+        pytest.param("genetic", case("sampled"), {"offspring", "select"}, id="genetic"),
         pytest.param("nsga2", front, {"generations"}, id="nsga2"),
     ],
 )

@@ -134,7 +134,8 @@ def kalman(
     A place with no sensor gives no reading. `unmeasured_variance` gives it a weak one instead, which a sensor
     replaces; that assumes at most one sensor a place. See `Options` for the other keyword arguments.
 
-    >>> kalman([[1.0]], [[1.0]], 1.0, 1.0)([[1], [0]]).round(6).tolist()
+    >>> values = kalman([[1.0]], [[1.0]], 1.0, 1.0)([[1], [0]])
+    >>> [round(float(value), 6) for value in values]
     [0.618034, inf]
     """
     checked = _checked(A, C, Q, variance, 1, unmeasured_variance, options)
@@ -167,7 +168,8 @@ def multirate(
     is +inf if the schedule hides a lasting mode of interest. See `Options` for the other keyword arguments.
 
     >>> every_other = multirate([[1.0]], [[1.0]], 1.0, 1.0, [2], horizon=2, P0=1.0)
-    >>> every_other([[0], [1]]).round(6).tolist()
+    >>> values = every_other([[0], [1]])
+    >>> [round(float(value), 6) for value in values]
     [5.0, 2.75]
     """
     checked = _checked(A, C, Q, variance, periods, None, options)

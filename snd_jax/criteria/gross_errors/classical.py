@@ -45,7 +45,8 @@ def precision(
 
     See `KeyOptions` for the other keyword arguments.
 
-    >>> precision([[1.0], [1.0]], 4.0, nominal=50.0)([[1, 0], [1, 1]]).round(4).tolist()
+    >>> values = precision([[1.0], [1.0]], 4.0, nominal=50.0)([[1, 0], [1, 1]])
+    >>> [round(float(value), 4) for value in values]
     [4.0, 2.8284]
     """
     model = reconciliation(rows, variance, options)
@@ -62,7 +63,8 @@ def residual_precision(
 ) -> Criterion:
     """`precision` after the worst loss of any `order` sensors.
 
-    >>> residual_precision([[1.0], [1.0]], [1.0, 4.0])([[1, 0], [1, 1]]).round(4).tolist()
+    >>> values = residual_precision([[1.0], [1.0]], [1.0, 4.0])([[1, 0], [1, 1]])
+    >>> [round(float(value), 4) for value in values]
     [inf, 2.0]
     """
     model = reconciliation(rows, variance, options)
@@ -83,7 +85,8 @@ def detectability(
     ω² is the noncentrality at which a χ² test of level `significance` has that power. The value is the worst
     over the sensors that measure a key: +inf if one is not redundant, and 0 if no key is measured.
 
-    >>> detectability([[1.0], [1.0]], 1.0)([[1, 0], [1, 1]]).round(3).tolist()
+    >>> values = detectability([[1.0], [1.0]], 1.0)([[1, 0], [1, 1]])
+    >>> [round(float(value), 3) for value in values]
     [inf, 2.772]
     """
     model = reconciliation(rows, variance, options)
@@ -103,7 +106,8 @@ def resilience(
 
     ω is as for `detectability`. The value is +inf if a sensor that moves a key is not redundant.
 
-    >>> resilience([[1.0], [1.0]], 1.0)([[1, 0], [1, 1]]).round(3).tolist()
+    >>> values = resilience([[1.0], [1.0]], 1.0)([[1, 0], [1, 1]])
+    >>> [round(float(value), 3) for value in values]
     [inf, 1.96]
     """
     model = reconciliation(rows, variance, options)

@@ -305,7 +305,8 @@ def sampled_kld(
     >>> from snd_jax.plants import Mixture
     >>> two_modes = Mixture([0.7, 0.3], [3, -7], 0.5)
     >>> criterion = sampled_kld([[1.0], [1.0]], [two_modes, 0.25], samples=20_000)
-    >>> criterion([[1, 0], [0, 1], [1, 1]]).round(1).tolist()
+    >>> values = criterion([[1, 0], [0, 1], [1, 1]])
+    >>> [round(float(value), 1) for value in values]
     [0.5, 0.1, 0.0]
     """
     readings = arrays.matrix("rows", rows)
