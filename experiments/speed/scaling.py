@@ -7,6 +7,8 @@ import contextlib
 import os
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 from timing import Comparison
@@ -23,7 +25,8 @@ WAYS = {"threads": "two threads", "devices": "two CPU devices", "workers": "two 
 
 def measure(way: str) -> tuple[float, float, int]:
     """In a process where JAX has not started, so that all its threads inherit the cores chosen here."""
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: 1 if way == "alone" else 2])
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {"alone": cores[:1], "beside": cores[1:2]}.get(way, cores[:2]))
     jax.config.update("jax_num_cpu_devices", 2 if way == "devices" else 1)
     select_device("cpu")
     problem = case("d", SIZE)[1]
@@ -39,6 +42,12 @@ def run() -> Iterator[Comparison]:
         print("scaling: left out, because it needs two cores that it can pin processes to", file=sys.stderr)
         return
     alone, *answer = in_new_process(__name__, "alone")
+    with ThreadPoolExecutor(2) as pool:
+        both = [own[0] for own in pool.map(partial(in_new_process, __name__), ("alone", "beside"))]
+    note = "what these two cores allow: a whole run on each at once, sharing nothing"
+    yield Comparison(
+        f"enumerate `d`, {SIZE} × 13, two processes", sum(both) / 4, alone, "one core", None, note
+    )
     for way, label in WAYS.items():
         seconds, *own = in_new_process(__name__, way)
         assert own == answer, (own, answer)
