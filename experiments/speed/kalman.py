@@ -98,12 +98,15 @@ def horizons() -> Iterator[Comparison]:
 
 
 def proofs() -> Iterator[Comparison]:
+    compiled = set()
     for case, budget in PROOFS:
         problem = snd.load_problem(case, {"limits.budget": budget})
         seconds, result = timed(lambda own=problem: snd.solve(own, method="exact", time_limit=70))
         performance = problem.objectives[0].explain(result.mask)["performance_percent"]
         note = f"{result.status}, performance {performance:.4f}, {result.evaluated:,} evaluations"
-        yield Comparison(f"`exact`, {case} at ${budget:,}, with compilation", seconds, note=note)
+        state = "compiled already" if case in compiled else "with compilation"
+        compiled.add(case)
+        yield Comparison(f"`exact`, {case} at ${budget:,}, {state}", seconds, note=note)
 
 
 def run() -> Iterator[Comparison]:
