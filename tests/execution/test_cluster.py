@@ -93,7 +93,7 @@ def test_everything_listens_on_the_loopback_address_only(cluster):
     assert {own.laddr.ip for own in listening} == {"127.0.0.1"}
 
 
-@pytest.mark.parametrize("name", ["enumerate", "exact"])
+@pytest.mark.parametrize("name", cases.CONFIGS)
 def test_losing_a_worker_changes_nothing(cluster, monkeypatch, name):
     cluster.client.wait_for_workers(2, timeout=100)
     pids, killed = cluster.client.run(os.getpid), []
