@@ -91,10 +91,10 @@ class Criterion:
         """
         return self.gradient(weights)
 
-    def subsets(self) -> Callable[[Any, Masks, Array], Float[Array, "subsets batch"]] | None:
+    def subsets(self) -> Callable[[Any, Masks, Array], Float[Array, "batch subsets"]] | None:
         """A function `(self, masks, free)` that bounds all designs around each mask at once, from below.
 
-        The candidates numbered `free` are on in `masks`. Row s of the answer is the design in which
+        The candidates numbered `free` are on in `masks`. Column s of the answer is the design in which
         `free[i]` stays on only if bit i of s is set. The bounds should be nearly the values.
         """
         return None

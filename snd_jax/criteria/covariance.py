@@ -17,7 +17,7 @@ from snd_jax.criteria.information import Information
 from snd_jax.criteria.measures import Divergence, LogDeterminant, Measure, TotalVariance, WorstVariance
 from snd_jax.kernels import subsets
 from snd_jax.kernels.echelon import Elimination, in_row_space, triangle
-from snd_jax.kernels.logarithm import log
+from snd_jax.kernels.logarithm import log, log_above
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
 
 
@@ -141,19 +141,19 @@ def _neighbourhood(
     return values, whitened, moved
 
 
-def _subsets(criterion: Covariance, masks: Masks, free: Int[Array, " k"]) -> Float[Array, "subsets batch"]:
+def _subsets(criterion: Covariance, masks: Masks, free: Int[Array, " k"]) -> Float[Array, "batch subsets"]:
     values, *roots = _neighbourhood(criterion, masks, free)
     hat, carried = (jnp.einsum("bpi,bpj->ijb", root, root) for root in roots)
     if isinstance(criterion.measure, TotalVariance):
         change = subsets.trace_increases(hat, carried)
     else:
-        change = -log(subsets.determinant_ratios(hat))
+        change = -log_above(subsets.determinant_ratios(hat))
     if (prices := criterion.linear_part()) is not None:
         saved = jnp.zeros(1, masks.dtype)
         for price in prices[free]:
             saved = jnp.concatenate([saved + price, saved])
-        change = change / 2 - saved[:, None]
-    return jnp.where(values < jnp.inf, values + change, jnp.inf)
+        change = change / 2 - saved
+    return jnp.where(values[:, None] < jnp.inf, values[:, None] + change, jnp.inf)
 
 
 def _swaps(

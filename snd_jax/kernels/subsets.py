@@ -18,7 +18,7 @@ REMNANT = 1e-7
 
 
 def _pivots(hat: Array) -> Array:
-    return pack(jnp.eye(len(hat), dtype=hat.dtype)[:, :, None] / (1 - REMNANT) - hat)
+    return pack(jnp.eye(len(hat), dtype=hat.dtype)[:, :, None] / (1 - REMNANT) - hat)[:, :, None]
 
 
 def _split(packed: Array, size: int) -> tuple[Array, Array, Array, Array]:
@@ -27,23 +27,23 @@ def _split(packed: Array, size: int) -> tuple[Array, Array, Array, Array]:
     return packed[0], packed[1 + across], packed[1 + down], packed[size:]
 
 
-def determinant_ratios(hat: Float[Array, "k k batch"]) -> Float[Array, "subsets batch"]:
+def determinant_ratios(hat: Float[Array, "k k batch"]) -> Float[Array, "batch subsets"]:
     """det F without each subset, over det F. Bit i of a subset's number is set if term i stays."""
     pivots = _pivots(hat)
     ratios = jnp.ones_like(pivots[0])
     for size in range(len(hat), 0, -1):
         pivot, across, down, rest = _split(pivots, size)
         pivot = jnp.maximum(pivot, REMNANT)
-        pivots = jnp.concatenate([rest - across * down / pivot, rest], axis=1)
-        ratios = jnp.concatenate([ratios * pivot * (1 - REMNANT), ratios])
-    return ratios.reshape(-1, hat.shape[2])
+        pivots = jnp.concatenate([rest - across * down / pivot, rest], axis=-1)
+        ratios = jnp.concatenate([ratios * pivot * (1 - REMNANT), ratios], axis=-1)
+    return ratios
 
 
 def trace_increases(
     hat: Float[Array, "k k batch"], carried: Float[Array, "k k batch"]
-) -> Float[Array, "subsets batch"]:
+) -> Float[Array, "batch subsets"]:
     """The rise of trace(M F⁻¹) without each subset; `carried` is H."""
-    pivots, traces = _pivots(hat), pack(carried)
+    pivots, traces = _pivots(hat), pack(carried)[:, :, None]
     rises = jnp.zeros_like(pivots[0])
     for size in range(len(hat), 0, -1):
         pivot, across, down, rest = _split(pivots, size)
@@ -51,7 +51,7 @@ def trace_increases(
         pivot = jnp.maximum(pivot, REMNANT)
         rise = own / pivot
         moved = own_rest + (across * down * rise - across * own_down - own_across * down) / pivot
-        pivots = jnp.concatenate([rest - across * down / pivot, rest], axis=1)
-        traces = jnp.concatenate([moved, own_rest], axis=1)
-        rises = jnp.concatenate([rises + jnp.maximum(rise, 0), rises])
-    return rises.reshape(-1, hat.shape[2])
+        pivots = jnp.concatenate([rest - across * down / pivot, rest], axis=-1)
+        traces = jnp.concatenate([moved, own_rest], axis=-1)
+        rises = jnp.concatenate([rises + jnp.maximum(rise, 0), rises], axis=-1)
+    return rises

@@ -40,10 +40,9 @@ FRONT_SAMPLE = 128
 MARGIN = {4: 1e-3, 8: 1e-7}
 # One call of the screen takes at most this many keys and chunks, and hands back about KEPT_KEYS of them.
 CPU_KEYS, GPU_KEYS, MOST_CHUNKS, KEPT_KEYS = 2**21, 2**28, 256, 2**14
-# Calls per lane between two looks at the ledger.
-CALLS_PER_ROUND = 8
-# How long a cluster's worker should spend on one range.
-PIECE_SECONDS = 1.0
+# A round of screening, here or on a cluster's worker, should last this long: the lanes wait for each other
+# at its end, and Ctrl-C waits for it. Rounds start at a chunk a lane, and grow by at most GROWTH.
+ROUND_SECONDS, GROWTH = 1.0, 16
 # Designs offered to the ledger at once. More would compile the criterion's kernel for large batches.
 BLOCK = 512
 
@@ -85,7 +84,7 @@ class _Screen:
     @property
     def kept(self) -> int:
         """How many chunks' keys a call can hand back."""
-        return min(max(KEPT_KEYS // (self.chunk << self.depth), 1), self.chunks)
+        return min(max(KEPT_KEYS // (self.chunk << self.depth), 2), self.chunks)
 
     def _fits(self, used: Array) -> Array:
         fits = jnp.ones(used.shape[1:], bool)
@@ -112,7 +111,7 @@ class _Screen:
             fits &= ~beaten.any(axis=0)
         return jnp.where(fits, values[0], jnp.inf)
 
-    def subtrees(self, choices: Int[Array, "places batch"]) -> Float[Array, "subsets batch"]:
+    def subtrees(self, choices: Int[Array, "places batch"]) -> Float[Array, "batch subsets"]:
         criterion = self.objectives[0]
         assert criterion is not None and self.leaves is not None
         bounds = criterion.subsets()
@@ -121,14 +120,14 @@ class _Screen:
         values = bounds(
             criterion, masks.astype(dtype_of(criterion)), self.limits.members[1, len(choices) :, 0]
         )
-        fits = self._fits(self._used(choices)[:, None, :] + self.leaves[:, :, None])
+        fits = self._fits(self._used(choices)[:, :, None] + self.leaves[:, None, :])
         return jnp.where(fits, _eased(values, criterion), jnp.inf)
 
 
 def _eased(values: Array, criterion: Criterion) -> Array:
     """`values` lowered by what rounding could have added; exact prices are left alone."""
     margin = 0.0 if criterion.traits.linear else MARGIN[values.dtype.itemsize]
-    eased = values * (1 - margin * jnp.sign(values)) - margin * criterion.traits.logarithmic
+    eased = values * jnp.where(values > 0, 1 - margin, 1 + margin) - margin * criterion.traits.logarithmic
     return eased.astype(float)
 
 
@@ -142,11 +141,14 @@ def screen_step(screen: _Screen, part: tuple[Array, Array, Array, Array]) -> tup
     def step(index: Array, outputs: tuple[Array, Array]) -> tuple[Array, Array]:
         positions = firsts[index] + jnp.arange(screen.chunk)
         choices = screen.ranks.traced_choices(positions * screen.leap % screen.ranks.size)
-        keys = screen.subtrees(choices) if screen.depth else screen.designs(choices, front)[None]
-        kept = outputs[1].at[index % screen.kept].set(jnp.where(positions < stop, keys, jnp.inf))
+        keys = screen.subtrees(choices) if screen.depth else screen.designs(choices, front)[:, None]
+        keys = jnp.maximum(keys, jnp.where(positions < stop, -jnp.inf, jnp.inf)[:, None])
+        # Written into one of several slots, the keys cannot take over the buffer of one of their own inputs.
+        # XLA's CPU code does not vectorise a loop that overwrites its input.
+        kept = lax.dynamic_update_index_in_dim(outputs[1], keys, index % screen.kept, 0)
         return outputs[0].at[index].set(kept[index % screen.kept].min()), kept
 
-    empty = jnp.full(len(firsts), jnp.inf), jnp.full((screen.kept, 2**screen.depth, screen.chunk), jnp.inf)
+    empty = jnp.full(len(firsts), jnp.inf), jnp.full((screen.kept, screen.chunk, 2**screen.depth), jnp.inf)
     return lax.fori_loop(0, used, step, empty)
 
 
@@ -170,7 +172,8 @@ class _Scan:
         self.leap = _leap(self.size) if designs > FEW_DESIGNS else 1
         self.screen = self._screen() if designs > FEW_DESIGNS else None
         self.sampled = any(criterion.traits.sampled for criterion in problem.criteria)
-        self.stride = self.screen.chunk * self.screen.chunks if self.screen else BLOCK // (1 + self.sampled)
+        self.unit = self.screen.chunk if self.screen else BLOCK // (1 + self.sampled)
+        self.length = self.unit * lane_count()  # of the next round
 
     def _screen(self) -> _Screen | None:
         def cheap(criterion: Criterion) -> Criterion | None:
@@ -214,11 +217,10 @@ class _Scan:
         ledger = self.task.ledger
         while start < stop:
             if self.screen is None:
-                end = min(start + self.stride, stop)
+                end = min(start + self.unit, stop)
                 ledger.offer(self.masks(np.arange(start, end), np.zeros(end - start, int)))
             else:
-                # The first round is short, so that there is soon a design to show.
-                end = min(start + self.stride * lane_count() * (CALLS_PER_ROUND if start else 1), stop)
+                end = min(start + self.length, stop)
                 for _ in self._round(self.screen, start, end):
                     yield start
                 # Subtrees hold unequal numbers of designs; this share is exact once all are done.
@@ -240,13 +242,16 @@ class _Scan:
 
         firsts, lanes = np.arange(start, stop, screen.chunk), lane_count()
         calls = min(-(-len(firsts) // (screen.chunks * lanes)) * lanes, len(firsts))
+        began = time.perf_counter()
         minima = call(np.array_split(firsts, calls), 0)
+        growth = min(ROUND_SECONDS / (time.perf_counter() - began), GROWTH)
+        self.length = max(int(growth * len(firsts) / lanes), 1) * lanes * screen.chunk
         order, wanted = np.argsort(minima, kind="stable"), 1
         while len(order := order[_in_reach(ledger, minima[order])]):
             taken, order = firsts[order[:wanted]], order[wanted:]
             keys = call([taken], 1)
-            chunk, leaf, offset = np.nonzero(_in_reach(ledger, keys))
-            yield from self._rescore(taken[chunk] + offset, leaf, keys[chunk, leaf, offset])
+            chunk, offset, leaf = np.nonzero(_in_reach(ledger, keys))
+            yield from self._rescore(taken[chunk] + offset, leaf, keys[chunk, offset, leaf])
             wanted = min(2 * wanted, screen.kept)
 
     def _rescore(self, positions: Ints, leaves: Ints, keys: Floats) -> Iterator[None]:
@@ -273,24 +278,25 @@ def _front_sample(ledger: Ledger) -> Floats:
 
 def _scan_range(task: Task, span: tuple[int, int]) -> tuple[int, float]:
     """A worker's piece: where it ends, and how many positions it did per second."""
-    began = time.perf_counter()
-    *_, stop = _Scan(task).advance(*span)
+    began, scan = time.perf_counter(), _Scan(task)
+    scan.length = span[1] - span[0]
+    *_, stop = scan.advance(*span)
     return stop, (stop - span[0]) / (time.perf_counter() - began)
 
 
 def _share_out(scan: _Scan, workers: int, start: int, end: int) -> Iterator[int]:
     """`advance` on a cluster, in pieces that follow its pace and shrink towards the end."""
-    length = scan.stride
+    length = scan.unit
 
     def spans(first: int) -> Iterator[tuple[int, int]]:
         while first < end:
-            least = length // 8 if scan.screen else 0  # setting up a screen takes time too
-            stop = min(first + max(min(length, (end - first) // (2 * workers)), least, 4), end)
+            least = max(length // 8, scan.unit) if scan.screen else 4  # setting up a screen takes time too
+            stop = min(first + max(min(length, (end - first) // (2 * workers)), least), end)
             yield first, stop
             first = stop
 
     for stop, pace in scan.task.stream(_scan_range, spans(start)):
-        length = int(pace * PIECE_SECONDS)
+        length = int(pace * ROUND_SECONDS)
         yield stop
 
 

@@ -41,6 +41,15 @@ def test_subtrees_give_the_best_its_ties_and_the_runners_up(values, name, limits
     np.testing.assert_allclose(result.runner_up_values, np.sort(own)[len(ties) :][:8])
 
 
+def test_a_slow_screen_is_taken_a_chunk_a_lane_so_that_it_can_be_stopped(values, monkeypatch):
+    monkeypatch.setattr(enumeration, "ROUND_SECONDS", 0.0)
+    monkeypatch.setattr(enumeration, "lane_count", lambda: 1)
+    problem, shares = snd.Problem(criterion("a"), costs=COSTS, budget=30), set()
+    result = driver.run(problem, Settings("enumerate"), progress=lambda done, *_: shares.add(done))
+    assert result.value == pytest.approx(values["a"][MASKS @ COSTS <= 30].min())
+    assert sorted(shares) == [0, 0.25, 0.5, 0.75]  # 32 subtrees, in chunks of 8
+
+
 def test_a_front_that_is_stopped_at_every_chance_is_still_exact(values):
     problem, held = snd.Problem([snd.criteria.cost(COSTS), criterion("a")], costs=COSTS), Held({})
     while (result := driver.run(problem, Settings("enumerate"), checkpoint=held, turn=0)).stopped:

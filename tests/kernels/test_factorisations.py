@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from snd_jax.kernels import cholesky, lapack
-from snd_jax.kernels.logarithm import log
+from snd_jax.kernels.logarithm import log, log_above
 from snd_jax.kernels.sweep import sweep
 
 SIZE, BATCH = 7, 400
@@ -64,3 +64,9 @@ def test_the_logarithm_is_numpys():
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
     assert jax.grad(log)(4.0) == 0.25
+
+
+def test_the_screens_logarithm_is_never_too_low():
+    x = np.concatenate([np.geomspace(1e-100, 10, 5000), np.linspace(0.7, 1.42, 5000)])
+    excess = jax.jit(log_above)(x) - np.log(x)
+    assert 0 < excess.min() < excess.max() < 2e-9
