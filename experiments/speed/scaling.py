@@ -19,7 +19,7 @@ from snd_jax.search import driver
 from snd_jax.search.registry import Settings
 from speed.enumeration import case, in_new_process
 
-SIZE = 30
+SIZE, REPEATS = 31, 3
 WAYS = {"threads": "two threads", "devices": "two CPU devices", "workers": "two Dask workers"}
 
 
@@ -31,10 +31,11 @@ def measure(way: str) -> tuple[float, float, int]:
     select_device("cpu")
     problem = case("d", SIZE)[1]
     with connect("local") if way == "workers" else contextlib.nullcontext() as cluster:
-        for _ in range(2):  # the first compiles
-            result = driver.run(problem, Settings("enumerate"), cluster=cluster)
+        solve = partial(driver.run, problem, Settings("enumerate"), cluster=cluster)
+        result = solve()  # compiles
+        seconds = min(solve().seconds for _ in range(REPEATS))
     assert result.status == "optimal"
-    return result.seconds, result.value, result.evaluated
+    return seconds, result.value, result.evaluated
 
 
 def run() -> Iterator[Comparison]:
