@@ -8,6 +8,7 @@ import functools
 import math
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -108,12 +109,13 @@ def _over_devices(step: Step, shared: Any, parts: Sequence[Any], fetch: Callable
             _drop_lane(jax.tree.map(functools.partial(_shard, own), output)) for own in devices[: len(group)]
         ]
 
-    groups = [list(parts[start : start + len(devices)]) for start in range(0, len(parts), len(devices))]
-    outputs = []
-    for first in range(0, len(groups), AHEAD):
-        launched = [output for group in groups[first : first + AHEAD] for output in launch(group)]
-        outputs += [fetch(output) for output in launched]
-    return outputs
+    outputs: list[Any] = []
+    waiting: deque[Any] = deque()
+    for start in range(0, len(parts), len(devices)):
+        while len(waiting) >= AHEAD * len(devices):
+            outputs.append(fetch(waiting.popleft()))
+        waiting.extend(launch(list(parts[start : start + len(devices)])))
+    return outputs + [fetch(output) for output in waiting]
 
 
 def _shard(device: Any, array: jax.Array) -> jax.Array:

@@ -39,7 +39,7 @@ FRONT_SAMPLE = 128
 # A screen passes designs this close to the threshold, since its rounding differs from the ledger's.
 MARGIN = {4: 1e-3, 8: 1e-7}
 # One call of the screen takes at most this many keys and chunks, and hands back about KEPT_KEYS of them.
-CPU_KEYS, GPU_KEYS, MOST_CHUNKS, KEPT_KEYS = 2**21, 2**28, 256, 2**14
+CPU_KEYS, GPU_KEYS, MOST_CHUNKS, KEPT_KEYS = 2**23, 2**28, 256, 2**14
 # A round of screening, here or on a cluster's worker, should last this long: the lanes wait for each other
 # at its end, and Ctrl-C waits for it. Rounds start at a chunk a lane, and grow by at most GROWTH.
 ROUND_SECONDS, GROWTH = 1.0, 16
