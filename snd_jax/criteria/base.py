@@ -66,7 +66,7 @@ class Criterion:
         return evaluate({"value": self}, masks)["value"]
 
     def chunk(self, batch: int) -> int:
-        """How many of `batch` designs `score` should see at once. Each answer costs a compilation."""
+        """About how many of `batch` designs `score` should see at once. Each answer costs a compilation."""
         return min(chunk_size(16 * self.size), 256)
 
     def explain(self, mask: ArrayLike) -> Details:

@@ -41,6 +41,11 @@ def chunk_size(footprint: int, *, least: int = 1) -> int:
     return max(1 << (fitting.bit_length() - 1) >> _halvings, 1)
 
 
+def staggered(chunk: int) -> int:
+    """A slightly longer chunk for a CPU, where rows a power of two apart compete for the same cache sets."""
+    return chunk + 16 if on_cpu() and chunk % 64 == 0 else chunk
+
+
 def halve_on_exhaustion(error: Exception) -> None:
     """Halve all later chunks if `error` says that the device ran out of memory; otherwise raise it."""
     global _halvings

@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from snd_jax.execution import blas, compiler
-from snd_jax.execution.chunks import map_first, on_cpu
+from snd_jax.execution.chunks import map_first, on_cpu, staggered
 from snd_jax.kernels.pytree import pytree, static
 
 Step = Callable[[Any, Any], Any]
@@ -154,7 +154,8 @@ def map_rows(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
     capacity = min(max(SLAB_NUMBERS // (chunk * max(width, 1)), 1), SLAB_CHUNKS)
     chunks, lanes = max(-(-size // chunk), 1), lane_count()
     if size >= LARGE_BATCH and chunks >= LARGE_SLAB * capacity * lanes:
-        capacity *= LARGE_SLAB
+        capacity, chunk = capacity * LARGE_SLAB, staggered(chunk)
+        chunks = -(-size // chunk)
     slabs = -(-chunks // (capacity * lanes)) * lanes
     stride = chunk * (capacity if slabs > 4 * lanes else -(-chunks // slabs))
 
