@@ -152,10 +152,10 @@ def map_rows(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
     arrays = jax.tree.leaves(batch)
     size, width = len(arrays[0]), sum(math.prod(array.shape[1:]) for array in arrays)
     capacity = min(max(SLAB_NUMBERS // (chunk * max(width, 1)), 1), SLAB_CHUNKS)
-    chunks, lanes = max(-(-size // chunk), 1), lane_count()
-    if size >= LARGE_BATCH and chunks >= LARGE_SLAB * capacity * lanes:
+    lanes = lane_count()
+    if size >= max(LARGE_BATCH, LARGE_SLAB * capacity * chunk * lanes):
         capacity, chunk = capacity * LARGE_SLAB, staggered(chunk)
-        chunks = -(-size // chunk)
+    chunks = max(-(-size // chunk), 1)
     slabs = -(-chunks // (capacity * lanes)) * lanes
     stride = chunk * (capacity if slabs > 4 * lanes else -(-chunks // slabs))
 
