@@ -1,6 +1,7 @@
 """Names that a package exports without importing them until they are used, so that JAX loads late."""
 
 import importlib
+import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,3 +17,9 @@ def exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
         return module if is_the_module else getattr(module, name)
 
     return find
+
+
+def import_every_module(package: str) -> None:
+    """Import each module of `package`, so that it registers what it defines."""
+    for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
+        importlib.import_module(f"{package}.{module.name}")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from snd_jax.study.build import Builder
+from snd_jax.config.build import Builder
 from snd_jax.study.cases import load_study
 
 REFERENCE = json.loads((Path(__file__).parent / "data" / "gross-errors.json").read_text())

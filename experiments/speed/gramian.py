@@ -10,8 +10,8 @@ from timing import Comparison, best_time, timed
 
 import snd_jax as snd
 from snd_jax.arrays import Floats
-from snd_jax.plants.models import HOLDUPS
-from snd_jax.plants.perturbations import _responses
+from snd_jax.plants.ode.models import HOLDUPS
+from snd_jax.plants.ode.perturbations import _responses
 
 HORIZON, SIZE = 100.0, 0.1
 LIQUID = np.where(np.arange(1, 32) >= 17, 1.0, 0.6)

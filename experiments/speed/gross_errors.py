@@ -11,7 +11,7 @@ from scipy import special
 from timing import Comparison, best_time, timed
 
 import snd_jax as snd
-from snd_jax.study.build import Builder
+from snd_jax.config.build import Builder
 from snd_jax.study.cases import load_study
 
 CRITICAL = special.ndtri(0.975)

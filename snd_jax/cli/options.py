@@ -11,8 +11,8 @@ from snd_jax.errors import InputError, located
 
 if TYPE_CHECKING:
     from snd_jax.arrays import Bools
+    from snd_jax.config.build import Builder
     from snd_jax.plants.candidates import Network
-    from snd_jax.study.build import Builder
     from snd_jax.study.cases import Study
 
 
@@ -53,7 +53,7 @@ def prepare(
     study: "Study", points: list[dict[str, Any]], device: Device | None, designs: Sequence[str] = ()
 ) -> "Builder":
     """Check every point's config, and the designs, so that errors come at once, and only then start JAX."""
-    from snd_jax.study.build import Builder
+    from snd_jax.config.build import Builder
 
     builder = Builder()
 

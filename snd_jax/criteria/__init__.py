@@ -2,9 +2,7 @@
 
 from snd_jax.criteria.base import Criterion as Criterion
 from snd_jax.criteria.base import Traits as Traits
-from snd_jax.criteria.filters.public import kalman as kalman
-from snd_jax.criteria.filters.public import multirate as multirate
-from snd_jax.criteria.filters.rank import observability as observability
+from snd_jax.criteria.gramian.builders import gramian as gramian
 from snd_jax.criteria.gross_errors.classical import detectability as detectability
 from snd_jax.criteria.gross_errors.classical import precision as precision
 from snd_jax.criteria.gross_errors.classical import residual_precision as residual_precision
@@ -12,14 +10,16 @@ from snd_jax.criteria.gross_errors.classical import resilience as resilience
 from snd_jax.criteria.gross_errors.value import accuracy as accuracy
 from snd_jax.criteria.gross_errors.value import loss as loss
 from snd_jax.criteria.gross_errors.value import loss_plus_cost as loss_plus_cost
+from snd_jax.criteria.kalman.builders import kalman as kalman
+from snd_jax.criteria.kalman.builders import multirate as multirate
+from snd_jax.criteria.kalman.observability import observability as observability
 from snd_jax.criteria.linear import cost as cost
 from snd_jax.criteria.linear import count as count
 from snd_jax.criteria.non_gaussian.sampled import sampled_kld as sampled_kld
-from snd_jax.criteria.parameters import gramian as gramian
-from snd_jax.criteria.steady import a_optimal as a_optimal
-from snd_jax.criteria.steady import d_optimal as d_optimal
-from snd_jax.criteria.steady import e_optimal as e_optimal
-from snd_jax.criteria.steady import g_optimal as g_optimal
-from snd_jax.criteria.steady import kld as kld
-from snd_jax.criteria.steady import t_optimal as t_optimal
+from snd_jax.criteria.steady.builders import a_optimal as a_optimal
+from snd_jax.criteria.steady.builders import d_optimal as d_optimal
+from snd_jax.criteria.steady.builders import e_optimal as e_optimal
+from snd_jax.criteria.steady.builders import g_optimal as g_optimal
+from snd_jax.criteria.steady.builders import kld as kld
+from snd_jax.criteria.steady.builders import t_optimal as t_optimal
 from snd_jax.criteria.wrapped import custom as custom

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Floats, Ints
-from snd_jax.kernels import lapack
+from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.pytree import Leaf, pytree
 
 Masks = Float[Array, "batch n"]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from snd_jax.kernels import lapack
+from snd_jax.kernels.dense import lapack
 
 Matrices = Float[Array, "batch p p"]
 _Chain = tuple[Array, Array, Array, Array, Array]

@@ -1,23 +1,29 @@
 """Plants, their noise, and the sensors that could go on them. JAX loads only for those that need it."""
 
+import importlib
+
 from snd_jax.lazy import exports
 
 # Not lazy: once imported, the module would hide the function of the same name.
 from snd_jax.plants.state_space import state_space as state_space
 
+# The folder `ode` would hide the function of that name too. It binds the name only on its first import.
+importlib.import_module(f"{__name__}.ode")
+del globals()["ode"]
+
 _HOMES = {
     "balances": ".linear",
-    "OdePlant": ".nonlinear",
-    "ode": ".nonlinear",
-    "column": ".models",
-    "reactor": ".models",
-    "observability_covariance": ".perturbations",
-    "extended_kalman": ".learning",
-    "JointMixture": ".noise",
-    "Laplace": ".noise",
-    "Mixture": ".noise",
-    "StudentT": ".noise",
-    "fit_mixture": ".fitting",
+    "OdePlant": ".ode.plant",
+    "ode": ".ode.plant",
+    "column": ".ode.models",
+    "reactor": ".ode.models",
+    "observability_covariance": ".ode.perturbations",
+    "extended_kalman": ".ode.ekf",
+    "JointMixture": ".noise.distributions",
+    "Laplace": ".noise.distributions",
+    "Mixture": ".noise.distributions",
+    "StudentT": ".noise.distributions",
+    "fit_mixture": ".noise.fitting",
 }
 
 __all__ = [*_HOMES, "state_space"]

@@ -10,7 +10,7 @@ import numpy as np
 from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, listed
-from snd_jax.kernels.echelon import null_space, square_root
+from snd_jax.kernels.dense.echelon import null_space, square_root
 from snd_jax.plants.base import labels, positions
 from snd_jax.plants.linear import LinearPlant, balances
 from snd_jax.plants.state_space import StateSpace

@@ -10,7 +10,7 @@ import numpy as np
 from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, InputWarning, listed
-from snd_jax.kernels.echelon import null_space
+from snd_jax.kernels.dense.echelon import null_space
 from snd_jax.plants.base import Plant, labels, positions
 
 # Nominal values are rounded, so a balance may miss by this share of its throughput without a warning.

@@ -2,11 +2,11 @@
 
 import dataclasses
 
-from snd_jax.search.bounding import can_prune
-from snd_jax.search.enumeration import FEW_DESIGNS, tree_work
+from snd_jax.problem.space import Space
+from snd_jax.search.methods.enumeration import FEW_DESIGNS, tree_work
 from snd_jax.search.ranking import size_of
 from snd_jax.search.registry import Settings
-from snd_jax.search.space import Space
+from snd_jax.search.tree.bounding import can_prune
 
 # The largest searches worth enumerating: by subtrees (in leaves), directly, and with a sampled criterion.
 TREE_MOST = 2**29

@@ -9,8 +9,9 @@ import numpy as np
 from snd_jax.arrays import Bools, Floats
 from snd_jax.errors import InputError
 from snd_jax.problem import Problem, tolerance
-from snd_jax.search import driver, relax
+from snd_jax.search import driver
 from snd_jax.search.auto import PROOF_SECONDS
+from snd_jax.search.methods import relax
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
 
@@ -38,13 +39,13 @@ class Comparison:
 
 def _relaxed(problem: Problem, settings: Settings) -> tuple[list[Row], Floats | None]:
     task, began = Task(problem, settings), time.perf_counter()
-    every = [] if relax.objection(problem) else list(relax.relaxed_weights(task))
+    every = [] if relax.why_not_applicable(problem) else list(relax.relaxed_weights(task))
     if not every:
         return [Row(name, "does not apply") for name in ("relaxed bound", "plain rounding")], None
-    bound = task.ledger.bound if np.isfinite(task.ledger.bound) and task.ledger.sure else None
-    spent = task.ledger.evaluated, time.perf_counter() - began
+    bound = task.pool.bound if np.isfinite(task.pool.bound) and task.pool.sure else None
+    spent = task.pool.evaluated, time.perf_counter() - began
     rows = [Row("relaxed bound", "no bound" if bound is None else "bound", bound, bound, *spent)]
-    rounded = Task(problem, settings).ledger
+    rounded = Task(problem, settings).pool
     rounded.offer(relax.plain_rounding(task, every[-1]))
     status, value = ("feasible", rounded.best) if len(rounded.masks) else ("unknown", None)
     return [
@@ -59,7 +60,7 @@ def compare(problem: Problem, settings: Settings, progress: driver.Progress | No
         raise InputError("A comparison takes one objective; `snd run` traces the front of several.")
     rows, weights = _relaxed(problem, settings)
     limit = PROOF_SECONDS if settings.time_limit is None else settings.time_limit
-    proof = "enumerate" if driver.objection("exact", problem) else "exact"
+    proof = "enumerate" if driver.why_not_applicable("exact", problem) else "exact"
     methods = {
         "rounding, enumeration and swaps": "relax",
         "greedy": "greedy",
@@ -68,7 +69,7 @@ def compare(problem: Problem, settings: Settings, progress: driver.Progress | No
     }
     notes, mask, best, interrupted = [], None, np.inf, False
     for name, method in methods.items():
-        if reason := driver.objection(method, problem):
+        if reason := driver.why_not_applicable(method, problem):
             rows.append(Row(name, "does not apply"))
             notes.append(f"`{method}` does not apply: {reason}")
             continue

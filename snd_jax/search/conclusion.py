@@ -7,7 +7,7 @@ import numpy as np
 from snd_jax.arrays import Floats
 from snd_jax.problem import Front, Result, Status
 from snd_jax.search import pareto
-from snd_jax.search.ledger import MOST_TIES, RUNNERS_UP, Ledger
+from snd_jax.search.pool import MOST_TIES, RUNNERS_UP, SolutionPool
 from snd_jax.search.task import Task
 
 _STOPPED = {
@@ -19,62 +19,62 @@ _STOPPED = {
 
 def drop_idle_sensors(task: Task) -> None:
     """When there are too many ties to list, the cheapest may be missing: drop what adds nothing."""
-    ledger, problem = task.ledger, task.problem
-    while ledger.tied > MOST_TIES and problem.count is None:
-        best = ledger.masks[0]
+    pool, problem = task.pool, task.problem
+    while pool.tied > MOST_TIES and problem.count is None:
+        best = pool.masks[0]
         fewer = best & ~np.eye(problem.size, dtype=bool)[best & problem.free]
-        ledger.tied = MOST_TIES  # which lets further ties in
-        ledger.offer(task.space.masks(task.space.choices(fewer)))
-        ledger.tied = MOST_TIES + 1 if ledger.tied == MOST_TIES else ledger.tied
-        if np.array_equal(best, ledger.masks[0]):
+        pool.tied = MOST_TIES  # which lets further ties in
+        pool.add(task.space.masks(task.space.choices(fewer)))
+        pool.tied = MOST_TIES + 1 if pool.tied == MOST_TIES else pool.tied
+        if np.array_equal(best, pool.masks[0]):
             return
 
 
-def _front(ledger: Ledger) -> Front:
-    worst, span = ledger.values.max(axis=0), np.ptp(ledger.values, axis=0)
+def _front(pool: SolutionPool) -> Front:
+    worst, span = pool.values.max(axis=0), np.ptp(pool.values, axis=0)
     reference = worst + 0.1 * np.where(span > 0, span, np.where(worst != 0, np.abs(worst), 1))
-    volume = pareto.hypervolume(ledger.values, reference)
-    return Front(ledger.masks, ledger.values, pareto.knee(ledger.values), reference, volume)
+    volume = pareto.hypervolume(pool.values, reference)
+    return Front(pool.masks, pool.values, pareto.knee(pool.values), reference, volume)
 
 
 def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Result:
-    ledger, objective, notes = task.ledger, task.problem.objectives[0], list(task.notes)
-    found, proved = bool(len(ledger.masks)), ledger.closed and ledger.sure
+    pool, objective, notes = task.pool, task.problem.objectives[0], list(task.notes)
+    found, proved = bool(len(pool.masks)), pool.closed and pool.sure
     status: Status = ("optimal" if proved else "feasible") if found else "infeasible" if proved else "unknown"
-    front = _front(ledger) if found and ledger.is_front else None
+    front = _front(pool) if found and pool.is_front else None
     winner = front.knee if front else 0
-    mask = ledger.masks[winner] if found else None
-    value = float(ledger.values[winner, 0]) if found else np.inf
-    bound = value if proved else min(ledger.bound, value)
+    mask = pool.masks[winner] if found else None
+    value = float(pool.values[winner, 0]) if found else np.inf
+    bound = value if proved else min(pool.bound, value)
 
     if stopped:
         notes.append(_STOPPED[stopped])
-    if not ledger.sure:
+    if not pool.sure:
         cause = "in float32" if task.settings.precision == "float32" else "on a part of the draws"
         notes.append(f"Designs were screened {cause}, so nothing is claimed as proved.")
-    if ledger.tied > MOST_TIES:
+    if pool.tied > MOST_TIES:
         notes.append(f"Only the first {MOST_TIES} ties are listed; there may be more.")
-    rest = slice(0, 0) if front else slice(ledger.tied, None)
+    rest = slice(0, 0) if front else slice(pool.tied, None)
     standard_error = indistinct = None
     if mask is not None and objective.traits.sampled:
         standard_error = float(objective.standard_error(mask[None])[0])
-        others = ledger.masks[rest]
+        others = pool.masks[rest]
         errors = objective.difference_error(others, mask) if len(others) else np.zeros(0)
-        indistinct = others[ledger.values[rest, 0] - value <= 2 * errors]
+        indistinct = others[pool.values[rest, 0] - value <= 2 * errors]
     if proved and any(criterion.traits.sampled for criterion in task.problem.criteria):
         notes.append("The proof holds for the draws used.")
     return Result(
         status=status,
         mask=mask,
         value=value,
-        bound=bound if np.isfinite(bound) and ledger.sure and not ledger.is_front else None,
+        bound=bound if np.isfinite(bound) and pool.sure and not pool.is_front else None,
         cost=None if mask is None else float(mask @ task.problem.costs),
-        evaluated=ledger.evaluated,
+        evaluated=pool.evaluated,
         seconds=seconds,
         method=task.settings.method,
-        ties=ledger.masks[1 : max(ledger.tied, 1)],
-        runners_up=ledger.masks[rest][:RUNNERS_UP],
-        runner_up_values=ledger.values[rest, 0][:RUNNERS_UP],
+        ties=pool.masks[1 : max(pool.tied, 1)],
+        runners_up=pool.masks[rest][:RUNNERS_UP],
+        runner_up_values=pool.values[rest, 0][:RUNNERS_UP],
         notes=tuple(notes),
         stopped=stopped,
         weights=task.weights,

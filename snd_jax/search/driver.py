@@ -59,9 +59,11 @@ def solve(
     return run(problem, Settings(method, **settings), start=start)
 
 
-def objection(method: str, problem: Problem) -> str | None:
+def why_not_applicable(method: str, problem: Problem) -> str | None:
     """Why `method` does not apply to `problem`, if it does not."""
-    return _module(method).objection(problem)
+    module = _module(method)
+    # Release 0.1.0 called this function `objection`.
+    return (getattr(module, "why_not_applicable", None) or module.objection)(problem)
 
 
 def _module(method: str) -> Any:
@@ -95,15 +97,15 @@ def run(
         task.settings, reason = auto.choose(task.space, settings)
         task.notes.append(reason)
     method = task.settings.method
-    if (reason_not := objection(method, problem)) is not None:
+    if (reason_not := why_not_applicable(method, problem)) is not None:
         raise InputError(f"Method `{method}` does not apply: {reason_not}")
 
     with _interrupts() as interrupted:
         if not watch.restore() and start is not None:
-            task.ledger.offer(np.asarray(checked_masks(start, problem.size), bool).reshape(-1, problem.size))
+            task.pool.add(np.asarray(checked_masks(start, problem.size), bool).reshape(-1, problem.size))
         stopped = None if infeasible.is_evident(task) else watch.follow(_module(method).search, interrupted)
         drop_idle_sensors(task)
-        if diagnose and stopped is None and task.ledger.closed and not len(task.ledger.masks):
+        if diagnose and stopped is None and task.pool.closed and not len(task.pool.masks):
             task.notes += infeasible.explain(problem, settings, lambda *job: run(*job, diagnose=False))
     watch.note()
     return conclude(task, stopped, watch.seconds, np.array(watch.history))
@@ -128,7 +130,7 @@ class _Watch:
     def restore(self) -> bool:
         saved = self.checkpoint.load() if self.checkpoint else {}
         if saved:
-            self.task.ledger.absorb(saved["ledger"])
+            self.task.pool.absorb(saved["ledger"])
             # Another release may pick another method, which starts from the designs found.
             if saved["run"]["method"] == self.task.settings.method:
                 self.task.saved, self.task.weights = saved["search"], saved["run"].get("weights")
@@ -142,15 +144,15 @@ class _Watch:
             return
         own: State = {"method": task.settings.method, "seconds": before, "history": np.array(self.history)}
         own |= {} if task.weights is None else {"weights": task.weights}
-        self.checkpoint.save({"ledger": task.ledger.state(), "search": task.snapshot(), "run": own})
-        # A large frontier is slow to write, so writing is kept to a twentieth of the time, unless every step
+        self.checkpoint.save({"ledger": task.pool.state(), "search": task.snapshot(), "run": own})
+        # A large queue is slow to write, so writing is kept to a twentieth of the time, unless every step
         # is to be saved.
         interval = self.checkpoint.interval
         self.next_save = self.seconds + (max(interval, 20 * (self.seconds - before)) if interval else 0)
 
     def note(self) -> None:
-        ledger = self.task.ledger
-        row = self.seconds, ledger.best, min(ledger.bound, ledger.best) if ledger.sure else -np.inf
+        pool = self.task.pool
+        row = self.seconds, pool.best, min(pool.bound, pool.best) if pool.sure else -np.inf
         if len(self.history) > 1 and tuple(self.history[-2][1:]) == row[1:]:
             self.history.pop()
         if len(self.history) >= HISTORY_ROWS:
@@ -158,13 +160,13 @@ class _Watch:
         self.history.append(row)
 
     def _reason_to_stop(self, interrupted: threading.Event) -> Stop | None:
-        ledger, settings = self.task.ledger, self.task.settings
+        pool, settings = self.task.pool, self.task.settings
         if interrupted.is_set():
             return "interrupt"
         if settings.time_limit is not None and self.seconds >= settings.time_limit:
             return "time_limit"
-        has_gap = settings.gap > 0 and not ledger.is_front and ledger.best < np.inf and not ledger.closed
-        return "gap" if has_gap and ledger.best - ledger.bound <= settings.gap * abs(ledger.best) else None
+        has_gap = settings.gap > 0 and not pool.is_front and pool.best < np.inf and not pool.closed
+        return "gap" if has_gap and pool.best - pool.bound <= settings.gap * abs(pool.best) else None
 
     def _turn_is_over(self) -> bool:
         """Waits until the position moves, since what was done since it last moved would be done again."""

@@ -34,7 +34,7 @@ def is_evident(task: Task) -> bool:
     ]
     for prices, limit in limits:
         if limit < np.inf and any(mask @ prices > limit for mask in cheapest_designs(problem, prices)):
-            task.ledger.raise_bound(np.inf)
+            task.pool.raise_bound(np.inf)
             return True
     return False
 

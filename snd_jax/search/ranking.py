@@ -17,7 +17,7 @@ from jaxtyping import Array, Int
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.kernels.pytree import Leaf, pytree
 from snd_jax.problem import Problem
-from snd_jax.search.space import Space
+from snd_jax.problem.space import Space
 
 MOST_LEVELS = 4096
 TABLE_ENTRIES = 2**21

@@ -7,15 +7,15 @@ from typing import Any, Literal
 
 from snd_jax.errors import InputError, suggest
 
-# Each method is a module of this package with `search(task)` and `objection(problem)`.
+# Each method is a module of this package with `search(task)` and `why_not_applicable(problem)`.
 METHODS = {
-    "enumerate": "enumeration",
-    "relax": "relax",
-    "exact": "exact",
-    "greedy": "greedy",
-    "genetic": "genetic",
-    "nsga2": "nsga2",
-    "cutsets": "cutsets",
+    "enumerate": "methods.enumeration",
+    "relax": "methods.relax",
+    "exact": "methods.exact",
+    "greedy": "methods.greedy",
+    "genetic": "methods.genetic",
+    "nsga2": "methods.nsga2",
+    "cutsets": "methods.cutsets",
 }
 
 

@@ -1,6 +1,6 @@
 """What a search is handed, and what it hands back as it goes.
 
-A search is a generator `search(task)`. It offers designs and bounds to the ledger, and yields often: the
+A search is a generator `search(task)`. It offers designs and bounds to the pool, and yields often: the
 share of its work that is done, or None if it cannot tell. At any yield the driver may save it or stop it.
 """
 
@@ -17,9 +17,9 @@ from snd_jax.criteria.base import Criterion
 from snd_jax.execution.cluster import Cluster
 from snd_jax.kernels.pytree import on_device
 from snd_jax.problem import Problem
-from snd_jax.search.ledger import Ledger
+from snd_jax.problem.space import Space
+from snd_jax.search.pool import SolutionPool
 from snd_jax.search.registry import Settings
-from snd_jax.search.space import Space
 
 Steps = Iterator[float | None]
 State = dict[str, Any]
@@ -38,8 +38,13 @@ class Task:
     notes: list[str] = field(default_factory=list)
 
     @cached_property
-    def ledger(self) -> Ledger:
-        return Ledger(self.problem)
+    def pool(self) -> SolutionPool:
+        return SolutionPool(self.problem)
+
+    @property
+    def ledger(self) -> SolutionPool:
+        """The name of `pool` in release 0.1.0."""
+        return self.pool
 
     @cached_property
     def space(self) -> Space:
@@ -54,16 +59,16 @@ class Task:
         """`criterion` in the precision asked for screening. Single precision gives up the proof."""
         if self.settings.precision == "float64":
             return criterion
-        self.ledger.sure = False
+        self.pool.sure = False
         return on_device(jax.device_get(criterion), np.float32)
 
     def stream(self, work: Callable[["Task", Any], Any], pieces: Iterable[Any]) -> Iterator[Any]:
         """`work(task, piece)` on the workers, in order, each starting from the designs found so far."""
         assert self.cluster is not None
         fresh = {"evaluated": 0, "bound": -np.inf}
-        jobs = ((self.settings, self.ledger.state() | fresh, work, piece) for piece in pieces)
+        jobs = ((self.settings, self.pool.state() | fresh, work, piece) for piece in pieces)
         for state, rest in self.cluster.stream(_remotely, self.problem, jobs):
-            self.ledger.absorb(state)
+            self.pool.absorb(state)
             yield rest
 
     def delegate(self, work: Callable[["Task", Any], Any], pieces: Iterable[Any]) -> list[Any]:
@@ -76,9 +81,9 @@ def _remotely(
 ) -> tuple[State, Any]:
     settings, known, work, piece = job
     task = Task(problem, settings)
-    task.ledger.absorb(known)
+    task.pool.absorb(known)
     rest = work(task, piece)
-    return task.ledger.state() | {"bound": -np.inf}, rest
+    return task.pool.state() | {"bound": -np.inf}, rest
 
 
 def single_objective(problem: Problem) -> str | None:

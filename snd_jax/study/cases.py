@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from snd_jax.config.build import Builder
+from snd_jax.config.messages import parse_toml
+from snd_jax.config.model import Config, validate
 from snd_jax.errors import InputError, located, suggest
 from snd_jax.readers import read_text
-from snd_jax.study.build import Builder
-from snd_jax.study.config import Config, validate
-from snd_jax.study.mistakes import parse_toml
 from snd_jax.study.store import load_result
 
 if TYPE_CHECKING:

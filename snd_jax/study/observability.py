@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snd_jax.kernels.echelon import in_row_space, independent_rows, null_space, square_root
+from snd_jax.kernels.dense.echelon import in_row_space, independent_rows, null_space, square_root
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
 

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from snd_jax import __version__
+from snd_jax.config.build import Builder
+from snd_jax.config.model import Config
 from snd_jax.errors import located
 from snd_jax.execution.cluster import Cluster
 from snd_jax.search import driver
 from snd_jax.search.checkpoint import Checkpoint, Held
 from snd_jax.study import records
-from snd_jax.study.build import Builder
 from snd_jax.study.cases import Study
-from snd_jax.study.config import Config
 from snd_jax.study.folder import Folder
 from snd_jax.study.records import Record
 from snd_jax.study.store import FORMAT, plain

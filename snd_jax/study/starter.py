@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from snd_jax.config.build import Builder
+from snd_jax.config.model import validate
 from snd_jax.errors import InputError, InputWarning, listed, located, suggest
 from snd_jax.files import write_atomically
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
 from snd_jax.readers import read_catalogue, read_streams
 from snd_jax.readers.cells import split_spec
-from snd_jax.study.build import Builder
 from snd_jax.study.cases import bundled
-from snd_jax.study.config import validate
 from snd_jax.study.observability import observability
 
 Record = dict[str, Any]

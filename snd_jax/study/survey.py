@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from snd_jax.config.build import Builder
+from snd_jax.config.model import Config
 from snd_jax.errors import listed, located
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
-from snd_jax.study.build import Builder
 from snd_jax.study.cases import Study
-from snd_jax.study.config import Config
 from snd_jax.study.observability import Observability, observability
 
 if TYPE_CHECKING:
@@ -46,9 +46,9 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
     for point, own in configs:
         with located(study.where(point)):
             problems.append(builder.problem(own))
+    from snd_jax.problem.space import Space
     from snd_jax.search.auto import choose
     from snd_jax.search.ranking import count_designs
-    from snd_jax.search.space import Space
 
     with located(study.source):
         sizes = [count_designs(problem) for problem in problems]

@@ -9,7 +9,7 @@ import pytest
 import snd_jax as snd
 from snd_jax.criteria import multirate, observability
 from snd_jax.criteria.base import values_of
-from snd_jax.criteria.filters.tables import Tabulated
+from snd_jax.criteria.kalman.blocks import Tabulated
 from tests.contract import check_criterion
 from tests.filtering import MASKS, by_steps, seeded
 

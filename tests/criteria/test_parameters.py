@@ -8,7 +8,7 @@ import pytest
 
 import snd_jax as snd
 from snd_jax.criteria import gramian
-from snd_jax.plants.perturbations import ObservabilityCovariance
+from snd_jax.plants.ode.perturbations import ObservabilityCovariance
 from tests.contract import check_criterion
 
 MEASURES = {

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
+from snd_jax.config.build import Builder
+from snd_jax.config.model import validate
 from snd_jax.execution.devices import describe, keep_compiled_programs, select_device
 from snd_jax.search import driver
-from snd_jax.study.build import Builder
-from snd_jax.study.config import validate
 
 MIXTURE = {"weights": [0.8, 0.2], "means": [0.2, -0.8], "sds": [0.3, 0.4]}
 

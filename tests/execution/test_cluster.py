@@ -9,11 +9,11 @@ import distributed
 import pytest
 
 import snd_jax as snd
+from snd_jax.config.build import Builder
 from snd_jax.execution import cluster as clusters
 from snd_jax.execution.cluster import Cluster, connect
 from snd_jax.search import driver
 from snd_jax.study import runner
-from snd_jax.study.build import Builder
 from snd_jax.study.cases import load_study
 from snd_jax.study.folder import Folder
 from tests.execution import cases

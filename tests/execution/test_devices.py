@@ -13,7 +13,8 @@ import pytest
 import snd_jax as snd
 from snd_jax.execution import chunks, lanes
 from snd_jax.execution.devices import select_device
-from snd_jax.search import driver, enumeration
+from snd_jax.search import driver
+from snd_jax.search.methods import enumeration
 from tests.execution import cases
 from tests.processes import python
 

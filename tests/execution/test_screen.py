@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import snd_jax as snd
-from snd_jax.search import driver, enumeration
+from snd_jax.search import driver
 from snd_jax.search.checkpoint import Held
+from snd_jax.search.methods import enumeration
 from snd_jax.search.registry import Settings
 
 SIZE = 17

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 
-from snd_jax.kernels import cholesky, lapack
-from snd_jax.kernels.logarithm import log, log_above
-from snd_jax.kernels.sweep import sweep
+from snd_jax.kernels.dense import cholesky, lapack
+from snd_jax.kernels.dense.logarithm import log, log_above
+from snd_jax.kernels.dense.sweep import sweep
 
 SIZE, BATCH = 7, 400
 

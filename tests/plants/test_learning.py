@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 import snd_jax as snd
-from snd_jax.kernels.exponential import exponentials
+from snd_jax.kernels.dense.exponential import exponentials
 
 STORED = json.loads((Path(__file__).parents[1] / "data" / "gramian.json").read_text())["column"]["filter"]
 

@@ -4,7 +4,7 @@ from scipy import stats
 
 from snd_jax import InputError
 from snd_jax.plants import JointMixture, Laplace, Mixture, StudentT, fit_mixture
-from snd_jax.plants.noise import noise_models
+from snd_jax.plants.noise.distributions import noise_models
 
 TWO_MODES = Mixture([0.7, 0.3], [3, -7], [0.4, 0.5])
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import snd_jax as snd
-from snd_jax.plants.equilibrium import growth_rate
+from snd_jax.plants.ode.equilibrium import growth_rate
 
 
 def tanks(x, p, u):

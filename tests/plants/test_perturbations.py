@@ -10,7 +10,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 import snd_jax as snd
 from snd_jax.plants import observability_covariance
-from snd_jax.plants.perturbations import _responses
+from snd_jax.plants.ode.perturbations import _responses
 from tests.contract import assert_lowers_for_cuda
 
 STORED = json.loads((Path(__file__).parents[1] / "data" / "gramian.json").read_text())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import snd_jax as snd
-from snd_jax.search import exact, relax
+from snd_jax.search.methods import exact, relax
 from tests.problems import brute_force, problem_of
 
 # Each criterion and each kind of limit at least once. A family costs a compilation; a seed costs little.

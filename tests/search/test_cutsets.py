@@ -3,7 +3,7 @@ import pytest
 
 import snd_jax as snd
 from snd_jax.criteria.base import values_of
-from snd_jax.search.cutsets import cutsets_through
+from snd_jax.search.methods.cutsets import cutsets_through
 from tests.reconciling import REFERENCE, design, every_design, network
 
 

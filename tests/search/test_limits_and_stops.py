@@ -10,9 +10,12 @@ from scipy.optimize import minimize
 
 import snd_jax as snd
 from snd_jax.criteria import a_optimal, cost, d_optimal
-from snd_jax.search import frontier, pareto, relax, swaps
+from snd_jax.search import pareto
+from snd_jax.search.heuristics import swaps
+from snd_jax.search.methods import relax
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
+from snd_jax.search.tree import queue
 from tests.problems import problem_of
 
 
@@ -102,7 +105,7 @@ def test_a_search_that_stops_early_keeps_a_true_bound(wide, method):
 
 
 def test_the_proof_survives_a_full_frontier(wide, monkeypatch):
-    monkeypatch.setattr(frontier, "MOST_BYTES", 500)
+    monkeypatch.setattr(queue, "MOST_BYTES", 500)
     result = snd.solve(wide[1], "exact")
     assert (result.status, result.value) == ("optimal", pytest.approx(wide[2]))
 
@@ -149,13 +152,11 @@ def test_bundles_of_exchanges_keep_to_the_budget_and_end_where_no_single_one_hel
     task = Task(snd.Problem(d_optimal(rows, 1.0), costs=prices, budget=prices[:12].sum()), Settings())
     descent = swaps.descend(task, np.arange(130)[None] < 12, rng)
     next(descent)
-    assert task.ledger.masks[0, 12:].sum() > 1
+    assert task.pool.masks[0, 12:].sum() > 1
     list(descent)
-    best = task.ledger.masks[0]
+    best = task.pool.masks[0]
     assert best @ prices <= prices[:12].sum()
     single = np.eye(130)
     near = (best - single[best][:, None] + single[~best]).reshape(-1, 130)
     near = near[near @ prices <= prices[:12].sum()]
-    assert (
-        -np.linalg.slogdet(np.einsum("bn,ni,nj->bij", near, rows, rows))[1].max() >= task.ledger.best - 1e-9
-    )
+    assert -np.linalg.slogdet(np.einsum("bn,ni,nj->bij", near, rows, rows))[1].max() >= task.pool.best - 1e-9

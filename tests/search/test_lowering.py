@@ -8,7 +8,8 @@ import pytest
 
 import snd_jax as snd
 from snd_jax.execution import compiler, lanes
-from snd_jax.search import driver, evolution
+from snd_jax.search import driver
+from snd_jax.search.heuristics import evolution
 from tests.contract import assert_lowers_for_cuda
 from tests.execution import cases
 from tests.processes import shared_programs as shared_programs

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import snd_jax as snd
-from snd_jax.study.build import Builder
+from snd_jax.config.build import Builder
+from snd_jax.config.model import validate
 from snd_jax.study.cases import assigned, load_study, parse_setting
-from snd_jax.study.config import validate
 
 
 def network(tmp_path, streams, **tables):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import snd_jax as snd
+from snd_jax.config.build import Builder
+from snd_jax.config.model import validate
 from snd_jax.plants import Mixture
-from snd_jax.study.build import Builder
-from snd_jax.study.config import validate
 
 # Table 1 of Prakash and Bhushan: divergence, 95 % interval, Gaussian half-width and its coverage.
 TABLE_1 = {

@@ -10,10 +10,10 @@ import pytest
 import typer.main
 
 from snd_jax.cli import app
+from snd_jax.config.schema import schema
 from snd_jax.report import plots
 from snd_jax.report.designs import designs_csv
 from snd_jax.search.registry import Settings
-from snd_jax.study.schema import schema
 from tests.report.results import front_run
 
 ROOT = Path(__file__).parents[2]
@@ -91,9 +91,9 @@ def test_the_stated_defaults_of_the_search_are_the_real_ones():
     [
         ("Streams", "plants.base", "MOST_PLACES"),
         ("Candidates", "plants.candidates", "MOST_CANDIDATES"),
-        ("Ways to equip", "search.space", "MOST_OPTIONS"),
+        ("Ways to equip", "problem.space", "MOST_OPTIONS"),
         ("Runs", "study.cases", "MOST_RUNS"),
-        ("Designs", "search.enumeration", "MOST_DESIGNS"),
+        ("Designs", "search.methods.enumeration", "MOST_DESIGNS"),
     ],
 )
 def test_the_stated_size_limits_are_the_real_ones(row, module, constant):

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
+from snd_jax.config.schema import DESCRIPTIONS, schema
 from snd_jax.study.cases import assigned, bundled, load_study
-from snd_jax.study.schema import DESCRIPTIONS, schema
 
 PUBLISHED = json.loads((Path(__file__).parents[2] / "docs" / "config.schema.json").read_text())
 
@@ -19,7 +19,7 @@ def faults(config):
 
 def test_the_published_schema_is_current():
     Draft202012Validator.check_schema(PUBLISHED)
-    assert schema() == PUBLISHED, "Run: python -m snd_jax.study.schema > docs/config.schema.json"
+    assert schema() == PUBLISHED, "Run: python -m snd_jax.config.schema > docs/config.schema.json"
 
 
 @pytest.mark.parametrize("name", bundled())

@@ -20,8 +20,8 @@ from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.reconciliation import Reconciliation
-from snd_jax.criteria.measures import shares
-from snd_jax.criteria.steady import CONVEX
+from snd_jax.criteria.steady.builders import CONVEX
+from snd_jax.criteria.steady.measures import shares
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import Leaf, on_device, pytree
 

@@ -17,11 +17,11 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Masks
-from snd_jax.criteria.information import Information, prepare
+from snd_jax.criteria.steady.information import Information, prepare
 from snd_jax.errors import InputError
 from snd_jax.execution.chunks import chunk_size
-from snd_jax.kernels import lapack
-from snd_jax.kernels.echelon import in_row_space, independent_rows, square_root
+from snd_jax.kernels.dense import lapack
+from snd_jax.kernels.dense.echelon import in_row_space, independent_rows, square_root
 from snd_jax.kernels.pytree import Leaf, pytree, require_precision, static
 from snd_jax.plants.base import labels
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from snd_jax.arrays import Floats
 from snd_jax.execution.chunks import chunk_size
-from snd_jax.kernels import lapack
+from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
 Sample = Float[Array, "q draws"]

@@ -19,13 +19,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.criteria.information import Information
 from snd_jax.criteria.non_gaussian import likelihood
 from snd_jax.criteria.non_gaussian.likelihood import Family, Residuals, Switches
+from snd_jax.criteria.steady.information import Information
 from snd_jax.execution.chunks import chunk_size
-from snd_jax.kernels import lapack
+from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.pytree import Leaf, pytree, static
-from snd_jax.plants.noise import Mixture, Model, draw
+from snd_jax.plants.noise.distributions import Mixture, Model, draw
 
 Points = Float[Array, "p draws"]
 

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from snd_jax.arrays import Floats
 from snd_jax.kernels.pytree import Leaf, pytree, static
-from snd_jax.plants.fitting import fit_mixture
-from snd_jax.plants.noise import Foreign, Laplace, Mixture, Model, StudentT
+from snd_jax.plants.noise.distributions import Foreign, Laplace, Mixture, Model, StudentT
+from snd_jax.plants.noise.fitting import fit_mixture
 
 Residuals = Float[Array, "sensors draws"]
 Switches = Bool[Array, "sensors 1"]

@@ -15,9 +15,7 @@ from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
-from snd_jax.criteria import steady
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask, values_of
-from snd_jax.criteria.covariance import Covariance
 from snd_jax.criteria.non_gaussian.divergence import GROUPS, Divergence, Reference, Windowed, binned, windows
 from snd_jax.criteria.non_gaussian.estimator import (
     MOST_ASSIGNMENTS,
@@ -28,11 +26,13 @@ from snd_jax.criteria.non_gaussian.estimator import (
     with_draws,
 )
 from snd_jax.criteria.non_gaussian.intervals import OUTLINE, density_chart, interval_columns
+from snd_jax.criteria.steady import builders
+from snd_jax.criteria.steady.covariance import Covariance
 from snd_jax.errors import InputError, InputWarning, listed, located
 from snd_jax.execution.lanes import lane_count, map_lanes
-from snd_jax.kernels.echelon import independent_rows
+from snd_jax.kernels.dense.echelon import independent_rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
-from snd_jax.plants.noise import JointMixture, can_sample, draw, noise_models
+from snd_jax.plants.noise.distributions import JointMixture, can_sample, draw, noise_models
 
 SAMPLES_IN_ONE_DIMENSION = 2**17
 SAMPLES_IN_SEVERAL = 2**15
@@ -342,7 +342,7 @@ def sampled_kld(
     if wanted is not None:
         target = {"reference": np.cov(wanted), "shift": wanted.mean(axis=1)}
     variances = np.array([model.variance for model in models])
-    gaussian = steady.kld(readings, variances, of=of, prior=prior, names=names, dtype=dtype, **target)
+    gaussian = builders.kld(readings, variances, of=of, prior=prior, names=names, dtype=dtype, **target)
     assert isinstance(gaussian, Covariance)
     if size > TRUSTED_DIMENSION:
         warnings.warn(_too_many(size), InputWarning, stacklevel=2)

@@ -1,10 +1,6 @@
-"""The tables of a config. Every module here is imported, and registers its plant kinds and criteria.
+"""The home of config tables in release 0.1.0, kept for criteria written against it. New ones go in
+`snd_jax/config/tables`."""
 
-None of them may load JAX when imported: each imports what it builds inside `build`.
-"""
+from snd_jax.lazy import import_every_module
 
-import importlib
-import pkgutil
-
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+import_every_module(__name__)

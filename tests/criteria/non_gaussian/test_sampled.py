@@ -10,7 +10,7 @@ from snd_jax.criteria import kld, sampled_kld
 from snd_jax.criteria.base import score_chunk
 from snd_jax.criteria.non_gaussian import sampled
 from snd_jax.plants import Laplace, Mixture, StudentT
-from snd_jax.plants.noise import noise_models
+from snd_jax.plants.noise.distributions import noise_models
 from tests.contract import assert_lowers_for_cuda, check_criterion
 
 STREAMS = [

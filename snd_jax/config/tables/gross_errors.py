@@ -1,0 +1,157 @@
+"""The criteria of docs/gross-errors.md: the classical requirements, `accuracy` and the losses."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from snd_jax.arrays import Floats
+from snd_jax.config.tables.base import Figures, InterestTable, NonNegative, Positive, register
+from snd_jax.config.tables.steady_criteria import steady_arguments
+from snd_jax.errors import InputError
+from snd_jax.plants.candidates import Network
+
+if TYPE_CHECKING:
+    from snd_jax.criteria.base import Criterion
+
+Chance = Annotated[float, Field(gt=0, lt=1)]
+AtLeastOne = Annotated[int, Field(ge=1)]
+
+
+def _nominal(network: Network, names: Any, key: str, remedy: str) -> Floats:
+    """The size of each named variable's nominal value, of which `key` is a percentage."""
+    known = dict(zip(network.plant.places, network.plant.nominal, strict=True))
+    for name in names:
+        if not abs(known.get(name, 0.0)) > 0:
+            raise InputError(
+                f"{key} is in percent of the nominal value, which is missing or 0 for {name!r}. "
+                f"Give it a `flow` or `nominal`, or {remedy}."
+            )
+    return np.abs([known[name] for name in names])
+
+
+class KeyTable(InterestTable):
+    """A criterion of key variables, which default to all."""
+
+    def arguments(self, network: Network, *own: str) -> dict[str, Any]:
+        """What every gross-error criterion takes, and those of the keys `own` that are set."""
+        arguments = steady_arguments(network, self.of, independent=False)
+        del arguments["covariance"]
+        arguments["variance"] = network.independent_variances()
+        arguments["places"] = [candidate.place for candidate in network.candidates]
+        if getattr(self, "percent", False):
+            remedy = "set `percent = false` to work in its own units"
+            arguments["nominal"] = _nominal(network, arguments["names"], f"`{self.criterion}`", remedy)
+        return arguments | self.model_dump(include=set(own), exclude_none=True)
+
+
+@register
+class PrecisionTable(KeyTable):
+    criterion: Literal["precision"]
+    percent: bool = True
+
+    def build(self, network: Network) -> "Criterion":
+        arguments = self.arguments(network)
+        from snd_jax.criteria import precision
+
+        return precision(**arguments)
+
+
+@register
+class ResidualPrecisionTable(KeyTable):
+    criterion: Literal["residual_precision"]
+    percent: bool = True
+    order: AtLeastOne = 1
+
+    def build(self, network: Network) -> "Criterion":
+        arguments = self.arguments(network, "order")
+        from snd_jax.criteria import residual_precision
+
+        return residual_precision(**arguments)
+
+
+@register
+class GlobalTestTable(KeyTable):
+    criterion: Literal["detectability", "resilience"]
+    significance: Chance | None = None
+    power: Chance | None = None
+
+    def build(self, network: Network) -> "Criterion":
+        arguments = self.arguments(network, "significance", "power")
+        from snd_jax.criteria import detectability, resilience
+
+        return (detectability if self.criterion == "detectability" else resilience)(**arguments)
+
+
+class FailureTable(KeyTable):
+    """How sensors fail. A figure under [[sensors]] overrides the one here."""
+
+    failure_probability: Annotated[float, Field(ge=0, le=1)] | None = None
+    bias_sd: NonNegative | None = None
+    bias_in_sds: NonNegative | None = None
+    box: NonNegative | None = None
+    box_percent: NonNegative | None = None
+    elimination: Literal["faulty", "blind"] = "faulty"
+    significance: Chance | None = None
+    samples: Annotated[int, Field(ge=2)] | None = None
+    seed: Annotated[int, Field(ge=0)] | None = None
+
+    def detection(self, network: Network, *own: str) -> dict[str, Any]:
+        """The arguments that say which biases are caught."""
+        arguments = self.arguments(network, "box", "elimination", "significance", *own)
+        if self.box_percent is not None:
+            if self.box is not None:
+                raise InputError("give `box` or `box_percent`, not both.")
+            sizes = _nominal(network, arguments["places"], "`box_percent`", "use `box`")
+            arguments["box"] = self.box_percent / 100 * sizes
+        return arguments
+
+    def failures(self, network: Network) -> dict[str, Any]:
+        """The arguments that say which biases occur."""
+        if self.bias_sd is not None and self.bias_in_sds is not None:
+            raise InputError("give `bias_sd` or `bias_in_sds`, not both.")
+        chances, spreads = [], []
+        for index, candidate in enumerate(network.candidates):
+            usual = self.bias_sd if self.bias_in_sds is None else self.bias_in_sds * candidate.variance**0.5
+            chance = candidate.failure_probability
+            chances.append(self.failure_probability if chance is None else chance)
+            spreads.append(usual if candidate.bias_sd is None else candidate.bias_sd)
+            if chances[-1] is None or (spreads[-1] is None and chances[-1] > 0):
+                key = "`failure_probability`" if chances[-1] is None else "`bias_sd` or `bias_in_sds`"
+                raise InputError(
+                    f"the sensor {network.label(index)!r} has no {key}. Set it here for all sensors, "
+                    "or under [[sensors]] for each type."
+                )
+        drawn = {"failure_probability": chances, "bias_sd": [spread or 0.0 for spread in spreads]}
+        return drawn | self.model_dump(include={"samples", "seed"}, exclude_none=True)
+
+
+@register
+class AccuracyTable(FailureTable):
+    criterion: Literal["accuracy"]
+    percent: bool = True
+    worst_case: bool = False
+
+    def build(self, network: Network) -> "Criterion":
+        arguments = self.detection(network, "worst_case") | (
+            {} if self.worst_case else self.failures(network)
+        )
+        from snd_jax.criteria import accuracy
+
+        return accuracy(**arguments)
+
+
+@register
+class LossTable(FailureTable):
+    criterion: Literal["loss", "loss_plus_cost"]
+    prices: Figures
+    window: Positive = 1.0
+    life: AtLeastOne = 1
+    discount_rate: NonNegative = 0.0
+
+    def build(self, network: Network) -> "Criterion":
+        arguments = self.detection(network, "prices", "window", "life", "discount_rate")
+        arguments |= self.failures(network) | {"costs": network.costs, "installed": network.installed}
+        from snd_jax.criteria import loss, loss_plus_cost
+
+        return (loss if self.criterion == "loss" else loss_plus_cost)(**arguments)

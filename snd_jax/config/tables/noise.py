@@ -1,0 +1,149 @@
+"""The keys of [[sensors]] that say how noisy a sensor is."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema, model_validator
+
+from snd_jax import arrays
+from snd_jax.arrays import Floats
+from snd_jax.config.tables.base import Covariance, Figures, Table, folder
+from snd_jax.errors import InputError, listed, located
+from snd_jax.plants.noise.distributions import Laplace, Mixture, StudentT
+from snd_jax.plants.noise.fitting import MOST_COMPONENTS, fit_mixture
+from snd_jax.readers import read_column
+
+
+class MixtureKeys(Table):
+    """A Gaussian mixture: one entry per component."""
+
+    weights: Figures
+    means: Figures = 0.0
+    sds: Figures
+
+    def model(self) -> Mixture:
+        return Mixture(self.weights, self.means, self.sds)
+
+
+class LaplaceKeys(Table):
+    """The width, as `sd` or as the density's own `scale`: one number, or one per place."""
+
+    sd: Figures | None = None
+    scale: Figures | None = None
+
+    def scales(self, size: int, per_sd: Any) -> Floats:
+        if (self.sd is None) == (self.scale is None):
+            raise InputError("give exactly one of `sd` and `scale`.")
+        if self.sd is None:
+            return arrays.vector("scale", self.scale, size, sign="positive")
+        return per_sd * arrays.vector("sd", self.sd, size, sign="positive")
+
+    def models(self, size: int) -> list[Any]:
+        return [Laplace(scale) for scale in self.scales(size, math.sqrt(0.5))]
+
+
+class StudentKeys(LaplaceKeys):
+    """Degrees of freedom, above 2, and the width as `sd` or `scale`: each one number, or one per place."""
+
+    dof: Figures
+
+    def models(self, size: int) -> list[Any]:
+        dofs = arrays.vector("dof", self.dof, size)
+        scales = self.scales(size, np.array([StudentT(dof, 1.0).variance for dof in dofs]) ** -0.5)
+        return [StudentT(dof, scale) for dof, scale in zip(dofs, scales, strict=True)]
+
+
+def _column(value: Any, info: ValidationInfo) -> list[float]:
+    errors = read_column(value, folder(info)) if isinstance(value, str) else arrays.numbers("errors", value)
+    if errors.ndim != 1:
+        raise InputError('must be a list of numbers, or a column such as "log.csv:FT101".')
+    return errors.tolist()
+
+
+class RecordedKeys(Table):
+    """Readings minus true values, to which a Gaussian mixture is fitted."""
+
+    errors: Annotated[
+        Any,
+        PlainValidator(_column),
+        WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "number"}}]}),
+    ]
+    components: Annotated[int, Field(ge=1, le=MOST_COMPONENTS)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_file(cls, data: Any) -> Any:
+        return {"errors": data} if isinstance(data, str) else data
+
+    def model(self) -> Mixture:
+        return fit_mixture(self.errors, self.components)
+
+
+def _one_or_more(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Mixtures = Annotated[
+    list[MixtureKeys], BeforeValidator(_one_or_more, json_schema_input_type=list[MixtureKeys] | MixtureKeys)
+]
+Records = Annotated[
+    list[RecordedKeys],
+    BeforeValidator(_one_or_more, json_schema_input_type=list[RecordedKeys | str] | RecordedKeys | str),
+]
+
+
+class NoiseKeys(Table):
+    """Exactly one of these is given."""
+
+    percent: Figures | None = None
+    sd: Figures | None = None
+    variance: Figures | None = None
+    covariance: Covariance | None = None
+    mixture: Mixtures | None = None
+    student_t: StudentKeys | None = None
+    laplace: LaplaceKeys | None = None
+    recorded: Records | None = None
+
+    def noise(self, places: list[str], nominal: Floats) -> tuple[Floats, list[Any]]:
+        """The variance at each place, and its noise model: None for a Gaussian with mean zero."""
+        given = [key for key in NoiseKeys.model_fields if getattr(self, key) is not None]
+        if len(given) != 1:
+            keys = listed(f"`{key}`" for key in given or NoiseKeys.model_fields)
+            raise InputError(f"say how precise the sensor is, with exactly one of {keys}.")
+        if given[0] in ("percent", "sd", "variance", "covariance"):
+            return self._gaussian(given[0], places, nominal), [None] * len(places)
+        with located(given[0]):
+            models = _models(getattr(self, given[0]), places)
+        return np.array([model.variance for model in models]), models
+
+    def _gaussian(self, key: str, places: list[str], nominal: Floats) -> Floats:
+        if key == "covariance":
+            return np.diag(arrays.covariance(key, self.covariance, len(places), definite=True))
+        figures = arrays.vector(key, getattr(self, key), len(places), sign="positive")
+        if key == "variance":
+            return figures
+        if key == "sd":
+            return figures**2
+        for place, usual in zip(places, nominal, strict=True):
+            if usual == 0 or np.isnan(usual):
+                cause = "is 0, which would make the sensor noiseless" if usual == 0 else "is not given"
+                raise InputError(
+                    f"`percent` needs the nominal value (`flow`) of {place!r}, but that {cause}. "
+                    "Give the value, or use `sd` there."
+                )
+        return (figures / 100 * nominal) ** 2
+
+
+def _models(keys: LaplaceKeys | list[MixtureKeys | RecordedKeys], places: list[str]) -> list[Any]:
+    if isinstance(keys, LaplaceKeys):
+        return keys.models(len(places))
+    if len(keys) == 1:
+        return [keys[0].model()] * len(places)
+    if len(keys) != len(places):
+        raise InputError(f"there are {len(keys)} entries. Give one, or one per place: {len(places)}.")
+    models = []
+    for place, own in zip(places, keys, strict=True):
+        with located(f"at {place!r}"):
+            models.append(own.model())
+    return models

@@ -1,0 +1,106 @@
+"""The criteria `cost`, `count`, `a`, `g`, `d`, `e`, `t` and `kld`."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import model_validator
+
+from snd_jax import arrays
+from snd_jax.config.tables.base import Covariance, CriterionTable, Figures, InterestTable, Table, register
+from snd_jax.errors import InputError
+from snd_jax.plants.candidates import Network
+from snd_jax.plants.linear import LinearPlant
+
+if TYPE_CHECKING:
+    from snd_jax.criteria.base import Criterion
+
+
+def linear_plant(network: Network) -> LinearPlant:
+    """The plant, for a steady-state criterion."""
+    return network.plant_of(LinearPlant, "`flowsheet`, `balances` or `measurements`")
+
+
+def steady_arguments(network: Network, of: list[str] | None, *, independent: bool) -> dict[str, Any]:
+    """The arguments of a steady-state criterion. `of` defaults to the primaries, or to every variable."""
+    plant = linear_plant(network)
+    names = of or (plant.primaries if independent else plant.variables)
+    return {
+        "rows": plant.rows[network.at],
+        "variance": network.variances if network.covariance is None else None,
+        "covariance": network.covariance,
+        "of": plant.combinations(names),
+        "prior": plant.prior,
+        "names": names,
+    }
+
+
+@register
+class Price(CriterionTable):
+    criterion: Literal["cost", "count"]
+
+    def build(self, network: Network) -> "Criterion":
+        from snd_jax.criteria.linear import cost
+
+        return cost(network.costs if self.criterion == "cost" else ~network.installed)
+
+
+@register
+class Variances(InterestTable):
+    criterion: Literal["a", "g"]
+    weights: Figures | None = None
+
+    def build(self, network: Network) -> "Criterion":
+        arguments = steady_arguments(network, self.of, independent=False)
+        from snd_jax.criteria.steady.builders import a_optimal, g_optimal
+
+        return (a_optimal if self.criterion == "a" else g_optimal)(weights=self.weights, **arguments)
+
+
+@register
+class Ellipsoid(InterestTable):
+    criterion: Literal["d", "e", "t"]
+
+    def build(self, network: Network) -> "Criterion":
+        arguments = steady_arguments(network, self.of, independent=True)
+        from snd_jax.criteria.steady.builders import d_optimal, e_optimal, t_optimal
+
+        return {"d": d_optimal, "e": e_optimal, "t": t_optimal}[self.criterion](**arguments)
+
+
+class GaussianReference(Table):
+    """The wanted distribution of the estimation error of the variables of interest."""
+
+    covariance: Covariance | None = None
+    sd: Figures | None = None
+    mean: Figures | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_covariance(cls, data: Any) -> Any:
+        return data if isinstance(data, dict) else {"covariance": data}
+
+    def spread(self, size: int) -> arrays.Floats:
+        """The covariance matrix."""
+        if (self.covariance is None) == (self.sd is None):
+            raise InputError("`reference` needs exactly one of `covariance` and `sd`.")
+        if self.sd is None:
+            return arrays.covariance("reference", self.covariance, size, definite=True)
+        return arrays.covariance("reference", arrays.vector("sd", self.sd, size, sign="positive") ** 2, size)
+
+
+@register
+class Divergence(InterestTable):
+    criterion: Literal["kld"]
+    reference: GaussianReference | None = None
+
+    def build(self, network: Network) -> "Criterion":
+        arguments = steady_arguments(network, self.of, independent=True)
+        if self.reference is None:
+            arguments["reference_mask"] = network.fullest()
+        else:
+            arguments |= {
+                "reference": self.reference.spread(len(arguments["of"])),
+                "shift": self.reference.mean,
+            }
+        from snd_jax.criteria.steady.builders import kld
+
+        return kld(**arguments)

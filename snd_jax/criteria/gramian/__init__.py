@@ -1,0 +1,1 @@
+"""Criteria of the observability covariance matrices of nonlinear plants."""

@@ -1,0 +1,173 @@
+"""A weighted sum, or the worst, of a filter's variances, as a criterion."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from snd_jax import arrays
+from snd_jax.arrays import Bools, Floats
+from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
+from snd_jax.criteria.kalman import steady_state
+from snd_jax.criteria.kalman.blocks import variance_rows
+from snd_jax.criteria.kalman.horizon import over_horizon
+from snd_jax.criteria.kalman.model import Model, Variances
+from snd_jax.criteria.steady.measures import shares
+from snd_jax.execution.chunks import map_chunks
+from snd_jax.execution.lanes import map_rows
+from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
+
+SEARCH_CHUNK = 32
+CHART_POINTS = 400
+CHART_STEPS = 2000
+CHART_SERIES = 20
+# `explain` adds the periodic steady state to a horizon's figures if no block's cycle is longer than this.
+EXPLAINED_CYCLE = 20_000
+
+
+@pytree
+class FilteredVariance(Criterion):
+    filter: Any  # a `Filter`; with `linearised` and `interior` if the criterion is differentiable
+    weights: Float[Leaf, " q"]
+    best: Bool[Leaf, " n"]  # the design with the best candidate at each place
+    names: tuple[str, ...] = static()
+    worst: bool = static()
+    horizon: int | None = static()
+    multirate: bool = static()
+    declared: Traits = static()
+
+    @property
+    def size(self) -> int:
+        return len(self.best)
+
+    @property
+    def traits(self) -> Traits:
+        return self.declared
+
+    def chunk(self, batch: int) -> int:
+        own = self.filter.chunk(batch)
+        # A search's own arithmetic wants wider chunks than the steady state does, which takes them in parts.
+        return max(own, min(4 * own, SEARCH_CHUNK)) if isinstance(self.filter, steady_state.Steady) else own
+
+    @property
+    def _factors(self) -> Any:
+        """The factor on each variance. `multirate` adds up its steps, where the filter gives means."""
+        return self.weights[:, None] * ((self.horizon or 1) if self.multirate else 1)
+
+    def _pieces(self, variances: Variances) -> Variances:
+        return jnp.where(self._factors > 0, self._factors * variances, 0)
+
+    def score(self, masks: Masks) -> Values:
+        def values(own: Masks) -> Values:
+            pieces = self._pieces(self.filter.variances(own))
+            return pieces.max(axis=0) if self.worst else pieces.sum(axis=0)
+
+        return map_chunks(values, masks, self.filter.chunk(len(masks)))
+
+    def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
+        def tangent(own: Masks) -> tuple[Values, Masks]:
+            variances, pull_back = self.filter.linearised(own)
+            pieces = self._pieces(variances)
+            finite = jnp.isfinite(pieces).all(axis=0)
+            mixture = jnp.ones_like(pieces)
+            if self.worst:
+                mixture = shares(jnp.where(finite & pieces.any(axis=0), pieces, 1), soft)
+            slopes = jnp.where(finite[:, None], pull_back(mixture * self._factors), 0)
+            return jnp.where(finite, (mixture * pieces).sum(axis=0), jnp.inf), slopes
+
+        # Tables allow a far wider chunk than the filter behind them.
+        return map_chunks(tangent, weights, getattr(self.filter, "whole", self.filter).chunk(len(weights)))
+
+    def gradient(self, weights: Masks) -> tuple[Values, Masks]:
+        if not self.traits.differentiable:
+            return self.score(weights), jnp.full_like(weights, jnp.nan)
+        inside = self.filter.interior(weights)
+        if inside is None:
+            return self._plane(weights, soft=False)
+        values = self.score(weights)
+        return values, jnp.where(values[:, None] < jnp.inf, self._plane(inside, soft=False)[1], 0)
+
+    def cut(self, weights: Masks) -> tuple[Values, Masks]:
+        inside = self.filter.interior(weights)
+        if inside is None:
+            return self._plane(weights, soft=True)
+        heights, slopes = self._plane(inside, soft=True)
+        return heights + (slopes * (weights - inside)).sum(axis=1), slopes
+
+    def stand_in(self) -> Criterion | None:
+        if self.traits.differentiable:
+            return self
+        model = self.filter.model.on_host()
+        steps = 10 * max(int(model.periods.max()), 20)
+        transient = on_device(over_horizon(model, steps, average=True), dtype_of(self))
+        traits = Traits(differentiable=True, convex=True, monotone=True)
+        return dataclasses.replace(self, filter=transient, declared=traits)
+
+    def relative_to(self, limits: Floats) -> Criterion:
+        ratios = np.asarray(self.weights) / arrays.vector("at_most", limits, len(self.names), sign="positive")
+        return dataclasses.replace(self, weights=on_device(ratios, dtype_of(self)), worst=True)
+
+    def _scored(self, own: Any, masks: Bools) -> Floats:
+        own = on_device(own, dtype_of(self))
+        return map_rows(variance_rows, own, masks, own.chunk(len(masks))).astype(float)
+
+    def _periodic_means(self, model: Model, mask: Bools, longest: int) -> Floats | None:
+        """Block by block, since each has a far shorter cycle than the whole."""
+        blocks = [(block, mask[members]) for block, members in model.blocks()]
+        if any(steady_state.cycle_length(*pair) > longest for pair in blocks):
+            return None
+        return np.sum(
+            [self._scored(steady_state.periodic(block, None), own[None])[0] for block, own in blocks], 0
+        )
+
+    def explain(self, mask: ArrayLike) -> Details:
+        """Each variance; the performance 100 / (1 + Σ weight × |variance − best variance|); a chart."""
+        chosen, model = one_mask(mask, self.size), self.filter.model.on_host()
+        own = self.filter
+        if self.horizon is None and not self.multirate and own.guard is not None:
+            own = dataclasses.replace(own, guard=dataclasses.replace(own.guard, partial=True))
+        variances, best = self._scored(own, np.stack([chosen, np.asarray(self.best)]))
+        weights = np.asarray(self.weights, float)
+        columns = {"sd": np.sqrt(variances), "variance": variances, "best_variance": best}
+        details: Details = {"of": list(self.names)}
+        details["not_estimable"] = list(itertools.compress(self.names, variances == np.inf))
+        counted = weights > 0
+        if not self.multirate and not self.worst and np.isfinite(best[counted]).all():
+            shortfall = weights[counted] @ np.abs(variances[counted] - best[counted])
+            details["performance_percent"] = float(100 / (1 + shortfall))
+        if self.multirate:
+            details["cycle_steps"] = steady_state.cycle_length(model, chosen)
+            details["notes"] = [f"Variances are means over {'the horizon' if self.horizon else 'a cycle'}."]
+            means = self._periodic_means(model, chosen, EXPLAINED_CYCLE) if self.horizon else variances
+            if means is not None:
+                columns["periodic_variance"] = means
+                details["periodic_mean"] = float(weights[counted] @ means[counted])
+        details["variables"] = [
+            {"name": name} | {key: float(column[index]) for key, column in columns.items()}
+            for index, name in enumerate(self.names)
+        ]
+        return details | {"charts": [self._chart(model, chosen)]}
+
+    def _chart(self, model: Model, mask: Bools) -> Details:
+        steps, longest = self.horizon or 100, int(model.periods[model.clock[mask]].max(initial=1))
+        if longest > 1:
+            # Skipping steps would alias the periods, so the chart ends early instead.
+            steps = min(self.horizon or CHART_STEPS, max(100, 5 * longest))
+        steps, of = min(steps, CHART_STEPS), model.of[:CHART_SERIES]
+        stride = 1 if longest > 1 else -(-steps // CHART_POINTS)
+        with np.errstate(all="ignore"):
+            drawn = itertools.islice(model.history(mask), 0, steps, stride)
+            series = np.array([(of @ filtered * of).sum(axis=1) for _, filtered in drawn])
+        series = series[np.isfinite(series).all(axis=1).cumprod() > 0]
+        return {
+            "title": "Variances over time",
+            "x_label": "step",
+            "y_label": "filtered variance",
+            "x": list(range(1, steps + 1, stride))[: len(series)],
+            "series": dict(zip(self.names, series.T.tolist(), strict=False)),
+            "log_y": bool((series > 0).all()),
+        }

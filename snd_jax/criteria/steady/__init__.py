@@ -1,0 +1,1 @@
+"""The covariance criteria of steady-state data reconciliation."""

@@ -1,0 +1,1 @@
+"""Batched numerics of small dense matrices."""

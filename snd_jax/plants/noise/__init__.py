@@ -1,0 +1,1 @@
+"""Noise models that are not Gaussian, and their fit to recorded errors."""

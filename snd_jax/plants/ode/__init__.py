@@ -1,0 +1,1 @@
+"""Nonlinear plants given by ordinary differential equations."""

@@ -1,0 +1,1 @@
+"""The continuous problem, in which a sensor may be bought in part."""
