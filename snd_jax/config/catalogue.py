@@ -27,13 +27,21 @@ class SensorTable(NoiseKeys):
     """[[sensors]]: one sensor type. Each figure is one number, or one per place of `at`."""
 
     name: Name = DEFAULT_NAME
+    """The name of this sensor type."""
     at: Annotated[list[Name], Field(min_length=1)] | None = None
+    """The places where it fits; default: every place."""
     cost: Figures | None = None
+    """The price of one sensor; default: the stream's `cost`, or 1."""
     periods: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1)] | None = None
+    """The sampling periods on offer, in steps. Each is a candidate."""
     sample_cost: Figures | None = None
+    """The price of one sample, paid for each sample within the criterion's `horizon`; default: 0."""
     failure_probability: Figures | None = None
+    """The chance that a sensor of this type has [failed](gross-errors.md#keys); default: the criterion's."""
     bias_sd: Figures | None = None
+    """The standard deviation of a failed sensor's bias, in the reading's unit; default: the criterion's."""
     bias_in_sds: Figures | None = None
+    """In place of `bias_sd`: the bias's standard deviation as a multiple of the noise's."""
 
     def _check_figures(self, places: list[str]) -> None:
         """Name the place of a wrong figure, which is more use than its position in the list."""

@@ -57,11 +57,19 @@ else:
 
 
 class LimitsTable(Table):
+    """[limits]: how much may be bought, and what is already there."""
+
     count: Annotated[int, Field(ge=0)] | None = None
+    """Buy exactly this many new sensors."""
     budget: NonNegative | None = None
+    """The most that the new sensors may cost."""
     installed: list[Name] = Field(default_factory=list)
+    """Sensors that are there already, as `place`, `place:sensor` or `place@period`. They are free, and are
+    not counted."""
     forbidden: list[Name] = Field(default_factory=list)
+    """Places, or single candidates, that are not to be bought."""
     per_place: Annotated[int, Field(ge=1, le=100)] = 1
+    """The most sensors at one place, installed ones included."""
 
 
 def _several(value: Any) -> Any:
@@ -92,14 +100,24 @@ class Config(Table):
     """A sensor network design problem for snd_jax."""
 
     format: Literal[1] = 1
+    """The version of the config format; default: the newest."""
     title: str = ""
+    """The heading of the report."""
     plant: AnyPlant
+    """What is to be measured. `kind` selects its keys."""
     sensors: Sensors = Field(default_factory=list)
+    """One `[[sensors]]` table per sensor type on offer, or a [catalogue
+    file](input-files.md#sensor-catalogue) as CSV or xlsx."""
     objective: Annotated[Criteria, Field(min_length=1)]
+    """The criterion to minimise. Two or more `[[objective]]` tables ask for the Pareto front."""
     require: Criteria = Field(default_factory=list)
+    """One `[[require]]` table per further criterion, each with its limit `at_most`."""
     limits: LimitsTable = Field(default_factory=LimitsTable)
+    """How much may be bought, and what is already there."""
     search: SearchTable = Field(default_factory=SearchTable)
+    """Which search runs, and its settings."""
     sweep: dict[str, Any] = Field(default_factory=dict)
+    """A list of values for each of some keys, named as for `--set`. Every combination is run."""
 
     @field_validator("search")
     @classmethod

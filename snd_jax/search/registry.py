@@ -28,18 +28,32 @@ class Settings:
     """The keyword arguments of `solve`, which are the keys of [search]. A method ignores those of others."""
 
     method: str = "auto"
+    """The search. `auto` picks one from the size of the problem and its criteria."""
     seed: int = _within(0, 0, 2**32 - 1)
-    time_limit: float | None = _within(None, 0)  # seconds
-    gap: float = _within(0.0, 0)  # stop once value − bound is at most this share of |value|
-    precision: Literal["float64", "float32"] = "float64"  # of the screening pass
-    starts: int = _within(8, 1, 512)  # relax
-    roundings: int = _within(512, 1, 100_000)  # relax
-    population: int = _within(128, 4, 10_000)  # genetic, nsga2
-    generations: int = _within(200, 1)  # genetic, nsga2
-    crossover: float | None = _within(None, 0, 1)  # chance per pair; default 0.7 (genetic), 0.9 (nsga2)
-    mutation: float | None = _within(None, 0, 1)  # chance per place; default about one place per design
-    patience: int = _within(40, 1)  # genetic: generations without progress before it stops
-    stopping_rule: bool = False  # cutsets: end a branch once its objective rises
+    """The seed of the search's random numbers."""
+    time_limit: float | None = _within(None, 0)
+    """Seconds for each run. Without it, a proof that `auto` picked, or each method of `snd compare`, gets
+    60."""
+    gap: float = _within(0.0, 0)
+    """Stop once value − bound is at most this share of the value's size."""
+    precision: Literal["float64", "float32"] = "float64"
+    """`"float32"` screens designs in single precision, and then proves nothing."""
+    starts: int = _within(8, 1, 512)
+    """`relax`: the number of starting points."""
+    roundings: int = _within(512, 1, 100_000)
+    """`relax`: the number of random roundings."""
+    population: int = _within(128, 4, 10_000)
+    """`genetic` and `nsga2`: the number of designs in a generation."""
+    generations: int = _within(200, 1)
+    """`genetic` and `nsga2`: the most generations."""
+    crossover: float | None = _within(None, 0, 1)
+    """The chance that a pair is crossed; default: 0.7 for `genetic` and 0.9 for `nsga2`."""
+    mutation: float | None = _within(None, 0, 1)
+    """`genetic` and `nsga2`: the chance that a place changes; default: about one place per design."""
+    patience: int = _within(40, 1)
+    """`genetic`: the number of generations without progress after which it stops."""
+    stopping_rule: bool = False
+    """`cutsets`: end a branch once its objective rises."""
 
     def __post_init__(self) -> None:
         if self.method not in ("auto", *METHODS):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
-from snd_jax.config.schema import DESCRIPTIONS, schema
+from snd_jax.config.schema import schema
 from snd_jax.study.cases import assigned, bundled, load_study
 
 PUBLISHED = json.loads((Path(__file__).parents[2] / "docs" / "config.schema.json").read_text())
@@ -49,8 +49,7 @@ def test_it_tells_good_keys_from_bad(key, value, fits):
     assert (faults(config) == []) == fits
 
 
-def test_every_key_has_a_description_and_every_description_a_key():
+def test_every_key_has_a_description():
     tables = {"Config": PUBLISHED, **PUBLISHED["$defs"]}
     keys = [(name, key) for name, table in tables.items() for key in table.get("properties", ())]
-    assert set(DESCRIPTIONS) <= {key for _, key in keys} | {".".join(pair) for pair in keys}
     assert [(name, key) for name, key in keys if "description" not in tables[name]["properties"][key]] == []

@@ -98,6 +98,7 @@ Covariance = Annotated[Any, PlainValidator(_covariance), _ANY_SHAPE]
 Figures = Annotated[Any, PlainValidator(_figures), WithJsonSchema({"anyOf": _FLAT})]
 """One number or a list, inline or in a file; `arrays.vector` expands it."""
 Name = Annotated[str, Field(min_length=1), BeforeValidator(_name, json_schema_input_type=str | int)]
+Names = Annotated[list[Name], Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 
@@ -143,6 +144,7 @@ class PlantTable(Table):
     """[plant]. A subclass narrows `kind` to a Literal, and adds its keys."""
 
     kind: str
+    """How the plant is given."""
     needs_jax: ClassVar[bool] = False
     """Whether `build` computes with JAX, and so has to wait until the device is chosen."""
 
@@ -154,7 +156,10 @@ class CriterionTable(Table):
     """[objective] or [[require]]. A subclass narrows `criterion` to a Literal, and adds its keys."""
 
     criterion: str
+    """The measure of a design. Lower is better."""
     at_most: Figures | None = None
+    """In `[[require]]`: the limit. A criterion that takes the worst variable also takes one limit per
+    variable of `of`."""
 
     def build(self, network: Network) -> "Criterion":
         raise TypeError(f"{type(self).__name__} must define `build`.")
@@ -167,7 +172,8 @@ class CriterionTable(Table):
 class InterestTable(CriterionTable):
     """A criterion with variables of interest."""
 
-    of: Annotated[list[Name], Field(min_length=1)] | None = None
+    of: Names | None = None
+    """The variables of interest."""
 
 
 PLANTS: list[type[PlantTable]] = []

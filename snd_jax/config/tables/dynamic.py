@@ -12,6 +12,7 @@ from snd_jax.config.tables.base import (
     InterestTable,
     Matrix,
     Name,
+    Names,
     PlantTable,
     Positive,
     register,
@@ -27,19 +28,33 @@ if TYPE_CHECKING:
 
 @register
 class StateSpaceTable(PlantTable):
+    """A linear dynamic model. See [Kalman filtering](kalman.md)."""
+
     kind: Literal["state_space"]
     A: Matrix
+    """The state matrix."""
     C: Matrix | None = None
+    """What each place reads of the states; default: each state."""
     Q: Covariance
+    """The process noise: a covariance per step, or an intensity if `continuous`."""
     dt: Positive = 1.0
+    """The length of one step."""
     continuous: bool = False
+    """`true` if the model is dx/dt = A x + w, which is discretised exactly with the step `dt`."""
     states: list[Name] | None = None
+    """A name for each state; default: x1, x2, ..."""
     names: list[Name] | None = None
+    """A name for each place; default: y1, y2, ..."""
     nominal: Figures | None = None
+    """The usual reading at each place, to which percentages refer."""
     B: Matrix | None = None
+    """The gains of unknown inputs on the states. The inputs become states that follow a random walk."""
     D: Matrix | None = None
+    """The gains of the unknown inputs on the readings."""
     inputs: list[Name] | None = None
+    """A name for each unknown input."""
     input_noise: Covariance | None = None
+    """The covariance of the unknown inputs' random walk."""
 
     def build(self) -> Plant:
         return state_space(**self.model_dump(exclude={"kind"}))
@@ -58,10 +73,17 @@ def _periods(network: Network) -> list[int]:
 class FilterTable(InterestTable):
     """The keys that `kalman` and `multirate` share."""
 
+    of: Names | None = None
+    """The variables whose variances count; default: the states, or the places of a flowsheet."""
+
     horizon: Annotated[int, Field(ge=1)] | None = None
+    """The number of steps; default: the steady state."""
     P0: Covariance | None = None
+    """The covariance of the states at step 0; default: the process noise."""
     weights: Figures | None = None
+    """A factor on the variance of each variable of `of`; default: 1."""
     worst: bool = False
+    """Take the largest weighted variance, not the sum."""
 
     def sampling_horizon(self) -> int | None:
         return self.horizon
@@ -82,9 +104,13 @@ class FilterTable(InterestTable):
 
 @register
 class KalmanTable(FilterTable):
+    """The sum of the filtered variances, in the steady state or at the horizon."""
+
     criterion: Literal["kalman"]
     average: bool = False
+    """Take the mean over the horizon, not its last step."""
     unmeasured_variance: Positive | None = None
+    """The variance of a stand-in reading at each place with no sensor; default: no reading."""
 
     def build(self, network: Network) -> "Criterion":
         plant = _dynamics(network)
@@ -105,6 +131,9 @@ class KalmanTable(FilterTable):
 
 @register
 class MultirateTable(FilterTable):
+    """The sum of the filtered variances over steps 1 to `horizon`, with each sensor read at its period. With
+    no horizon, it is their mean per step in the periodic steady state."""
+
     criterion: Literal["multirate"]
 
     def build(self, network: Network) -> "Criterion":
@@ -116,6 +145,8 @@ class MultirateTable(FilterTable):
 
 @register
 class ObservabilityTable(CriterionTable):
+    """The number of states less the observability rank. Require `at_most = 0`."""
+
     criterion: Literal["observability"]
 
     def build(self, network: Network) -> "Criterion":

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from snd_jax.arrays import Floats
-from snd_jax.config.tables.base import Figures, InterestTable, NonNegative, Positive, register
+from snd_jax.config.tables.base import Figures, InterestTable, Names, NonNegative, Positive, register
 from snd_jax.config.tables.steady_criteria import steady_arguments
 from snd_jax.errors import InputError
 from snd_jax.plants.candidates import Network
@@ -33,6 +33,9 @@ def _nominal(network: Network, names: Any, key: str, remedy: str) -> Floats:
 class KeyTable(InterestTable):
     """A criterion of key variables, which default to all."""
 
+    of: Names | None = None
+    """The key variables; default: every variable."""
+
     def arguments(self, network: Network, *own: str) -> dict[str, Any]:
         """What every gross-error criterion takes, and those of the keys `own` that are set."""
         arguments = steady_arguments(network, self.of, independent=False)
@@ -47,8 +50,11 @@ class KeyTable(InterestTable):
 
 @register
 class PrecisionTable(KeyTable):
+    """The largest standard deviation of a key variable's estimate."""
+
     criterion: Literal["precision"]
     percent: bool = True
+    """Figures are in percent of the nominal value; `false` gives them in each variable's unit."""
 
     def build(self, network: Network) -> "Criterion":
         arguments = self.arguments(network)
@@ -59,9 +65,13 @@ class PrecisionTable(KeyTable):
 
 @register
 class ResidualPrecisionTable(KeyTable):
+    """The precision that is left after the worst loss of `order` sensors."""
+
     criterion: Literal["residual_precision"]
     percent: bool = True
+    """Figures are in percent of the nominal value; `false` gives them in each variable's unit."""
     order: AtLeastOne = 1
+    """The number of sensors that may be lost at once."""
 
     def build(self, network: Network) -> "Criterion":
         arguments = self.arguments(network, "order")
@@ -72,9 +82,13 @@ class ResidualPrecisionTable(KeyTable):
 
 @register
 class GlobalTestTable(KeyTable):
+    """The least bias that the global test finds, or the largest error from a bias that it misses."""
+
     criterion: Literal["detectability", "resilience"]
     significance: Chance | None = None
+    """The chance of a false alarm in the test for gross errors; default: 0.05."""
     power: Chance | None = None
+    """The chance with which the test must find a bias; default: 0.5."""
 
     def build(self, network: Network) -> "Criterion":
         arguments = self.arguments(network, "significance", "power")
@@ -87,14 +101,23 @@ class FailureTable(KeyTable):
     """How sensors fail. A figure under [[sensors]] overrides the one here."""
 
     failure_probability: Annotated[float, Field(ge=0, le=1)] | None = None
+    """The chance that a sensor is biased, for the sensor types that do not give it."""
     bias_sd: NonNegative | None = None
+    """The standard deviation of a failed sensor's bias, in the reading's unit."""
     bias_in_sds: NonNegative | None = None
+    """In place of `bias_sd`: the bias's standard deviation as a multiple of the noise's."""
     box: NonNegative | None = None
+    """An operator repairs any bias larger than this, in the reading's unit."""
     box_percent: NonNegative | None = None
+    """In place of `box`: that size in percent of the nominal value."""
     elimination: Literal["faulty", "blind"] = "faulty"
+    """Whether the test removes only sensors that have failed, or whichever it blames."""
     significance: Chance | None = None
+    """The chance of a false alarm in the test for gross errors; default: 0.05."""
     samples: Annotated[int, Field(ge=2)] | None = None
+    """The number of Monte Carlo draws; default: 4,096."""
     seed: Annotated[int, Field(ge=0)] | None = None
+    """The seed of the draws; default: 0."""
 
     def detection(self, network: Network, *own: str) -> dict[str, Any]:
         """The arguments that say which biases are caught."""
@@ -128,9 +151,13 @@ class FailureTable(KeyTable):
 
 @register
 class AccuracyTable(FailureTable):
+    """The error of the key variables' estimates, with the biases that go undetected."""
+
     criterion: Literal["accuracy"]
     percent: bool = True
+    """Figures are in percent of the nominal value; `false` gives them in each variable's unit."""
     worst_case: bool = False
+    """Take the largest single undetected bias, with no Monte Carlo draws."""
 
     def build(self, network: Network) -> "Criterion":
         arguments = self.detection(network, "worst_case") | (
@@ -143,11 +170,17 @@ class AccuracyTable(FailureTable):
 
 @register
 class LossTable(FailureTable):
+    """The money lost through wrong estimates, alone or with the price of the sensors."""
+
     criterion: Literal["loss", "loss_plus_cost"]
     prices: Figures
+    """The worth of one unit of each key variable for one unit of time."""
     window: Positive = 1.0
+    """The time over which the loss is counted."""
     life: AtLeastOne = 1
+    """For a retrofit: the number of windows that new sensors serve."""
     discount_rate: NonNegative = 0.0
+    """For a retrofit: the interest per window."""
 
     def build(self, network: Network) -> "Criterion":
         arguments = self.detection(network, "prices", "window", "life", "discount_rate")

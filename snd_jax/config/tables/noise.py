@@ -19,8 +19,11 @@ class MixtureKeys(Table):
     """A Gaussian mixture: one entry per component."""
 
     weights: Figures
+    """The chance of each component."""
     means: Figures = 0.0
+    """The mean of each component."""
     sds: Figures
+    """The standard deviation of each component."""
 
     def model(self) -> Mixture:
         return Mixture(self.weights, self.means, self.sds)
@@ -30,7 +33,9 @@ class LaplaceKeys(Table):
     """The width, as `sd` or as the density's own `scale`: one number, or one per place."""
 
     sd: Figures | None = None
+    """The standard deviation."""
     scale: Figures | None = None
+    """In place of `sd`: the scale parameter of the density."""
 
     def scales(self, size: int, per_sd: Any) -> Floats:
         if (self.sd is None) == (self.scale is None):
@@ -47,6 +52,7 @@ class StudentKeys(LaplaceKeys):
     """Degrees of freedom, above 2, and the width as `sd` or `scale`: each one number, or one per place."""
 
     dof: Figures
+    """The degrees of freedom, above 2."""
 
     def models(self, size: int) -> list[Any]:
         dofs = arrays.vector("dof", self.dof, size)
@@ -69,7 +75,9 @@ class RecordedKeys(Table):
         PlainValidator(_column),
         WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "number"}}]}),
     ]
+    """Readings minus true values: a list, or a column such as `"log.csv:FT101"`."""
     components: Annotated[int, Field(ge=1, le=MOST_COMPONENTS)] | None = None
+    """The number of Gaussians to fit; default: chosen from the errors."""
 
     @model_validator(mode="before")
     @classmethod
@@ -97,13 +105,23 @@ class NoiseKeys(Table):
     """Exactly one of these is given."""
 
     percent: Figures | None = None
+    """The standard deviation of a reading, in percent of the nominal value."""
     sd: Figures | None = None
+    """The standard deviation of a reading, in the variable's unit."""
     variance: Figures | None = None
+    """The variance of a reading."""
     covariance: Covariance | None = None
+    """The covariance matrix of the readings at the places of `at`, for correlated noise. Only `a`, `g`, `d`,
+    `e`, `t` and `kld` take it."""
     mixture: Mixtures | None = None
+    """Noise that is a mixture of Gaussians: one table, or a list with one table per place."""
     student_t: StudentKeys | None = None
+    """Noise with Student's t distribution, which has heavy tails."""
     laplace: LaplaceKeys | None = None
+    """Noise with the Laplace distribution, which has exponential tails."""
     recorded: Records | None = None
+    """Recorded errors, to which a mixture is fitted: a column such as `"log.csv:FT101"` or a table, or a list
+    with one per place."""
 
     def noise(self, places: list[str], nominal: Floats) -> tuple[Floats, list[Any]]:
         """The variance at each place, and its noise model: None for a Gaussian with mean zero."""

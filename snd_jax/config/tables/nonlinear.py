@@ -16,6 +16,7 @@ from snd_jax.config.tables.base import (
     Covariance,
     Figures,
     InterestTable,
+    Names,
     NonNegative,
     PlantTable,
     Positive,
@@ -86,19 +87,34 @@ def _called(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
 
 @register
 class OdeTable(PlantTable):
+    """Differential equations, whose outputs are the places. See [nonlinear plants](nonlinear-plants.md)."""
+
     needs_jax: ClassVar[bool] = True
 
     kind: Literal["ode"]
     model: Annotated[str, AfterValidator(_model)]
+    """`"column"`, `"reactor"`, or `"file.py:function"`, which needs `--allow-code`."""
     settings: dict[str, Any] = Field(default_factory=dict)
+    """A table of the model's arguments. `column` takes `parameters`; `reactor` takes `nodes`,
+    `inlet_pressure`, `capacity` and `wall_follows`."""
     state_scales: Figures | None = None
+    """What perturbations of the states are multiples of; default: the steady values, or 1 where those are
+    0."""
     parameter_scales: Figures | None = None
+    """What perturbations of the parameters are multiples of; default: the nominal values, or 1 where those
+    are 0."""
     stiff: bool | None = None
+    """Whether to integrate implicitly; default: as the model says, or else `false`."""
     tolerance: Positive | None = None
+    """The integrator's relative error in one step; default: as the model says, or else 1e-8."""
     max_steps: Annotated[int, Field(ge=1, lt=2**63)] | None = None
+    """The most steps of one integration; default: as the model says, or else 200,000."""
     dt: Positive | None = None
+    """For the Kalman criteria, which use the linearised plant: the length of one step."""
     process_noise: Covariance | None = None
+    """For the Kalman criteria: the noise on the states."""
     parameter_noise: Covariance | None = None
+    """For the Kalman criteria: the intensity of the parameters' random walk."""
 
     def build(self) -> Plant:
         from snd_jax.plants.ode import models
@@ -117,11 +133,17 @@ class TrialTable(Table):
     """[objective.filter]: try the design that is found in an extended Kalman filter."""
 
     truth: Figures | None = None
+    """The true parameters in the trial; default: the largest perturbation."""
     parameter_sd: Figures | None = None
+    """The filter's prior standard deviation of each parameter; default: the largest perturbation."""
     state_sd: Figures = 0.0
+    """The filter's prior standard deviation of each state."""
     dt: Positive | None = None
+    """The sampling interval; default: a hundredth of the horizon."""
     draws: Annotated[int, Field(ge=0)] = 50
+    """The number of noisy trials."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    """The seed of their noise."""
 
     def runner(self, network: Network, plant: "OdePlant", table: "GramianTable") -> Callable[..., "Learning"]:
         """By default the filter meets the largest perturbation, and takes 100 samples over the horizon."""
@@ -152,17 +174,33 @@ class TrialTable(Table):
 
 @register
 class GramianTable(InterestTable):
+    """Minus a measure of what the sensors of an `ode` plant tell about its parameters. See [nonlinear
+    plants](nonlinear-plants.md)."""
+
     criterion: Literal["gramian"]
+    of: Names | None = None
+    """The parameters of interest; default: all."""
     measure: Literal["trace", "norm", "log_det", "min_eigenvalue"] = "trace"
+    """How the observability matrix becomes one number."""
     horizon: Positive
+    """How long each response is followed, in the model's time."""
     sizes: Figures = 0.1
+    """The perturbations, as multiples of the scales."""
     directions: Literal["both", "plus", "minus"] = "both"
+    """The signs of the perturbations."""
     centring: Literal["nominal", "final"] = "nominal"
+    """Whether a response is measured from the nominal reading or from its final one."""
     linearised: bool = False
+    """Use the linearised plant, in closed form."""
     scaled: bool = False
+    """Measure in scaled parameters, not in their own units."""
     full_matrix: bool = False
+    """Perturb the states too."""
     state_prior: NonNegative | None = None
+    """Takes the initial state as unknown: the sampling interval over the prior variance of a scaled state;
+    default: a known state."""
     filter: TrialTable | None = None
+    """A table that tries the design in an extended Kalman filter."""
 
     def build(self, network: Network) -> "Criterion":
         from snd_jax.criteria.gramian.builders import gramian

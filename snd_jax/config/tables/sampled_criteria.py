@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from snd_jax import arrays
-from snd_jax.config.tables.base import Figures, InterestTable, Matrix, Table, register
+from snd_jax.config.tables.base import Figures, InterestTable, Matrix, Names, Table, register
 from snd_jax.config.tables.steady_criteria import GaussianReference, steady_arguments
 from snd_jax.errors import InputError, located
 from snd_jax.plants.candidates import Network
@@ -20,8 +20,11 @@ class JointMixtureKeys(Table):
     """`means` and `sds` have an entry per component: a number, or a row with one per variable."""
 
     weights: Figures
+    """The chance of each component."""
     means: Matrix = 0.0
+    """The mean of each component: a number, or a row with one per variable."""
     sds: Matrix
+    """The standard deviation of each component: a number, or a row with one per variable."""
 
     def model(self, size: int) -> JointMixture:
         components = np.size(self.weights)
@@ -40,7 +43,9 @@ class AnyReference(GaussianReference):
     """The wanted distribution of the estimation errors: a Gaussian, a mixture, or draws (one per row)."""
 
     mixture: JointMixtureKeys | None = None
+    """In place of `covariance`: the wanted errors as a mixture of Gaussians."""
     samples: Matrix | None = None
+    """In place of `covariance`: draws of the wanted errors, one per row."""
 
     def arguments(self, size: int) -> dict[str, Any]:
         if sum(each is not None for each in (self.covariance, self.sd, self.mixture, self.samples)) != 1:
@@ -57,10 +62,18 @@ class AnyReference(GaussianReference):
 
 @register
 class SampledDivergence(InterestTable):
+    """The divergence of `kld` for [any noise](non-gaussian-noise.md), by Monte Carlo."""
+
     criterion: Literal["sampled_kld"]
+    of: Names | None = None
+    """The variables of interest, which must be independent; default: an independent set, which the result
+    names."""
     samples: Annotated[float, Field(gt=0, multiple_of=1)] | None = None  # a float, so that 2e6 will do
+    """The number of Monte Carlo draws; default: 131,072 for one variable and 32,768 for several."""
     seed: Annotated[int, Field(ge=0)] = 0
+    """The seed of the draws."""
     reference: AnyReference | None = None
+    """The wanted errors, as a covariance or a table; default: the errors with every place fully equipped."""
 
     def build(self, network: Network) -> "Criterion":
         network.independent_variances()

@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import model_validator
 
 from snd_jax import arrays
-from snd_jax.config.tables.base import Covariance, CriterionTable, Figures, InterestTable, Table, register
+from snd_jax.config.tables.base import (
+    Covariance,
+    CriterionTable,
+    Figures,
+    InterestTable,
+    Names,
+    Table,
+    register,
+)
 from snd_jax.errors import InputError
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
@@ -35,6 +43,8 @@ def steady_arguments(network: Network, of: list[str] | None, *, independent: boo
 
 @register
 class Price(CriterionTable):
+    """The price, or the number, of the new sensors."""
+
     criterion: Literal["cost", "count"]
 
     def build(self, network: Network) -> "Criterion":
@@ -45,8 +55,13 @@ class Price(CriterionTable):
 
 @register
 class Variances(InterestTable):
+    """The sum, or the largest, of the variances of the estimates of `of`."""
+
     criterion: Literal["a", "g"]
+    of: Names | None = None
+    """The variables of interest; default: every variable."""
     weights: Figures | None = None
+    """A factor on the variance of each variable of `of`; default: 1."""
 
     def build(self, network: Network) -> "Criterion":
         arguments = steady_arguments(network, self.of, independent=False)
@@ -57,7 +72,13 @@ class Variances(InterestTable):
 
 @register
 class Ellipsoid(InterestTable):
+    """With Σ the covariance of the estimates of `of`: `d` is log det Σ, `e` is minus the least eigenvalue of
+    Σ⁻¹, and `t` is minus the trace of Σ⁻¹."""
+
     criterion: Literal["d", "e", "t"]
+    of: Names | None = None
+    """The variables of interest, which must be independent; default: an independent set, which the result
+    names."""
 
     def build(self, network: Network) -> "Criterion":
         arguments = steady_arguments(network, self.of, independent=True)
@@ -70,8 +91,11 @@ class GaussianReference(Table):
     """The wanted distribution of the estimation error of the variables of interest."""
 
     covariance: Covariance | None = None
+    """The covariance of the wanted errors."""
     sd: Figures | None = None
+    """In place of `covariance`: their standard deviations."""
     mean: Figures | None = None
+    """Their mean; default: 0."""
 
     @model_validator(mode="before")
     @classmethod
@@ -89,8 +113,14 @@ class GaussianReference(Table):
 
 @register
 class Divergence(InterestTable):
+    """The Kullback-Leibler divergence between the errors of the estimates and those of a reference."""
+
     criterion: Literal["kld"]
+    of: Names | None = None
+    """The variables of interest, which must be independent; default: an independent set, which the result
+    names."""
     reference: GaussianReference | None = None
+    """The wanted errors, as a covariance or a table; default: the errors with every place fully equipped."""
 
     def build(self, network: Network) -> "Criterion":
         arguments = steady_arguments(network, self.of, independent=True)

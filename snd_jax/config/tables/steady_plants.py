@@ -30,14 +30,24 @@ class StreamRow(Table):
     """One stream, and the meter that the stream table offers on it."""
 
     name: Name
+    """A unique name, which is also the place of a sensor on this stream."""
     source: End = Field(None, alias="from")
+    """The unit that the stream leaves; absent for a feed from the surroundings."""
     target: End = Field(None, alias="to")
+    """The unit that the stream enters; absent for a product."""
     flow: float | None = None
+    """The nominal flow, negative if it runs against the pipe as drawn. Percentages need it. Flows that do not
+    balance get a warning."""
     cost: NonNegative | None = None
+    """The price of a sensor here, for each sensor type that has no `cost`."""
     installed: bool = False
+    """`true` if a sensor is already on this stream."""
     percent: Positive | None = None
+    """Offers a sensor named `meter` here, with this standard deviation in percent of the flow."""
     sd: Positive | None = None
+    """In place of `percent`: the standard deviation in the flow's unit."""
     variance: Positive | None = None
+    """In place of `percent`: the variance."""
 
     @model_validator(mode="after")
     def _joins_something(self) -> "StreamRow":
@@ -52,16 +62,28 @@ def _streams(value: Any, info: ValidationInfo) -> Any:
 
 @register
 class FlowsheetTable(PlantTable):
+    """Units joined by streams, with a mass balance at each unit. The places are the streams, then the
+    tanks."""
+
     kind: Literal["flowsheet"]
     streams: Annotated[
         list[StreamRow], BeforeValidator(_streams, json_schema_input_type=list[StreamRow] | str)
     ]
+    """A list of tables, or a [stream table](input-files.md#stream-table) as CSV or xlsx."""
     surroundings: list[Name] = Field(default_factory=list)
+    """Named feeds and products: units that have no balance."""
     tanks: list[Name] = Field(default_factory=list)
+    """Units with a hold-up, which is measured under the unit's name."""
     holdups: Figures | None = None
+    """The nominal contents of each tank."""
     process_noise: Covariance | None = None
+    """For the Kalman criteria: the covariance of one step's change in the streams, the tanks and then the
+    other units."""
     dt: Positive = 1.0
+    """The length of one step."""
     exact_junctions: bool = False
+    """`true` keeps every unit that is not a tank exactly balanced in time; `process_noise` then leaves those
+    units out."""
 
     def build(self) -> Plant:
         return flowsheet(
@@ -77,10 +99,15 @@ class FlowsheetTable(PlantTable):
 
 @register
 class BalancesTable(PlantTable):
+    """Linear balances between variables, given as a matrix."""
+
     kind: Literal["balances"]
     matrix: Matrix
+    """C in C x = 0, with one balance per row."""
     variables: list[Name] | None = None
+    """The places: a name for each column; default: x1, x2, ..."""
     nominal: Figures | None = None
+    """The usual value of each variable, to which percentages refer."""
 
     def build(self) -> Plant:
         return linear.balances(self.matrix, self.variables, self.nominal)
@@ -88,10 +115,15 @@ class BalancesTable(PlantTable):
 
 @register
 class MeasurementsTable(PlantTable):
+    """Readings that are linear in some unknowns, given as a matrix."""
+
     kind: Literal["measurements"]
     rows: Matrix
+    """What each place reads of the unknowns, which are named x1, x2, ..."""
     names: list[Name] | None = None
+    """The places: a name for each row; default: y1, y2, ..."""
     prior: Covariance | None = None
+    """The information matrix of the unknowns with no sensor."""
 
     def build(self) -> Plant:
         return linear.measurements(self.rows, self.names, self.prior)
