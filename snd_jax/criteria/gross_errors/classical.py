@@ -6,40 +6,21 @@ unless every key is estimable. `Requirement(criterion, limits)` takes one limit 
 
 from typing import Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from snd_jax import arrays
-from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion
-from snd_jax.criteria.gross_errors.details import POWER, SIGNIFICANCE, thresholds
-from snd_jax.criteria.gross_errors.deviations import Precision, ResidualPrecision, earlier_losses
-from snd_jax.criteria.gross_errors.reconciliation import KeyOptions, Reconciliation, reconciliation
-from snd_jax.criteria.gross_errors.undetected import Detectability, Resilience
-from snd_jax.errors import InputError
-from snd_jax.kernels.pytree import on_device
-
-
-def worst_key(
-    model: Reconciliation, nominal: ArrayLike | None
-) -> tuple[Reconciliation, Floats, Floats, None]:
-    """The fields of a criterion that is the worst figure of a key: in percent of `nominal`, if given."""
-    names = model.layout.names
-    sizes = np.abs(arrays.vector("nominal", 100.0 if nominal is None else nominal, len(names)))
-    if not sizes.all():
-        raise InputError(f"`nominal` is 0 for {names[sizes.argmin()]!r}, so there is no percentage of it.")
-    return model, 100 / sizes, np.ones(len(names)), None
-
-
-def whole(name: str, value: int, least: int) -> int:
-    """`value`, which must be a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+from snd_jax.criteria.gross_errors import dense
+from snd_jax.criteria.gross_errors.details import POWER, SIGNIFICANCE
+from snd_jax.criteria.gross_errors.reconciliation import KeyOptions
+from snd_jax.plants.measurement import Rows, key_arguments
 
 
 def precision(
-    rows: ArrayLike, variance: ArrayLike, *, nominal: ArrayLike | None = None, **options: Unpack[KeyOptions]
+    rows: Rows,
+    variance: ArrayLike | None = None,
+    *,
+    nominal: ArrayLike | None = None,
+    **options: Unpack[KeyOptions],
 ) -> Criterion:
     """The largest sd of a key's reconciled estimate: in percent of its `nominal` value, or else in its units.
 
@@ -49,13 +30,12 @@ def precision(
     >>> [round(float(value), 4) for value in values]
     [4.0, 2.8284]
     """
-    model = reconciliation(rows, variance, options)
-    return on_device(Precision(*worst_key(model, nominal)), options.get("dtype"))
+    return dense.precision(nominal=nominal, **key_arguments(rows, variance, options))
 
 
 def residual_precision(
-    rows: ArrayLike,
-    variance: ArrayLike,
+    rows: Rows,
+    variance: ArrayLike | None = None,
     *,
     order: int = 1,
     nominal: ArrayLike | None = None,
@@ -67,14 +47,12 @@ def residual_precision(
     >>> [round(float(value), 4) for value in values]
     [inf, 2.0]
     """
-    model = reconciliation(rows, variance, options)
-    earlier = earlier_losses(model.size, whole("order", order, 1))
-    return on_device(ResidualPrecision(*worst_key(model, nominal), earlier), options.get("dtype"))
+    return dense.residual_precision(order=order, nominal=nominal, **key_arguments(rows, variance, options))
 
 
 def detectability(
-    rows: ArrayLike,
-    variance: ArrayLike,
+    rows: Rows,
+    variance: ArrayLike | None = None,
     *,
     significance: float = SIGNIFICANCE,
     power: float = POWER,
@@ -89,14 +67,14 @@ def detectability(
     >>> [round(float(value), 3) for value in values]
     [inf, 2.772]
     """
-    model = reconciliation(rows, variance, options)
-    omega = thresholds(model.size, significance, power)
-    return on_device(Detectability(*worst_key(model, None), omega, model.layout.reads), options.get("dtype"))
+    return dense.detectability(
+        significance=significance, power=power, **key_arguments(rows, variance, options)
+    )
 
 
 def resilience(
-    rows: ArrayLike,
-    variance: ArrayLike,
+    rows: Rows,
+    variance: ArrayLike | None = None,
     *,
     significance: float = SIGNIFICANCE,
     power: float = POWER,
@@ -110,6 +88,4 @@ def resilience(
     >>> [round(float(value), 3) for value in values]
     [inf, 1.96]
     """
-    model = reconciliation(rows, variance, options)
-    omega = thresholds(model.size, significance, power)
-    return on_device(Resilience(*worst_key(model, None), omega), options.get("dtype"))
+    return dense.resilience(significance=significance, power=power, **key_arguments(rows, variance, options))

@@ -14,7 +14,7 @@ from scipy import special
 from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, one_mask
-from snd_jax.criteria.gross_errors.classical import whole, worst_key
+from snd_jax.criteria.gross_errors.dense import whole, worst_key
 from snd_jax.criteria.gross_errors.details import SIGNIFICANCE, chance
 from snd_jax.criteria.gross_errors.failures import MeasurementTest, schedule
 from snd_jax.criteria.gross_errors.reconciliation import KeyOptions, Reconciliation, reconciliation

@@ -1,0 +1,139 @@
+"""The measurement model: what each candidate reads of a steady-state plant, and how noisily. Host code."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snd_jax import arrays
+from snd_jax.arrays import Floats, Ints
+from snd_jax.errors import InputError
+from snd_jax.plants.graph import StreamGraph
+from snd_jax.plants.linear import LinearPlant
+
+
+class Readings(NamedTuple):
+    """One entry for each reading. A candidate owns a block of one or more of them."""
+
+    at: Ints  # its position in the plant's `places`
+    variance: Floats
+    owners: Ints  # the candidate that takes it
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementModel:
+    """A plant with the readings on offer. Its dense rows are made only when they are asked for."""
+
+    plant: LinearPlant
+    readings: Readings
+    candidate_names: tuple[str, ...]
+    covariance: ArrayLike | None = None  # of the readings' noise, if any of it is correlated
+
+    @property
+    def size(self) -> int:
+        """The number of candidates."""
+        return len(self.candidate_names)
+
+    @property
+    def has_bundles(self) -> bool:
+        return len(self.readings.at) > self.size
+
+    @property
+    def graph(self) -> StreamGraph | None:
+        """The flowsheet, with an edge for each place, if its balances are all that is known of the plant."""
+        return getattr(self.plant, "graph", None) if self.plant.prior is None else None
+
+    @property
+    def rows(self) -> Floats:
+        """What each reading reads, in the plant's primaries."""
+        return self.plant.rows[self.readings.at]
+
+    def of_interest(self, of: Sequence[str] | None, *, independent: bool) -> Sequence[str]:
+        """`of`, or by default the primaries if they must be `independent`, and else every variable."""
+        return of or (self.plant.primaries if independent else self.plant.variables)
+
+    def arguments(self, of: Sequence[str] | None, *, independent: bool) -> dict[str, Any]:
+        """The model as the dense arguments of a steady-state criterion of the variables named in `of`."""
+        names = self.of_interest(of, independent=independent)
+        return {
+            "rows": self.rows,
+            "variance": self.readings.variance if self.covariance is None else None,
+            "covariance": self.covariance,
+            "of": self.plant.combinations(names),
+            "prior": self.plant.prior,
+            "names": names,
+        } | ({"owners": self.readings.owners} if self.has_bundles else {})
+
+
+Rows = ArrayLike | LinearPlant | MeasurementModel
+"""The first argument of a steady-state criterion. A plant offers one sensor at each of its places."""
+
+
+def names_in(of: Any) -> list[str] | None:
+    """`of` as a list of names, or None if it is not given or is a matrix."""
+    if isinstance(of, str):
+        return [of]
+    if of is None or getattr(of, "ndim", 1) != 1 or not np.iterable(of):
+        return None
+    return [str(name) for name in of] if len(of) and all(isinstance(name, str) for name in of) else None
+
+
+def dense_arguments(
+    rows: Rows, variance: ArrayLike | None, options: Mapping[str, Any], *, independent: bool
+) -> dict[str, Any]:
+    """A criterion's `rows`, `variance` and options, with a plant or a model written out as matrices.
+
+    Options that the caller gave take the place of the model's. They are not checked here, and may be traced.
+    """
+    names = names_in(options.get("of"))
+    if not isinstance(rows, LinearPlant | MeasurementModel):
+        if names:
+            raise InputError("`of` can hold names only if `rows` is a plant. With a matrix, give its rows.")
+        return {"rows": rows, "variance": variance, **options}
+    model = rows if isinstance(rows, MeasurementModel) else one_sensor_per_place(rows)
+    arguments = model.arguments(names, independent=independent)
+    given = {key: value for key, value in options.items() if value is not None}
+    if names:
+        del given["of"]
+    elif "of" in given:
+        del arguments["names"]
+    if variance is not None or "covariance" in given:
+        arguments |= {"variance": variance, "covariance": None}
+    elif np.isnan(model.readings.variance).any():
+        place = model.plant.places[model.readings.at[np.isnan(model.readings.variance).argmax()]]
+        raise InputError(f"Give `variance`, one for each place: the plant has no sd for {place!r}.")
+    return arguments | given
+
+
+def key_arguments(rows: Rows, variance: ArrayLike | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    """`dense_arguments` for a gross-error criterion, which needs independent noise and knows the places."""
+    arguments = dense_arguments(rows, variance, options, independent=False)
+    if isinstance(rows, LinearPlant | MeasurementModel):
+        if arguments.pop("covariance") is not None:
+            raise InputError("This criterion needs independent noise, but a sensor has a `covariance`.")
+        model = rows if isinstance(rows, MeasurementModel) else one_sensor_per_place(rows)
+        if arguments.get("places") is None and "names" in arguments:
+            arguments["places"] = [model.plant.places[at] for at in model.readings.at]
+    if arguments["variance"] is None:
+        raise InputError("Give `variance`, one for each candidate.")
+    return arguments
+
+
+def one_sensor_per_place(plant: LinearPlant) -> MeasurementModel:
+    """A candidate at each place. Its variance is NaN unless the plant was given one."""
+    every = np.arange(len(plant.places))
+    variance = getattr(plant, "variance", np.full(len(every), np.nan))
+    return MeasurementModel(plant, Readings(every, variance, every), plant.places)
+
+
+def blocks(rows: Floats, owners: ArrayLike | None) -> list[Floats]:
+    """The rows of each candidate, where `owners` numbers the candidate of each row."""
+    if owners is None:
+        return list(rows[:, None])
+    numbers = arrays.vector("owners", owners, len(rows), sign="non-negative")
+    if (numbers % 1).any() or len(np.unique(numbers)) != numbers.max() + 1:
+        raise InputError("`owners` must number the candidates 0, 1, 2, ... and leave none out.")
+    order = np.argsort(numbers, kind="stable")
+    return np.split(rows[order], np.flatnonzero(np.diff(numbers[order])) + 1)
