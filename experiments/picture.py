@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import snd_jax as snd
-from snd_jax.report import canvas, phrases, sweeps
+from snd_jax.report import phrases, sweeps
+from snd_jax.report.charts import canvas
 
 DPI = 130
 MARGIN = 24  # pixels

@@ -16,8 +16,8 @@ def check(
     allow_code: AllowCodeOption = False,
 ) -> None:
     """Show what was read, what is observable, and how large the search is."""
-    from snd_jax.report.check import understood
-    from snd_jax.report.terminal import show
+    from snd_jax.report.terminal.check import understood
+    from snd_jax.report.terminal.tables import show
     from snd_jax.study.survey import survey
 
     study = open_study(config, settings, allow_code)

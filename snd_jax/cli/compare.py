@@ -33,8 +33,9 @@ def compare(
     from snd_jax import __version__
     from snd_jax.errors import located
     from snd_jax.files import write_atomically
-    from snd_jax.report import plots, terminal
-    from snd_jax.report.progress import Bar
+    from snd_jax.report import plots
+    from snd_jax.report.terminal import results, tables
+    from snd_jax.report.terminal.progress import Bar
     from snd_jax.search import comparison
     from snd_jax.study import records
     from snd_jax.study.folder import holds_another, set_aside
@@ -60,13 +61,13 @@ def compare(
             "config": checked.resolved(),
         }
     )
-    terminal.show(terminal.comparison(table))
+    tables.show(results.comparison(table))
     folder, picture = out or Path("results") / study.name, io.BytesIO()
     plots.comparison(table).savefig(picture, format="png", dpi=130)
     if holds_another(folder / "comparison.json", table["config"]):
         set_aside(folder, ["comparison.json", "comparison.png"])
     save_json(folder / "comparison.json", table)
     write_atomically(folder / "comparison.png", picture.getvalue())
-    terminal.show([f"\nWrote comparison.json, comparison.png to {folder}"])
+    tables.show([f"\nWrote comparison.json, comparison.png to {folder}"])
     if found.interrupted or found.mask is None:
         raise typer.Exit(INTERRUPTED if found.interrupted else NO_DESIGN)

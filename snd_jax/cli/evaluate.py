@@ -28,7 +28,7 @@ def evaluate(
 ) -> None:
     """Score the given designs, with the installed sensors added. A sweep is left out."""
     from snd_jax.errors import located
-    from snd_jax.report import terminal
+    from snd_jax.report.terminal import results, tables
     from snd_jax.study.store import as_json, plain
 
     study = open_study(config, settings, allow_code)
@@ -44,4 +44,4 @@ def evaluate(
     if as_data:
         typer.echo(as_json(records).encode(), nl=False)
     else:
-        terminal.show(terminal.designs(problem.names, designs, records))
+        tables.show(results.designs(problem.names, designs, records))

@@ -54,9 +54,9 @@ def run(
 
     from snd_jax.execution.cluster import connect
     from snd_jax.execution.devices import describe
-    from snd_jax.report import terminal
     from snd_jax.report.designs import designs_csv
-    from snd_jax.report.progress import Bar
+    from snd_jax.report.terminal import results, tables
+    from snd_jax.report.terminal.progress import Bar
     from snd_jax.study import runner
     from snd_jax.study.store import as_json
 
@@ -84,7 +84,7 @@ def run(
     interrupted = len(done) < len(points)
     if finished:
         result = runner.result_of(study, resolved, finished, hardware, complete=not interrupted)
-        terminal.show(terminal.result(result))
+        tables.show(results.result(result))
 
         from snd_jax.report.page import page
 
@@ -94,7 +94,7 @@ def run(
             "report.html": page(result),
         }
         folder.publish(files, complete=not interrupted)
-        terminal.show([f"\nWrote {', '.join(files)} to {folder.path}"])
+        tables.show([f"\nWrote {', '.join(files)} to {folder.path}"])
     if interrupted:
         typer.echo("Interrupted. The same command with --resume continues.", err=True)
         raise typer.Exit(INTERRUPTED)

@@ -21,8 +21,21 @@ from matplotlib.path import Path
 
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError
-from snd_jax.report import canvas, diagram, phrases, sweeps
-from snd_jax.report.canvas import AMBER, BLUE, GREY, INK, LITERAL, MUTED, dress, legend, name_ticks, sheet
+from snd_jax.report import phrases, sweeps
+from snd_jax.report.charts import canvas
+from snd_jax.report.charts.canvas import (
+    AMBER,
+    BLUE,
+    GREY,
+    INK,
+    LITERAL,
+    MUTED,
+    dress,
+    legend,
+    name_ticks,
+    sheet,
+)
+from snd_jax.report.flowsheet import diagram
 from snd_jax.report.phrases import Run
 
 __all__ = ["chart", "comparison", "flowsheet", "front", "history", "sweep", "uncertainty", "weights"]

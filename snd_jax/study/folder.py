@@ -17,6 +17,7 @@ from typing import Any
 
 from snd_jax.errors import InputError, InputWarning
 from snd_jax.files import replacing
+from snd_jax.study.cases import assigned
 from snd_jax.study.store import FORMAT, load_result, plain, save_json
 
 RESULT_FILES = ("result.json", "designs.csv", "report.html")
@@ -25,8 +26,13 @@ SAVED = re.compile(r"run-\d+\.json|search-\d+\.npz")
 
 
 def fingerprint(data: Any) -> str:
-    """A name for a config, the same whenever it says the same. The order of a sweep is part of that."""
+    """A hash of a resolved config, including the order of its sweep.
+
+    The config's format and the names of its units change no answer, so they are left out. The hash is then
+    the one that is stored in checkpoints of format 1.
+    """
     order = list(data.get("sweep", {}))
+    data = assigned(data, {"format": 1, "currency": None, "plant.flow_unit": None})
     return hashlib.sha256(json.dumps(plain([data, order]), sort_keys=True).encode()).hexdigest()
 
 

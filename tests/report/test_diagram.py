@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from snd_jax.report.diagram import diagram
-from snd_jax.report.layers import arrange, ranks
+from snd_jax.report.flowsheet.diagram import diagram
+from snd_jax.report.flowsheet.layers import arrange, ranks
 from tests.report.results import random_streams
 
 

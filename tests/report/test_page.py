@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from snd_jax.report import page as limits
+from snd_jax.report.page import document as limits
 from snd_jax.report.page import page
 from snd_jax.report.phrases import number
 from snd_jax.report.sweeps import config_of

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import snd_jax as snd
-from snd_jax.report.markup import picture
+from snd_jax.report.page.markup import picture
 from tests.report.results import AWKWARD, budget_sweep, failed_run, front_run, result, run
 
 

@@ -3,12 +3,12 @@
 import os
 import sys
 
-from snd_jax.report import terminal
+from snd_jax.report.terminal import results, tables
 from tests.report.results import AWKWARD, result, run
 
 
 def printed(capsys, *runs):
-    terminal.show(terminal.result(result(*runs)))
+    tables.show(results.result(result(*runs)))
     return capsys.readouterr().out
 
 
@@ -37,7 +37,7 @@ def test_a_closed_pipe_does_not_stop_the_command(monkeypatch):
     os.close(reading)
     with open(writing, "w") as pipe:
         monkeypatch.setattr(sys, "stdout", pipe)
-        terminal.show(["an answer that nobody reads"])
+        tables.show(["an answer that nobody reads"])
         assert os.path.samestat(os.fstat(writing), os.stat(os.devnull))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from snd_jax.report import layers
+from snd_jax.report.flowsheet import layers
 from snd_jax.report.phrases import shortened
 
 Point = tuple[float, float]

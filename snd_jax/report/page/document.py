@@ -6,9 +6,10 @@ from importlib import resources
 from typing import Any
 
 from snd_jax.errors import listed
-from snd_jax.report import phrases, sections, sweeps
-from snd_jax.report.diagram import Diagram, diagram
-from snd_jax.report.markup import Html, bars, joined, picture, table, tag
+from snd_jax.report import phrases, sweeps
+from snd_jax.report.flowsheet.diagram import Diagram, diagram
+from snd_jax.report.page import sections
+from snd_jax.report.page.markup import Html, bars, joined, picture, table, tag
 from snd_jax.report.phrases import Run, counted, has_design, money
 
 # The page is part of every `snd run`, so its cost is capped however long the sweep is. The runs that a

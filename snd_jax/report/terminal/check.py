@@ -14,7 +14,7 @@ from snd_jax.plants.candidates import Candidate
 from snd_jax.plants.flowsheet import Flowsheet
 from snd_jax.plants.linear import LinearPlant
 from snd_jax.report.phrases import counted, money, number, printable, setting, shown
-from snd_jax.report.terminal import table
+from snd_jax.report.terminal.tables import table
 from snd_jax.study.cases import Study
 from snd_jax.study.survey import Survey
 

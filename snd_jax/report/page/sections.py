@@ -7,8 +7,8 @@ from typing import Any
 
 from snd_jax.errors import listed
 from snd_jax.report import phrases
-from snd_jax.report.diagram import Diagram, marks
-from snd_jax.report.markup import Html, bars, drawing, joined, prose, table, tag
+from snd_jax.report.flowsheet.diagram import Diagram, marks
+from snd_jax.report.page.markup import Html, bars, drawing, joined, prose, table, tag
 from snd_jax.report.phrases import Run, counted, has_design, headline, money, names, number, shown
 
 Sensors = Sequence[Mapping[str, Any]]

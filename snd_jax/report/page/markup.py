@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from snd_jax.report.diagram import Diagram, Point
+from snd_jax.report.flowsheet.diagram import Diagram, Point
 from snd_jax.report.phrases import printable
 
 SCROLL_AFTER = 32  # rows

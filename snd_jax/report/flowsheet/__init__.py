@@ -1,0 +1,1 @@
+"""Drawings of a flowsheet: which streams to show, and where."""
