@@ -44,14 +44,14 @@ def run() -> Iterator[Comparison]:
         return
     alone, *answer = in_new_process(__name__, "alone")
     with ThreadPoolExecutor(2) as pool:
-        both = [own[0] for own in pool.map(partial(in_new_process, __name__), ("alone", "beside"))]
+        both = [measured[0] for measured in pool.map(partial(in_new_process, __name__), ("alone", "beside"))]
     note = "what these two cores allow: a whole run on each at once, sharing nothing"
     yield Comparison(
         f"enumerate `d`, {SIZE} × 13, two processes", sum(both) / 4, alone, "one core", None, note
     )
     for way, label in WAYS.items():
-        seconds, *own = in_new_process(__name__, way)
-        assert own == answer, (own, answer)
+        seconds, *found = in_new_process(__name__, way)
+        assert found == answer, (found, answer)
         task = f"enumerate `d`, {SIZE} × 13, {label}"
         yield Comparison(task, seconds, alone, "one core", 1.6, f"{answer[1]:,.0f} designs, compiling apart")
 

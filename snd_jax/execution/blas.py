@@ -25,7 +25,7 @@ def _libraries() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """May be nested, or entered from several threads; the last to leave restores the user's setting."""
+    """Limit the BLAS to one thread. Of nested or concurrent uses, the last to end restores the setting."""
     global _users
     with _lock:
         if not _users:

@@ -50,16 +50,16 @@ class Cluster:
     def __init__(self, client: Any, device: str | None = None) -> None:
         self.client, self.device = client, device
         self.should_stop: Callable[[], Any] = lambda: False
-        """Is asked while waiting, so that Ctrl-C and the time limit hold even if every worker is gone."""
+        """Polled while waiting, so that Ctrl-C and the time limit hold even if every worker is gone."""
         self._sent: tuple[Any, Any] | None = None
 
     @property
     def workers(self) -> int:
-        with self._reported():
+        with self._explaining_failures():
             return max(len(self.client.nthreads()), 1)
 
     @contextlib.contextmanager
-    def _reported(self) -> Iterator[None]:
+    def _explaining_failures(self) -> Iterator[None]:
         from distributed import KilledWorker
 
         try:
@@ -79,7 +79,7 @@ class Cluster:
         """Start `work(shared, part)`. `shared` is sent once, for as long as it stays the same object."""
         import cloudpickle
 
-        with self._reported():
+        with self._explaining_failures():
             if self._sent is None or self._sent[0] is not shared:
                 # A task, unlike scattered data, is made again if its worker is lost. It travels as bytes
                 # because float64 must be on before its arrays arrive.
@@ -89,14 +89,14 @@ class Cluster:
 
     def first_done(self, futures: Collection[Any]) -> tuple[Any, Any]:
         """Wait for any of `futures`, and give it with its outcome."""
-        patient = time.monotonic()
+        grace_began = time.monotonic()
         while (done := next((future for future in futures if future.done()), None)) is None:
             if not self.should_stop():
-                patient = time.monotonic()
-            elif time.monotonic() - patient > GRACE_SECONDS:
+                grace_began = time.monotonic()
+            elif time.monotonic() - grace_began > GRACE_SECONDS:
                 raise AbandonedError
             time.sleep(POLL_SECONDS)
-        with self._reported():
+        with self._explaining_failures():
             return done, done.result()
 
     def stream(self, work: Work, shared: Any, parts: Iterable[Any]) -> Iterator[Any]:
@@ -122,7 +122,7 @@ def _describe(*_: None) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=1)
 def _unpacked(shared: bytes) -> Any:
-    """Kept, because a function that is unpickled again is a new function, and would be compiled again."""
+    """The shared argument. It is cached because a function that is unpickled again is compiled again."""
     import cloudpickle
 
     return cloudpickle.loads(shared)
@@ -145,8 +145,8 @@ def dask_setup(worker: Any) -> None:
 
 
 @contextlib.contextmanager
-def _deaf_children() -> Iterator[None]:
-    """A terminal sends Ctrl-C to every process. Those started here inherit a block on it."""
+def _children_ignore_interrupts() -> Iterator[None]:
+    """A terminal sends Ctrl-C to every process. Block it for the processes that are started inside."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -159,7 +159,7 @@ def _deaf_children() -> Iterator[None]:
 
 
 def _local(distributed: Any, device: str | None) -> Any:
-    with _deaf_children():
+    with _children_ignore_interrupts():
         return distributed.LocalCluster(
             n_workers=1 if device == "gpu" else core_count(),
             threads_per_worker=1,
@@ -174,7 +174,7 @@ def _local(distributed: Any, device: str | None) -> Any:
 
 
 def _check_installed(client: Any, address: str) -> None:
-    """Dask waits for ever on work that a worker cannot import. The scheduler imports it too."""
+    """Check that the scheduler and the workers have this release, since Dask would wait for ever."""
     for who, ask in ("the scheduler", client.run_on_scheduler), ("a worker", client.run):
         try:
             answer = ask(pkgutil.resolve_name, "snd_jax:__version__")

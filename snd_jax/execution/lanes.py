@@ -1,7 +1,8 @@
 """Run one compiled step on several parts at once: a part per local device, or per core of a lone CPU.
 
-A step is a module-level function `step(shared, part)` of two pytrees. XLA runs a loop over small chunks on
-one core, so a CPU that shows as one device is filled by threads; several devices are filled by sharding.
+Each such device or core is a lane. A step is a module-level function `step(shared, part)` of two pytrees.
+XLA runs a loop over small chunks on one core, so a CPU that shows as one device is filled by threads; several
+devices are filled by sharding.
 """
 
 import functools
@@ -23,7 +24,7 @@ from snd_jax.kernels.pytree import pytree, static
 
 Step = Callable[[Any, Any], Any]
 
-# A slab is the fixed-size input of one call. These bound the cost of padding it and the time of a call.
+# On a CPU one call takes a slab: a fixed number of chunks. These bound its padding and the time of a call.
 SLAB_CHUNKS = 64
 SLAB_NUMBERS = 2**19
 # A call costs most of a millisecond, so for this many rows it is worth compiling slabs this much larger.
@@ -53,7 +54,7 @@ def _threads(count: int) -> ThreadPoolExecutor:
 
 
 def _program(step: Step, shared: Any, part: Any, mesh: Mesh | None) -> Any:
-    """`step` compiled for these shapes. Compiling here keeps the lanes from each doing it."""
+    """`step` compiled for these shapes. Compiling here, under a lock, does it once for all lanes."""
     leaves, structure = jax.tree.flatten((shared, part))
     key = (step, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), mesh)
     with _compiling:
@@ -69,12 +70,14 @@ def _program(step: Step, shared: Any, part: Any, mesh: Mesh | None) -> Any:
 
 
 def _sharded(step: Step, mesh: Mesh) -> Step:
-    def own(shared: Any, part: Any) -> Any:
+    def on_one_device(shared: Any, part: Any) -> Any:
         output = step(shared, jax.tree.map(lambda array: array[0], part))
         return jax.tree.map(lambda array: array[None], output)
 
     lanes = PartitionSpec("lanes")
-    return jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), lanes), out_specs=lanes, check_vma=False)
+    return jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(PartitionSpec(), lanes), out_specs=lanes, check_vma=False
+    )
 
 
 @blas.one_thread()
@@ -106,7 +109,8 @@ def _over_devices(step: Step, shared: Any, parts: Sequence[Any], fetch: Callable
         stacked = jax.device_put(stacked, NamedSharding(mesh, PartitionSpec("lanes")))
         output = _program(step, shared, stacked, mesh)(shared, stacked)
         return [
-            _drop_lane(jax.tree.map(functools.partial(_shard, own), output)) for own in devices[: len(group)]
+            _drop_lane(jax.tree.map(functools.partial(_shard, device), output))
+            for device in devices[: len(group)]
         ]
 
     outputs: list[Any] = []
