@@ -1,12 +1,25 @@
 """Writing files so that a crash or a full disk leaves the earlier contents whole."""
 
 import contextlib
+import errno
 import glob
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from snd_jax.errors import InputError
+
+
+def advice(path: Path, error: OSError) -> str:
+    """What to do when `path` cannot be replaced or moved. Windows calls an open file a denied access."""
+    if isinstance(error, PermissionError) and os.path.isfile(path):
+        return (
+            "If it is open in another program, such as Excel, close it there and try again. "
+            "Otherwise choose a folder that you may write to."
+        )
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return "Free some space or choose another folder."
+    return "Choose another folder."
 
 
 @contextlib.contextmanager
@@ -26,7 +39,7 @@ def replacing(files: Mapping[Path, bytes]) -> Iterator[None]:
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written: {error.strerror}. What was written earlier is untouched. "
-            "Free some space or choose another folder."
+            + advice(path, error)
         ) from None
     finally:
         for path in files:  # a killed process leaves its draft behind too

@@ -18,6 +18,8 @@ CPU_BYTES = 2**19
 CPU_MOST = 2**11
 GPU_SHARE = 1 / 16
 GPU_MOST = 2**18
+# The chunks of a GPU, below the largest that fits. Each is a compilation; none takes more than four turns.
+LADDER = (2**6, 2**9, 2**12, 2**15)
 
 _halvings = 0
 
@@ -30,7 +32,8 @@ def on_cpu() -> bool:
 def chunk_size(footprint: int, *, least: int = 1) -> int:
     """Designs per chunk, a power of two, when each needs `footprint` numbers of working memory.
 
-    `least` is for kernels that vectorise over the batch, and would rather leave the cache than go narrower.
+    `least` is for kernels that vectorise over the batch, for which a narrow chunk costs more than a cache
+    miss. On a GPU the answer is a ceiling, which `fitted` lowers to suit the batch.
     """
     if on_cpu():
         room, most = CPU_BYTES, CPU_MOST
@@ -41,15 +44,33 @@ def chunk_size(footprint: int, *, least: int = 1) -> int:
     return max(1 << (fitting.bit_length() - 1) >> _halvings, 1)
 
 
+def fitted(chunk: int, batch: int) -> int:
+    """The chunk in which a lane takes `batch` designs, when up to `chunk` fit. On a CPU it is `chunk`.
+
+    On a GPU it is the largest shape of the ladder that the batch fills at least half, or else the smallest.
+    """
+    if on_cpu():
+        return chunk
+    shapes = [shape for shape in LADDER if shape < chunk] + [chunk]
+    return max((shape for shape in shapes if shape <= 2 * batch), default=shapes[0])
+
+
 def staggered(chunk: int) -> int:
     """A slightly longer chunk for a CPU, where rows a power of two apart compete for the same cache sets."""
     return chunk + 16 if on_cpu() and chunk % 64 == 0 else chunk
 
 
+def is_exhaustion(error: Exception) -> bool:
+    """Whether `error` says that the device ran out of memory. JAX has two types and two wordings for it."""
+    if isinstance(error, InputError) or not isinstance(error, jax.errors.JaxRuntimeError | ValueError):
+        return False
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
 def halve_on_exhaustion(error: Exception) -> None:
     """Halve all later chunks if `error` says that the device ran out of memory; otherwise raise it."""
     global _halvings
-    if not (isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)):
+    if not is_exhaustion(error):
         raise error
     if 1 << _halvings >= GPU_MOST:
         _halvings = 0
@@ -65,7 +86,7 @@ def retrying(work: Callable[[], T]) -> T:
     while True:
         try:
             return work()
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
             halve_on_exhaustion(error)
 
 
@@ -74,6 +95,8 @@ def map_chunks(kernel: Callable[[Any], T], batch: Any, chunk: int) -> T:
     size = len(jax.tree.leaves(batch)[0])
     if size <= chunk:
         return kernel(batch)
+    if not on_cpu():
+        chunk = -(-size // -(-size // chunk))  # equal chunks, since this size is compiled for in any case
 
     def fold(array: Array) -> Array:
         padding = [(0, -size % chunk)] + [(0, 0)] * (array.ndim - 1)

@@ -31,4 +31,11 @@ def _accepted() -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=32)
 def jit(function: Callable[..., Any]) -> Any:
-    return jax.jit(function, compiler_options=_accepted())
+    """`function` compiled, with float32 products in full precision where NVIDIA cards default to TF32."""
+
+    @functools.wraps(function)
+    def precise(*arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    return jax.jit(precise, compiler_options=_accepted())

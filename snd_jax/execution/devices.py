@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from snd_jax.errors import InputError
+from snd_jax.execution import cache
 
 
 def select_device(device: str | None) -> None:
@@ -18,19 +19,22 @@ def select_device(device: str | None) -> None:
         jax.config.update("jax_platforms", "cpu")
     elif device == "gpu" and jax.default_backend() != "gpu":
         raise InputError(
-            "--device gpu: JAX finds no GPU. With an NVIDIA card and driver, install the `cuda` extra "
-            '(in the snd_jax folder: pip install ".[cuda]"); otherwise use --device cpu.'
+            "--device gpu: JAX finds no GPU. With an NVIDIA card and driver, on Linux or under WSL2, install "
+            'the `cuda` extra (in the snd_jax folder: pip install ".[cuda]"); otherwise use --device cpu.'
         )
 
 
 def keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, so that a second run of the same shapes compiles nothing."""
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        cache.tidy_once(Path(chosen), None)  # the size of the user's own folder is the user's to limit
+    else:
         try:
             home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "snd_jax"
             home.mkdir(parents=True, exist_ok=True)
         except (OSError, RuntimeError):
             return  # with no cache the run is slower, and no different
+        cache.tidy_once(home, cache.MOST_BYTES)
         jax.config.update("jax_compilation_cache_dir", str(home))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from snd_jax.execution import blas, compiler
-from snd_jax.execution.chunks import map_first, on_cpu, staggered
+from snd_jax.execution.chunks import fitted, map_first, on_cpu, staggered
 from snd_jax.kernels.pytree import pytree, static
 
 Step = Callable[[Any, Any], Any]
@@ -31,6 +31,8 @@ SLAB_NUMBERS = 2**19
 LARGE_BATCH, LARGE_SLAB = 2**16, 4
 # Sharded calls under way at once, so that a device need not wait for the slowest after each.
 AHEAD = 8
+# Threads that feed a lone GPU, so that one copies its part or its answer while the other's is computed.
+GPU_THREADS = 2
 PROGRAMS_KEPT = 128
 
 _programs: dict[Hashable, Any] = {}
@@ -60,9 +62,8 @@ def _program(step: Step, shared: Any, part: Any, mesh: Mesh | None) -> Any:
     with _compiling:
         program = _programs.pop(key, None)
         if program is None:
-            with jax.default_matmul_precision("highest"):
-                function = step if mesh is None else _sharded(step, mesh)
-                program = compiler.jit(function).lower(shared, part).compile()
+            function = step if mesh is None else _sharded(step, mesh)
+            program = compiler.jit(function).lower(shared, part).compile()
         _programs[key] = program
         if len(_programs) > PROGRAMS_KEPT:
             del _programs[next(iter(_programs))]
@@ -93,9 +94,10 @@ def map_lanes(
     def run(part: Any) -> Any:
         return fetch(program(shared, jax.device_put(part)))
 
-    if len(parts) == 1 or lane_count() == 1:
+    threads = lane_count() if on_cpu() else GPU_THREADS
+    if len(parts) == 1 or threads == 1:
         return [run(part) for part in parts]
-    return list(_threads(lane_count()).map(run, parts))
+    return list(_threads(threads).map(run, parts))
 
 
 def _over_devices(step: Step, shared: Any, parts: Sequence[Any], fetch: Callable[[Any], Any]) -> list[Any]:
@@ -151,8 +153,28 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray[Any, An
 def map_rows(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
     """`kernel(shared, rows)` over the leading axis of the NumPy arrays in `batch`, on all lanes.
 
-    The batch may have any length, and is cut into slabs of one or two shapes, so that little is compiled.
+    The batch may have any length, and is cut into parts of a few shapes, so that little is compiled. On a
+    GPU, `chunk` is a ceiling.
     """
+    return (_map_slabs if on_cpu() else _map_single_chunks)(kernel, shared, batch, chunk)
+
+
+def _map_single_chunks(kernel: Step, shared: Any, batch: Any, most: int) -> Any:
+    """One call per chunk. A loop over chunks would make a GPU wait for the host to test its condition."""
+    size = len(jax.tree.leaves(batch)[0])
+    chunk = fitted(most, -(-size // lane_count()))
+
+    def rows(start: int, array: Any) -> Any:
+        part = array[start : start + chunk]
+        padding = [(0, chunk - len(part))] + [(0, 0)] * (array.ndim - 1)
+        return part if len(part) == chunk else np.pad(part, padding, "edge" if size else "constant")
+
+    parts = [jax.tree.map(functools.partial(rows, start), batch) for start in range(0, max(size, 1), chunk)]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:size], *map_lanes(kernel, shared, parts))
+
+
+def _map_slabs(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
+    """One call per slab of chunks, since a chunk that fits a CPU's cache takes less time than a call."""
     arrays = jax.tree.leaves(batch)
     size, width = len(arrays[0]), sum(math.prod(array.shape[1:]) for array in arrays)
     capacity = min(max(SLAB_NUMBERS // (chunk * max(width, 1)), 1), SLAB_CHUNKS)
