@@ -12,8 +12,6 @@ import numpy as np
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.errors import InputError, listed, suggest
 from snd_jax.plants.base import Plant
-from snd_jax.plants.linear import LinearPlant
-from snd_jax.plants.measurement import MeasurementModel, Readings
 
 P = TypeVar("P", bound=Plant)
 
@@ -34,12 +32,6 @@ class Candidate:
     bias_sd: float | None = None  # in the units of the reading
     installed: bool = False
     forbidden: bool = False
-    bundled: tuple[tuple[str, float], ...] = ()  # a bundle's further readings: each one's place and variance
-
-    @property
-    def readings(self) -> tuple[tuple[str, float], ...]:
-        """The place and the variance of everything that it reads."""
-        return (self.place, self.variance), *self.bundled
 
     @property
     def kind(self) -> tuple[str, int | None]:
@@ -58,7 +50,7 @@ class Network:
 
     plant: Plant
     candidates: tuple[Candidate, ...]
-    covariance: Floats | None = None  # of the readings' noise, if any of it is correlated
+    covariance: Floats | None = None  # of the candidates' noise, if any of it is correlated
     per_place: int = 1
 
     def plant_of(self, kind: type[P], wanted: str) -> P:
@@ -73,36 +65,14 @@ class Network:
         index = {place: position for position, place in enumerate(self.plant.places)}
         return np.array([index[candidate.place] for candidate in self.candidates])
 
-    @cached_property
-    def readings(self) -> Readings:
-        """What the candidates read, in their order. Only a bundle has more than one reading."""
-        index = {place: position for position, place in enumerate(self.plant.places)}
-        at, variance, owners = zip(
-            *(
-                (index[place], variance, owner)
-                for owner, candidate in enumerate(self.candidates)
-                for place, variance in candidate.readings
-            ),
-            strict=True,
-        )
-        return Readings(np.array(at), np.array(variance, np.float64), np.array(owners))
-
-    def measurement_model(self) -> MeasurementModel:
-        """The model from which the steady-state criteria are built."""
-        plant = self.plant_of(LinearPlant, "`flowsheet`, `balances` or `measurements`")
-        names = tuple(self.label(index) for index in range(len(self.candidates)))
-        return MeasurementModel(plant, self.readings, names, self.covariance)
-
     @property
     def variances(self) -> Floats:
         return np.array([candidate.variance for candidate in self.candidates])
 
     def independent_variances(self) -> Floats:
-        """The variances, for a criterion that can take neither correlated noise nor bundles."""
+        """The variances, for a criterion that cannot take correlated noise."""
         if self.covariance is not None:
             raise InputError("This criterion needs independent noise, but a sensor has a `covariance`.")
-        if any(candidate.bundled for candidate in self.candidates):
-            raise InputError("This criterion needs one reading for each sensor, but a sensor is a `bundle`.")
         return self.variances
 
     @property

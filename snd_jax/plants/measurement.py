@@ -2,43 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snd_jax import arrays
 from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError
+from snd_jax.plants.candidates import Network
 from snd_jax.plants.graph import StreamGraph
 from snd_jax.plants.linear import LinearPlant
 
 
-class Readings(NamedTuple):
-    """One entry for each reading. A candidate owns a block of one or more of them."""
-
-    at: Ints  # its position in the plant's `places`
-    variance: Floats
-    owners: Ints  # the candidate that takes it
-
-
 @dataclass(frozen=True, eq=False)
 class MeasurementModel:
-    """A plant with the readings on offer. Its dense rows are made only when they are asked for."""
+    """A plant with its candidates. Its dense rows are made only when they are asked for."""
 
     plant: LinearPlant
-    readings: Readings
+    at: Ints  # each candidate's position in the plant's `places`
+    variance: Floats
     candidate_names: tuple[str, ...]
     covariance: ArrayLike | None = None  # of the readings' noise, if any of it is correlated
-
-    @property
-    def size(self) -> int:
-        """The number of candidates."""
-        return len(self.candidate_names)
-
-    @property
-    def has_bundles(self) -> bool:
-        return len(self.readings.at) > self.size
 
     @property
     def graph(self) -> StreamGraph | None:
@@ -47,8 +31,8 @@ class MeasurementModel:
 
     @property
     def rows(self) -> Floats:
-        """What each reading reads, in the plant's primaries."""
-        return self.plant.rows[self.readings.at]
+        """What each candidate reads, in the plant's primaries."""
+        return self.plant.rows[self.at]
 
     def of_interest(self, of: Sequence[str] | None, *, independent: bool) -> Sequence[str]:
         """`of`, or by default the primaries if they must be `independent`, and else every variable."""
@@ -59,12 +43,19 @@ class MeasurementModel:
         names = self.of_interest(of, independent=independent)
         return {
             "rows": self.rows,
-            "variance": self.readings.variance if self.covariance is None else None,
+            "variance": self.variance if self.covariance is None else None,
             "covariance": self.covariance,
             "of": self.plant.combinations(names),
             "prior": self.plant.prior,
             "names": names,
-        } | ({"owners": self.readings.owners} if self.has_bundles else {})
+        }
+
+
+def model_of(network: Network) -> MeasurementModel:
+    """The measurement model of a config's candidates."""
+    plant = network.plant_of(LinearPlant, "`flowsheet`, `balances` or `measurements`")
+    names = tuple(network.label(index) for index in range(len(network.candidates)))
+    return MeasurementModel(plant, network.at, network.variances, names, network.covariance)
 
 
 Rows = ArrayLike | LinearPlant | MeasurementModel
@@ -101,8 +92,8 @@ def dense_arguments(
         del arguments["names"]
     if variance is not None or "covariance" in given:
         arguments |= {"variance": variance, "covariance": None}
-    elif np.isnan(model.readings.variance).any():
-        place = model.plant.places[model.readings.at[np.isnan(model.readings.variance).argmax()]]
+    elif np.isnan(model.variance).any():
+        place = model.plant.places[model.at[np.isnan(model.variance).argmax()]]
         raise InputError(f"Give `variance`, one for each place: the plant has no sd for {place!r}.")
     return arguments | given
 
@@ -115,7 +106,7 @@ def key_arguments(rows: Rows, variance: ArrayLike | None, options: Mapping[str, 
             raise InputError("This criterion needs independent noise, but a sensor has a `covariance`.")
         model = rows if isinstance(rows, MeasurementModel) else one_sensor_per_place(rows)
         if arguments.get("places") is None and "names" in arguments:
-            arguments["places"] = [model.plant.places[at] for at in model.readings.at]
+            arguments["places"] = [model.plant.places[at] for at in model.at]
     if arguments["variance"] is None:
         raise InputError("Give `variance`, one for each candidate.")
     return arguments
@@ -125,15 +116,4 @@ def one_sensor_per_place(plant: LinearPlant) -> MeasurementModel:
     """A candidate at each place. Its variance is NaN unless the plant was given one."""
     every = np.arange(len(plant.places))
     variance = getattr(plant, "variance", np.full(len(every), np.nan))
-    return MeasurementModel(plant, Readings(every, variance, every), plant.places)
-
-
-def blocks(rows: Floats, owners: ArrayLike | None) -> list[Floats]:
-    """The rows of each candidate, where `owners` numbers the candidate of each row."""
-    if owners is None:
-        return list(rows[:, None])
-    numbers = arrays.vector("owners", owners, len(rows), sign="non-negative")
-    if (numbers % 1).any() or len(np.unique(numbers)) != numbers.max() + 1:
-        raise InputError("`owners` must number the candidates 0, 1, 2, ... and leave none out.")
-    order = np.argsort(numbers, kind="stable")
-    return np.split(rows[order], np.flatnonzero(np.diff(numbers[order])) + 1)
+    return MeasurementModel(plant, every, variance, plant.places)

@@ -17,7 +17,6 @@ from snd_jax.criteria.steady.information import Information, prepare
 from snd_jax.errors import InputError, listed
 from snd_jax.kernels.dense.echelon import independent_rows, square_root, triangle
 from snd_jax.kernels.pytree import on_device, require_precision
-from snd_jax.plants.measurement import blocks
 
 CONVEX = Traits(differentiable=True, convex=True, monotone=True)
 LOG_CONVEX = dataclasses.replace(CONVEX, logarithmic=True)
@@ -30,8 +29,6 @@ class Options(TypedDict, total=False):
     """The noise covariance `(n, n)`, instead of `variance`, for correlated noise."""
     of: ArrayLike | Sequence[str] | None
     """The combinations of interest, one per row; default: the identity. With a plant, a list of names."""
-    owners: ArrayLike | None
-    """The number of the candidate that reads each row, if one reads several; default: one row each."""
     prior: ArrayLike | None
     """An information matrix `(p, p)` that holds with no sensor at all."""
     names: Sequence[str] | None
@@ -96,9 +93,7 @@ def _model(rows: ArrayLike, variance: ArrayLike | None, options: Options) -> _Mo
     labels = tuple(f"x{row + 1}" for row in range(len(wanted))) if names is None else tuple(names)  # type: ignore[arg-type]
     if len(labels) != len(wanted):
         raise InputError(f"`names` has {len(labels)} entries for {len(wanted)} variables of interest.")
-    return _Model(
-        *prepare(blocks(readings, options.get("owners")), known, wanted), labels, options.get("dtype")
-    )
+    return _Model(*prepare(list(readings[:, None]), known, wanted), labels, options.get("dtype"))
 
 
 def _with_shared_noise(rows: Floats, covariance: Floats) -> Floats:
