@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 from snd_jax.execution.chunks import on_cpu
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def _options() -> dict[str, Any]:
@@ -29,13 +32,17 @@ def _accepted() -> dict[str, Any]:
     return _options()
 
 
-@functools.lru_cache(maxsize=32)
-def jit(function: Callable[..., Any]) -> Any:
-    """`function` compiled, with float32 products in full precision where NVIDIA cards default to TF32."""
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` with float32 products in full. NVIDIA cards default to TF32, which keeps 10 bits."""
 
     @functools.wraps(function)
-    def precise(*arguments: Any) -> Any:
+    def precise(*arguments: P.args, **options: P.kwargs) -> T:
         with jax.default_matmul_precision("highest"):
-            return function(*arguments)
+            return function(*arguments, **options)
 
-    return jax.jit(precise, compiler_options=_accepted())
+    return precise
+
+
+@functools.lru_cache(maxsize=32)
+def jit(function: Callable[..., Any]) -> Any:
+    return jax.jit(full_precision(function), compiler_options=_accepted())
