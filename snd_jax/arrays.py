@@ -1,11 +1,13 @@
 """Checks on the numbers that users hand in. They run on the host, before anything is traced."""
 
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from snd_jax.errors import InputError
+from snd_jax.errors import InputError, InputWarning
 
 Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
@@ -13,6 +15,14 @@ Ints = NDArray[np.int64]
 
 # Asymmetry and negative eigenvalues this small, relative to the diagonal, are round-off.
 ROUND_OFF = 1e-10
+# Entries typed to three digits can push an eigenvalue of the correlation matrix this far below zero.
+ROUNDED = 0.009
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any of `values`, or a number within one, is being traced by `jit`, `grad` or `vmap`."""
+    jax = sys.modules.get("jax")  # nothing is traced before JAX is loaded
+    return jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def numbers(name: str, value: Any) -> Floats:
@@ -30,7 +40,8 @@ def numbers(name: str, value: Any) -> Floats:
     except (TypeError, ValueError) as error:
         if "Tracer" in type(error).__name__:
             raise InputError(
-                f"`{name}` is traced. Build the criterion outside jit, vmap and grad, and call it inside."
+                f"`{name}` is traced, but this criterion needs its numbers. Give it a concrete array, "
+                "made outside jit, vmap and grad."
             ) from None
         raise InputError(f"`{name}` must be numbers, in rows of equal length.") from None
     if not np.isfinite(array).all():
@@ -65,7 +76,11 @@ def vector(name: str, value: Any, size: int, *, sign: str | None = None) -> Floa
 
 
 def covariance(name: str, value: Any, size: int, *, definite: bool = False) -> Floats:
-    """A scalar, a diagonal or a matrix as a symmetric positive (semi)definite matrix."""
+    """A scalar, a diagonal or a matrix as a symmetric positive (semi)definite matrix.
+
+    If a semidefinite one will do, a matrix that rounding has left slightly indefinite is repaired with a
+    warning: its negative eigenvalues become zero, and its diagonal is kept.
+    """
     array = numbers(name, value)
     if array.ndim < 2:
         return np.diag(vector(name, array, size, sign="positive" if definite else "non-negative"))
@@ -76,12 +91,32 @@ def covariance(name: str, value: Any, size: int, *, definite: bool = False) -> F
     if (lopsided := np.abs(scaled - scaled.T) > ROUND_OFF).any():
         raise InputError(f"`{name}` is not symmetric{_first(lopsided)}.")
     smallest = np.linalg.eigvalsh(scaled)[0]
+    if not definite and -ROUNDED < smallest < -ROUND_OFF:
+        return _repaired(name, scaled, diagonal)
     if smallest < (ROUND_OFF if definite else -ROUND_OFF):
         raise InputError(
             f"`{name}` is not positive {'definite' if definite else 'semidefinite'}: scaled to a unit "
             f"diagonal, its smallest eigenvalue is {smallest:.3g}. Check its off-diagonal entries."
         )
     return (array + array.T) / 2
+
+
+def _repaired(name: str, correlation: Floats, diagonal: Floats) -> Floats:
+    eigenvalues, vectors = np.linalg.eigh(correlation)
+    root = vectors * np.sqrt(np.maximum(eigenvalues, 0.0))
+    lengths = np.linalg.norm(root, axis=1)
+    root *= (np.sqrt(diagonal) / np.where(lengths > 0, lengths, 1.0))[:, None]
+    warnings.warn(
+        f"`{name}` is slightly indefinite, probably from rounding: scaled to a unit diagonal, its smallest "
+        f"eigenvalue is {eigenvalues[0]:.2g}. It was repaired by raising that to 0 and keeping the diagonal.",
+        InputWarning,
+        stacklevel=3,
+    )
+    # Entries that are not linked, even through others, stay exactly uncorrelated.
+    linked = correlation != 0
+    for _ in range(len(linked).bit_length()):
+        linked = linked.astype(float) @ linked > 0
+    return root @ root.T * linked
 
 
 def _first(wrong: Bools) -> str:

@@ -65,8 +65,42 @@ def check_criterion(criterion, seed=0, designs=24):
         )
         scale = np.abs(slopes * direction).sum(axis=1).max()
         np.testing.assert_allclose((slopes * direction).sum(axis=1), (ahead - behind) / 2, atol=1e-4 * scale)
-        assert_lowers_for_cuda(lambda own, w: (own.gradient(w), own.cut(w)), criterion, chunk)
+        assert_lowers_for_cuda(lambda inner, w: (inner.gradient(w), inner.cut(w)), criterion, chunk)
     if traits.convex:
-        heights, slopes = jax.jit(lambda own, w: own.cut(w))(criterion, weights)
+        heights, slopes = jax.jit(lambda inner, w: inner.cut(w))(criterion, weights)
         planes = heights[:, None] + np.einsum("wn,wmn->wm", slopes, masks - weights[:, None])
         assert below(planes, values)
+
+
+def check_plant_derivatives(build, *data, seed=0, rtol=1e-5):
+    """`build(*data)` gives a criterion, and works under `jit`, `grad` and `vmap` with respect to `data`.
+
+    Each array is moved in proportion to its entries, so zeros stay zeros, and a symmetric one stays so.
+    The references are criteria built from concrete arrays.
+    """
+    rng = np.random.default_rng(seed)
+    data = [np.asarray(array, float) for array in data]
+    weights = rng.uniform(0.3, 0.9, (2, build(*data).size))
+
+    def direction(array):
+        step = rng.normal(size=array.shape) * array
+        return (step + step.T) / 2 if array.ndim == 2 and np.array_equal(array, array.T) else step
+
+    def traced(*arrays):
+        return build(*arrays)(weights).sum()
+
+    def concrete(*arrays):
+        return values_of(build(*arrays), weights).sum()
+
+    # The plant itself, then each array in turn a little ahead and a little behind.
+    steps, plants = [1e-5 * direction(array) for array in data], [data]
+    for index, step in enumerate(steps):
+        plants += [[*data[:index], data[index] + sign * step, *data[index + 1 :]] for sign in (1, -1)]
+    expected = np.array([concrete(*plant) for plant in plants])
+    together = jax.jit(jax.vmap(jax.value_and_grad(traced, argnums=range(len(data)))))
+    values, gradients = together(*map(np.stack, zip(*plants, strict=True)))
+    np.testing.assert_allclose(values, expected, rtol=1e-8, atol=1e-10)
+    for gradient, step, (ahead, behind) in zip(gradients, steps, expected[1:].reshape(-1, 2), strict=True):
+        terms = np.asarray(gradient[0]) * step
+        tolerance = rtol * np.abs(terms).sum() + 1e-13 * abs(ahead)
+        np.testing.assert_allclose(terms.sum(), (ahead - behind) / 2, rtol=0, atol=tolerance)

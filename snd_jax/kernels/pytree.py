@@ -39,6 +39,24 @@ def pytree(cls: type[T]) -> type[T]:
     return frozen
 
 
+@pytree
+class HostArray:
+    """Numbers that only host code reads, such as `explain`, kept in float64 whatever the working precision.
+
+    As a leaf they follow their criterion through `jit`, and new numbers cause no new compilation.
+    """
+
+    bits: Leaf  # uint32, with a last axis of 2
+
+    @classmethod
+    def of(cls, numbers: Any) -> "HostArray":
+        return cls(np.array(numbers, np.float64, order="C")[..., None].view(np.uint32))
+
+    @property
+    def numbers(self) -> np.ndarray[Any, Any]:
+        return np.ascontiguousarray(jax.device_get(self.bits)).view(np.float64)[..., 0]
+
+
 def require_precision(dtype: DTypeLike | None) -> np.dtype[Any]:
     """The working precision: float64, which JAX must have switched on, unless float32 is named."""
     chosen = np.dtype(np.float64 if dtype is None else dtype)
@@ -57,6 +75,8 @@ def on_device(tree: T, dtype: DTypeLike | None = None) -> T:
     chosen = require_precision(dtype)
 
     def place(leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf.astype(chosen) if leaf.dtype.kind == "f" else leaf
         array = np.asarray(leaf)
         return jax.device_put(array.astype(chosen) if array.dtype.kind == "f" else array)
 
