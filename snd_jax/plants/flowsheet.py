@@ -1,22 +1,27 @@
 """A plant as streams between units, with a mass balance at each unit."""
 
 import difflib
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from snd_jax import arrays
-from snd_jax.arrays import Floats
-from snd_jax.errors import InputError, listed
+from snd_jax.arrays import Bools, Floats
+from snd_jax.errors import InputError, InputWarning, listed
 from snd_jax.kernels.dense.echelon import null_space, square_root
-from snd_jax.plants.base import labels, positions
-from snd_jax.plants.linear import LinearPlant, balances
+from snd_jax.plants.base import MOST_PLACES, distinct, positions
+from snd_jax.plants.graph import StreamGraph
+from snd_jax.plants.linear import IMBALANCE, LinearPlant
 from snd_jax.plants.state_space import StateSpace
 
 # A junction's hold-up is read with this share of its process noise: as good as exactly, in any units.
 JUNCTION_READING = 1e-8
+MOST_STREAMS = 100_000
+MOST_WARNINGS = 10  # of units that do not balance, before the rest are listed in one
 
 
 @dataclass(frozen=True)
@@ -25,15 +30,29 @@ class Stream:
     source: str | None = None  # None: the surroundings
     target: str | None = None
     flow: float | None = None
+    variance: float | None = None  # this and the rest describe the stream's meter
+    cost: float | None = None
+    installed: bool = False
+
+
+def _basis(plant: "Flowsheet") -> Floats:
+    plant.require_small()
+    free = np.array(positions("primaries", plant.primaries, plant.places))
+    return np.asarray(plant.graph.cycle_basis(free).toarray())
 
 
 @dataclass(frozen=True, eq=False)
 class Flowsheet(LinearPlant):
-    """Its places are the streams, then the tanks. At steady state a hold-up is an unknown of its own."""
+    """Its places are the streams, then the tanks. At steady state a hold-up is an unknown of its own.
 
+    The matrices `rows`, `basis` and `incidence` are dense, and are made only when they are asked for.
+    """
+
+    basis: Floats = field(init=False, default=cached_property(_basis))  # type: ignore[arg-type]
+    rows: Floats = field(init=False, default=property(lambda plant: plant.basis))  # type: ignore[arg-type]
     streams: tuple[Stream, ...]
     units: tuple[str, ...]  # those with a balance
-    incidence: Floats  # units by streams: +1 entering, −1 leaving
+    graph: StreamGraph  # an edge for each place; `units[i]` is node i + 1
     tanks: tuple[str, ...]
     process_noise: Any  # as given; only a dynamic model knows how many states it covers
     dt: float
@@ -42,7 +61,66 @@ class Flowsheet(LinearPlant):
     @property
     def junctions(self) -> tuple[str, ...]:
         """The units that hold nothing."""
-        return tuple(unit for unit in self.units if unit not in self.tanks)
+        tanks = set(self.tanks)
+        return tuple(unit for unit in self.units if unit not in tanks)
+
+    @cached_property
+    def incidence(self) -> Floats:
+        """Units by streams: +1 entering, −1 leaving."""
+        self.require_small()
+        matrix, streams = np.zeros((self.graph.nodes, len(self.streams))), np.arange(len(self.streams))
+        matrix[self.graph.source[streams], streams] = -1
+        matrix[self.graph.target[streams], streams] = 1
+        return matrix[1:]
+
+    @property
+    def variance(self) -> Floats:
+        """The variance of the meter that the stream table offers at each place; NaN where it has none."""
+        return self._by_place([stream.variance for stream in self.streams], None)
+
+    @property
+    def costs(self) -> Floats:
+        """The price of each place's meter: 0 if it is installed, and 1 if no stream has a price."""
+        if all(stream.cost is None for stream in self.streams):
+            return 1.0 - self.installed
+        costs = self._by_place([0.0 if stream.installed else stream.cost for stream in self.streams], None)
+        if missing := [self.places[place] for place in np.flatnonzero(np.isnan(costs))]:
+            raise InputError(f"There is no `cost` for {listed(missing, 6)}, although other streams have one.")
+        return costs
+
+    @property
+    def installed(self) -> Bools:
+        """The places at which the stream table has a meter installed."""
+        return self._by_place([stream.installed for stream in self.streams], False).astype(bool)
+
+    def _by_place(self, figures: list[Any], at_tanks: Any) -> Floats:
+        return np.array(figures + [at_tanks] * len(self.tanks), np.float64)
+
+    def _summary(self) -> str:
+        counts = {"stream": len(self.streams), "unit": len(self.units), "tank": len(self.tanks)}
+        counts["independent flow"] = len(self.primaries) - len(self.tanks)
+        return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items() if count)
+
+    def _columns(self) -> dict[str, Sequence[Any]]:
+        rows = [*self.streams, *map(Stream, self.tanks)]
+        return {
+            "place": self.places,
+            "from": [row.source for row in rows],
+            "to": [row.target for row in rows],
+            "nominal": self.nominal.tolist(),
+            "sd": np.sqrt(self.variance).tolist(),
+            "cost": ["installed" if row.installed else row.cost for row in rows],
+        }
+
+    def require_small(self) -> None:
+        """Refuse to go on to dense matrices if the flowsheet is too large for them."""
+        if len(self.places) > MOST_PLACES:
+            raise InputError(
+                f"This needs the flowsheet as a dense matrix, which is limited to {MOST_PLACES:,} streams, "
+                f"and it has {len(self.places):,}. The criteria `a`, `d`, `g`, `kld`, `precision`, "
+                "`residual_precision`, `detectability` and `resilience` can do without, if the noise is "
+                "independent. Use one of those, or design a section at a time."
+            )
 
     def dynamics(self) -> StateSpace:
         """The mass balance in time: flows are random walks, and a tank gains `dt` times its net inflow.
@@ -51,6 +129,7 @@ class Flowsheet(LinearPlant):
         imbalance that it may have in one step (Musulin et al., see docs/papers.md). With `exact_junctions`
         the flows instead wander only in ways that keep every junction balanced.
         """
+        self.require_small()
         if self.process_noise is None:
             raise InputError(
                 "A flowsheet in time needs `process_noise` under [plant]: the variance of each state's "
@@ -101,35 +180,47 @@ def flowsheet(
     """Check a list of streams and build its balances. `holdups` are the tanks' nominal contents."""
     if not streams:
         raise InputError("`streams` is empty.")
-    names = labels("streams", [stream.name for stream in streams], len(streams), "")
+    if len(streams) > MOST_STREAMS:
+        raise InputError(
+            f"The plant has {len(streams):,} `streams`, and the limit is {MOST_STREAMS:,}. "
+            "Design it a section at a time."
+        )
+    names = distinct("streams", [stream.name for stream in streams])
     ends = list(dict.fromkeys(end for stream in streams for end in (stream.source, stream.target) if end))
-    positions("surroundings", surroundings, ends)
-    units = tuple(end for end in ends if end not in surroundings)
+    outside = set(positions("surroundings", surroundings, ends))
+    units = tuple(end for position, end in enumerate(ends) if position not in outside)
     positions("tanks", tanks, units)
     if shared := set(tanks) & set(names):
         raise InputError(f"{listed(sorted(shared))} names both a stream and a tank. Rename one of them.")
 
-    incidence = np.zeros((len(units), len(streams)))
-    row = {unit: index for index, unit in enumerate(units)}
-    for column, stream in enumerate(streams):
-        if stream.source in row and stream.source == stream.target:
+    node: dict[str | None, int] = {unit: number for number, unit in enumerate(units, 1)}
+    for stream in streams:
+        if stream.source in node and stream.source == stream.target:
             raise InputError(f"Stream {stream.name!r} runs from {stream.source!r} to itself. Check its ends.")
-        for end, sign in ((stream.source, -1), (stream.target, 1)):
-            if end in row:
-                incidence[row[end], column] = sign
-    flows = np.array([np.nan if stream.flow is None else stream.flow for stream in streams])
-    _refuse_dead_ends(units, incidence, flows, tanks)
-
+    pairs = [(node.get(stream.source, 0), node.get(stream.target, 0)) for stream in streams]
+    source, target = np.array(pairs + [(0, 0)] * len(tanks)).T.copy()
+    graph, places = StreamGraph(source, target, len(units) + 1), names + tuple(tanks)
     contents = (
         np.full(len(tanks), np.nan) if holdups is None else arrays.vector("holdups", holdups, len(tanks))
     )
-    equations = np.pad(incidence, ((0, 0), (0, len(tanks))))
-    steady = balances(equations, names + tuple(tanks), np.append(flows, contents), units=units)
+    nominal = np.append([np.nan if stream.flow is None else stream.flow for stream in streams], contents)
+    _refuse_dead_ends(graph, units, nominal, tanks)
+    # The primaries are the earliest streams that determine the rest.
+    free = np.flatnonzero(graph.cheapest_meters(np.zeros(len(places))))
+    if not len(free):
+        raise InputError(
+            "The balances force every variable to zero. Is the surroundings' balance among them?"
+        )
+    _warn_of_odd_balances(graph, units, places, nominal)
     return Flowsheet(
-        **vars(steady),
+        places=places,
+        nominal=nominal,
+        variables=places,
+        primaries=tuple(places[place] for place in free),
+        prior=None,
         streams=tuple(streams),
         units=units,
-        incidence=incidence,
+        graph=graph,
         tanks=tuple(tanks),
         process_noise=process_noise,
         dt=dt,
@@ -137,26 +228,48 @@ def flowsheet(
     )
 
 
-def _refuse_dead_ends(units: Sequence[str], incidence: Floats, flows: Floats, tanks: Sequence[str]) -> None:
+def _by_unit(graph: StreamGraph, entering: Any, leaving: Any) -> Floats:
+    """For each unit, the sum of `entering` over its inlets and of `leaving` over its outlets."""
+    inlets = np.bincount(graph.target, np.broadcast_to(entering, graph.size), graph.nodes)
+    return (inlets + np.bincount(graph.source, np.broadcast_to(leaving, graph.size), graph.nodes))[1:]
+
+
+def _refuse_dead_ends(graph: StreamGraph, units: Sequence[str], flows: Floats, tanks: Sequence[str]) -> None:
     """A unit that only gives or only takes would force its flows to zero: it is a source, a sink or a typo.
 
     The direction of a pipe alone says nothing, since its flow may be negative or not given.
     """
-    dead = []
-    for unit, signs in zip(units, incidence, strict=True):
-        inflows = signs[signs != 0] * flows[signs != 0]
-        one_way = bool((inflows >= 0).all() or (inflows <= 0).all()) and inflows.any()
-        if unit not in tanks and (one_way or (len(inflows) == 1 and np.isnan(inflows[0]))):
-            dead.append(
-                (unit, "inflows" if np.nan_to_num(inflows.sum(), nan=signs.sum()) > 0 else "outflows")
-            )
+    gains, losses = _by_unit(graph, flows > 0, flows < 0), _by_unit(graph, flows < 0, flows > 0)
+    unknown = _by_unit(graph, np.isnan(flows), np.isnan(flows))
+    one_way = np.where(unknown > 0, _by_unit(graph, 1, 1) == 1, (gains > 0) != (losses > 0))
+    holding = set(tanks)
+    dead = [index for index in np.flatnonzero(one_way) if units[index] not in holding]
     if not dead:
         return
-    unit, kind = dead[0]
+    unit, net = units[dead[0]], np.where(unknown > 0, _by_unit(graph, 1, -1), gains)[dead[0]]
     close = difflib.get_close_matches(unit, [other for other in units if other != unit], n=1, cutoff=0.8)
-    quoted = ", ".join(f'"{name}"' for name, _ in dead[:20])
+    quoted = ", ".join(f'"{units[index]}"' for index in dead[:20])
     raise InputError(
-        f"Unit {unit!r} has only {kind}, so its balance would force them to zero. If it is a feed or a "
-        f"product, set `surroundings = [{quoted}]` under [plant]."
+        f"Unit {unit!r} has only {'inflows' if net > 0 else 'outflows'}, so its balance would force them to "
+        f"zero. If it is a feed or a product, set `surroundings = [{quoted}]` under [plant]."
         + (f" If it is a misspelling of {close[0]!r}, correct it." if close else "")
     )
+
+
+def _warn_of_odd_balances(
+    graph: StreamGraph, units: Sequence[str], places: Sequence[str], flows: Floats
+) -> None:
+    """Warn of streams that can carry no flow, and of units whose nominal flows do not balance."""
+    messages = []
+    if fixed := [places[place] for place in np.flatnonzero(~graph.on_cycle(np.ones(graph.size, bool)))]:
+        messages.append(f"The balances force {listed(fixed)} to zero. Is a feed or a product missing?")
+    net = _by_unit(graph, flows, -flows)
+    off = np.flatnonzero(np.abs(net) > IMBALANCE * _by_unit(graph, np.abs(flows), np.abs(flows)) / 2)
+    messages += [
+        f"The nominal values do not balance at unit {units[index]!r}: in minus out is {net[index]:.6g}."
+        for index in off[:MOST_WARNINGS]
+    ]
+    if rest := [units[index] for index in off[MOST_WARNINGS:]]:
+        messages.append(f"The nominal values do not balance at these units either: {listed(rest)}.")
+    for message in messages:
+        warnings.warn(message, InputWarning, stacklevel=3)

@@ -1,11 +1,14 @@
 """What the installed sensors of a steady-state plant determine, and the cheapest way to the rest."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from snd_jax.arrays import Bools, Ints
 from snd_jax.kernels.dense.echelon import in_row_space, independent_rows, null_space, square_root
 from snd_jax.plants.candidates import Network
+from snd_jax.plants.flowsheet import Flowsheet
 from snd_jax.plants.linear import LinearPlant
 
 
@@ -24,21 +27,15 @@ class Observability:
 
 def observability(plant: LinearPlant, network: Network) -> Observability:
     """Classify the variables. Independent readings form a matroid, so cheapest first is cheapest overall."""
-    rows, installed, costs = plant.rows[network.at], network.installed, network.costs
-    prior = rows[:0] if plant.prior is None else square_root(plant.prior)
-    known = np.vstack([rows[installed], prior])
-    # A reading is redundant if it takes part in some relation among the readings.
-    checked = [row.any() for row in null_space(known.T)[0]] if len(known) else []
-    spare = {plant.places[at]: bool(flag) for at, flag in zip(network.at[installed], checked, strict=False)}
-
+    installed, costs = network.installed, network.costs
     offered = np.flatnonzero(network.purchasable)
     offered = offered[np.lexsort((network.variances[offered], costs[offered]))]
     offered = offered[np.sort(np.unique(network.at[offered], return_index=True)[1])]  # one for each place
-    basis = independent_rows(np.vstack([known, rows[offered]]))
-    additions = sorted(int(offered[row - len(known)]) for row in basis if row >= len(known))
+    classify = _on_graph if isinstance(plant, Flowsheet) else _by_rank
+    checked, needed, now, ever = classify(plant, network.at[installed], network.at[offered])
 
-    now = in_row_space(known, plant.basis)
-    ever = in_row_space(np.vstack([known, rows[additions]]), plant.basis)
+    additions = sorted(offered[needed].tolist())
+    spare = {plant.places[at]: bool(flag) for at, flag in zip(network.at[installed], checked, strict=True)}
     rest = [(name, seen) for name, seen in zip(plant.variables, now, strict=True) if name not in spare]
     return Observability(
         redundant=[name for name, flag in spare.items() if flag],
@@ -49,3 +46,28 @@ def observability(plant: LinearPlant, network: Network) -> Observability:
         cost=float(costs[additions].sum()),
         beyond_reach=[name for name, seen in zip(plant.variables, ever, strict=True) if not seen],
     )
+
+
+def _on_graph(plant: Any, installed: Ints, offered: Ints) -> tuple[Bools, Bools, Bools, Bools]:
+    """What `_by_rank` gives, from the cycles of a flowsheet."""
+    graph = plant.graph
+    meters = np.bincount(installed, minlength=graph.size)
+    unmeasured = meters == 0
+    barred = unmeasured & ~np.isin(np.arange(graph.size), offered)
+    dearest_first = offered[unmeasured[offered]][::-1]
+    spared = graph.spanning_forest(np.concatenate([np.flatnonzero(barred), dearest_first]))
+    needed = (unmeasured & ~spared)[offered]
+    return graph.redundant(meters)[installed], needed, ~graph.on_cycle(unmeasured), ~graph.on_cycle(barred)
+
+
+def _by_rank(plant: Any, installed: Ints, offered: Ints) -> tuple[Bools, Bools, Bools, Bools]:
+    """Which `installed` readings are redundant, which `offered` ones add to those before them, and which
+    variables are determined without and with those. The readings are given by their places."""
+    rows = plant.rows
+    known = np.vstack([rows[installed], rows[:0] if plant.prior is None else square_root(plant.prior)])
+    # A reading is redundant if it takes part in some relation among the readings.
+    checked = null_space(known.T)[0][: len(installed)].any(axis=1) if len(known) else np.zeros(0, bool)
+    basis = independent_rows(np.vstack([known, rows[offered]]))
+    needed = np.isin(np.arange(len(offered)) + len(known), basis)
+    ever = in_row_space(np.vstack([known, rows[offered[needed]]]), plant.basis)
+    return checked, needed, in_row_space(known, plant.basis), ever
