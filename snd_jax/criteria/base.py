@@ -19,6 +19,7 @@ from snd_jax.criteria.protocols import Traits as Traits
 from snd_jax.criteria.protocols import Values as Values
 from snd_jax.errors import InputError
 from snd_jax.execution.chunks import chunk_size, map_chunks, on_cpu, retrying
+from snd_jax.execution.compiler import full_precision
 from snd_jax.execution.lanes import map_rows
 
 Details = dict[str, Any]
@@ -62,7 +63,7 @@ class Criterion(Differentiable, Incremental, Sampled, Approximable):
 
     def chunk(self, batch: int) -> int:
         """About how many of `batch` designs `score` should see at once. Each answer costs a compilation."""
-        return min(chunk_size(16 * self.size), 256)
+        return min(chunk_size(16 * self.size), 256 if on_cpu() else 4096)
 
     def explain(self, mask: ArrayLike) -> Details:
         """Figures about one design, ready for JSON. See docs/architecture.md for the usual keys."""
@@ -106,6 +107,7 @@ def _closed_form(criterion: Criterion, weights: Masks) -> Values:
 
 
 @functools.partial(_closed_form.defjvp, symbolic_zeros=True)
+@full_precision  # traced later than the values, so outside any setting made for them
 def _closed_form_jvp(primals: tuple[Criterion, Masks], tangents: Any) -> tuple[Values, Values]:
     """The criterion's own gradient for the weights; automatic differentiation if its data moves too."""
     if all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[0])):
@@ -122,6 +124,7 @@ def _closed_form_jvp(primals: tuple[Criterion, Masks], tangents: Any) -> tuple[V
     return jax.jvp(score, [leaves[index] for index in moving], [directions[index] for index in moving])
 
 
+@full_precision
 def score_chunk(criterion: Criterion, masks: Array) -> Values:
     """`criterion.score` on masks of any type, with its own gradient if it has one."""
     weights = masks.astype(dtype_of(criterion))
@@ -140,8 +143,7 @@ def _score_each(criteria: tuple[Criterion, ...], masks: Array) -> tuple[Values, 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _score_traced(criteria: tuple[Criterion, ...], masks: Array, chunk: int) -> tuple[Values, ...]:
-    with jax.default_matmul_precision("highest"):
-        return map_chunks(functools.partial(_score_each, criteria), masks, chunk)
+    return map_chunks(functools.partial(_score_each, criteria), masks, chunk)
 
 
 def _score_on_lanes(criteria: tuple[Criterion, ...], masks: Any) -> tuple[Floats, ...]:
