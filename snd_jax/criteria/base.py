@@ -13,7 +13,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from snd_jax.arrays import Bools, Floats
-from snd_jax.criteria.protocols import Approximable, Differentiable, Incremental, Sampled
+from snd_jax.criteria.protocols import Approximable, Differentiable, Doubting, Incremental, Sampled
 from snd_jax.criteria.protocols import Masks as Masks
 from snd_jax.criteria.protocols import Traits as Traits
 from snd_jax.criteria.protocols import Values as Values
@@ -28,7 +28,7 @@ Details = dict[str, Any]
 LEAST_WEIGHT = -1e-9
 
 
-class Criterion(Differentiable, Incremental, Sampled, Approximable):
+class Criterion(Differentiable, Incremental, Sampled, Approximable, Doubting):
     """A map from masks `(..., n)` to values `(...)`: lower is better, +inf if it cannot estimate.
 
     A subclass is a `@pytree` that gives `size`, `traits` and `score`, and perhaps `explain`. It may also

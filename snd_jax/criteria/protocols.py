@@ -127,3 +127,11 @@ class Approximable(Protocol):
         All off means that there is none, or that none is needed. None means that it is not known.
         """
         return None
+
+
+class Doubting(Protocol):
+    """A criterion that knows when float64 cannot settle its values. This method runs on the host."""
+
+    def why_unproved(self, masks: Bools) -> str | None:
+        """A sentence if round-off decides what the plant or one of `masks` can estimate; else None."""
+        return None
