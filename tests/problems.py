@@ -5,6 +5,7 @@ The problems of one family have the same shapes whatever the seed, so that they 
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import LinearConstraint
 
 import snd_jax as snd
 from snd_jax import criteria
@@ -26,11 +27,14 @@ def brute_force(problem):
         keep &= new.sum(axis=1) == problem.count
     if problem.budget is not None:
         keep &= new @ problem.costs <= problem.budget + 1e-9
+    for constraint in problem.constraints.given:
+        used = masks @ constraint.A.toarray().T
+        keep &= ((used >= constraint.lb - 1e-9) & (used <= constraint.ub + 1e-9)).all(axis=1)
     masks = masks[keep]
-    values = np.stack([np.asarray(each(masks)) for each in problem.criteria], axis=1)
+    values = np.stack([np.asarray(criterion(masks)) for criterion in problem.criteria], axis=1)
     objectives = len(problem.objectives)
     keep = np.isfinite(values).all(axis=1)
-    keep &= (values[:, objectives:] <= [each.at_most + 1e-9 for each in problem.require]).all(axis=1)
+    keep &= (values[:, objectives:] <= [limit.at_most + 1e-9 for limit in problem.require]).all(axis=1)
     return masks[keep], values[keep, :objectives]
 
 
@@ -145,7 +149,39 @@ def _curved_front(rng, criterion):
     return snd.Problem([criterion, CRITERIA["a"](rng)], count=int(rng.integers(4, 8)))
 
 
+def _row(rng, entries):
+    return rng.permutation(np.pad(np.asarray(entries, float), (0, SIZE - len(entries))))
+
+
+def _linear(rng, criterion):
+    """A pair bought together, a group with two limits, fractions of both signs, and a required sensor."""
+    constraints = [
+        LinearConstraint(_row(rng, [1, -1]), 0, 0),
+        LinearConstraint(_row(rng, [1] * 6), rng.integers(1, 3), rng.integers(2, 4)),
+        LinearConstraint(
+            _row(rng, [*rng.integers(1, 9, 5) / 10, -0.3, -0.5, -0.6]), ub=rng.integers(-4, 4) / 10
+        ),
+        LinearConstraint(_row(rng, [1]), lb=1),
+    ]
+    return snd.Problem(criterion, count=int(rng.integers(4, 9)), constraints=constraints)
+
+
+def _groups(rng):
+    return [LinearConstraint(_row(rng, [1] * 5), ub=2), LinearConstraint(_row(rng, [1] * 4), lb=2)]
+
+
+def _least_cost_with_groups(rng, criterion):
+    return _least_cost(rng, criterion).replace(constraints=_groups(rng))
+
+
+def _cost_front_with_groups(rng, criterion):
+    return _cost_front(rng, criterion).replace(constraints=_groups(rng))
+
+
 LIMITS = {
+    "linear constraints": _linear,
+    "least cost with groups": _least_cost_with_groups,
+    "cost front with groups": _cost_front_with_groups,
     "count": _count,
     "budget": _budget,
     "count and budget": _both,

@@ -1,4 +1,4 @@
-"""A problem is criteria, costs and limits. A search turns it into a result."""
+"""A problem is criteria, prices and constraints. A search turns it into a result."""
 
 import inspect
 from collections import Counter
@@ -9,16 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Ints
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, checked_masks, values_of
-from snd_jax.errors import InputError
+from snd_jax.errors import InputError, listed
+from snd_jax.problem import display, rows
+from snd_jax.problem.constraints import Constraints
 
-# Prices of 1.1 and 2.2 fit a budget of 3.3, although their floating-point sum does not.
-PRICE_TOLERANCE = 1e-12
 # Values this close, relatively, are equal: they tie, or meet a limit.
 VALUE_TOLERANCE = 1e-9
 # A limit that asks only for a finite value.
 FINITE = 1e300
+
+
+def prices_of(criterion: Criterion) -> Floats:
+    """The price of each candidate under a linear criterion."""
+    return np.asarray(criterion.linear_part(), np.float64)
 
 
 def tolerance(criterion: Criterion, value: Any) -> Any:
@@ -51,14 +56,16 @@ class Problem:
     Args:
         objective: a criterion, or a list or dict of them.
         count: exactly this many new sensors.
-        costs: the price of each candidate; default 1.
+        costs: the price of each candidate; default: the prices of a cost objective, or else 1.
         budget: the most that the new sensors may cost.
         require: further criteria, each with a limit.
         installed: candidates that are always on, free and not counted; a boolean mask, or their numbers.
         forbidden: candidates that are never on; likewise.
-        places: a label per candidate; default: each its own.
+        places: a label per candidate; by default every candidate has a place to itself.
         per_place: the most sensors at one place, installed ones included.
         kinds: a label per candidate. Those of one kind at one place are copies, and are taken in order.
+        constraints: `scipy.optimize.LinearConstraint`s on the whole mask, installed sensors included.
+            In a dict, the keys name them in messages.
         model: what the candidates belong to, for searches that use a plant's structure.
 
     >>> import snd_jax as snd
@@ -81,18 +88,19 @@ class Problem:
         places: Sequence[Hashable] | None = None,
         per_place: int = 1,
         kinds: Sequence[Hashable] | None = None,
+        constraints: Any = (),
         model: Any = None,
     ) -> None:
         if isinstance(objective, Mapping):
             self.objectives = tuple(objective.values())
         else:
             self.objectives = tuple(objective) if isinstance(objective, Sequence) else (objective,)
-        if not self.objectives or not all(isinstance(each, Criterion) for each in self.objectives):
+        if not self.objectives or not all(isinstance(item, Criterion) for item in self.objectives):
             raise InputError("The objective must be a criterion; wrap a function in snd.criteria.custom.")
         numbered = [f"objective {number + 1}" for number in range(len(self.objectives))]
         self.names = tuple(objective if isinstance(objective, Mapping) else numbered)
         self.require = (require,) if isinstance(require, Requirement) else tuple(require)
-        if not all(isinstance(each, Requirement) for each in self.require):
+        if not all(isinstance(item, Requirement) for item in self.require):
             raise InputError("`require` must list snd.Requirement(criterion, at_most) entries.")
         self.size = self.objectives[0].size
         if len(sizes := {criterion.size for criterion in self.criteria}) > 1:
@@ -100,7 +108,8 @@ class Problem:
 
         self.installed = _subset("installed", installed, self.size)
         self.forbidden = _subset("forbidden", forbidden, self.size)
-        prices = arrays.vector("costs", 1.0 if costs is None else costs, self.size, sign="non-negative")
+        costs = _default_costs(self.objectives) if costs is None else costs
+        prices = arrays.vector("costs", costs, self.size, sign="non-negative")
         self.costs = np.where(self.installed, 0.0, prices)
         self.count = None if count is None else _whole("count", count, 0)
         self.budget = (
@@ -110,19 +119,21 @@ class Problem:
         self.kinds = _numbered("kinds", kinds, self.size)
         self.per_place = _whole("per_place", per_place, 1)
         self.model = model
-        self._check_limits()
-
-    def _check_limits(self) -> None:
-        if (both := np.flatnonzero(self.installed & self.forbidden)).size:
-            raise InputError(f"Candidate {both[0]} is both installed and forbidden.")
-        held = np.bincount(self.places, self.installed)
-        if held.max() > self.per_place:
-            raise InputError(
-                f"A place has {held.max():.0f} installed sensors, but `per_place` is {self.per_place}."
-            )
-        room = int(np.minimum(np.bincount(self.places, self.free), self.per_place - held).sum())
-        if self.count is not None and self.count > room:
-            raise InputError(f"`count` is {self.count}, but there is room for only {room} new sensors.")
+        given = (
+            constraints.given
+            if isinstance(constraints, Constraints)
+            else rows.checked(constraints, self.size)
+        )
+        self.constraints = Constraints(
+            self.installed,
+            ~self.forbidden,
+            self.places,
+            self.per_place,
+            self.costs,
+            self.count,
+            self.budget,
+            given,
+        )
 
     @property
     def criteria(self) -> tuple[Criterion, ...]:
@@ -132,12 +143,12 @@ class Problem:
     @property
     def free(self) -> Bools:
         """The candidates that a search decides."""
-        return ~(self.installed | self.forbidden)
+        return self.constraints.free
 
     @property
     def spendable(self) -> float:
         """The largest total price that fits the budget."""
-        return np.inf if self.budget is None else self.budget * (1 + PRICE_TOLERANCE)
+        return self.constraints.spendable
 
     def replace(self, **changes: Any) -> "Problem":
         """This problem with some of its arguments changed."""
@@ -145,21 +156,23 @@ class Problem:
         arguments: dict[str, Any] = {"objective": dict(zip(self.names, self.objectives, strict=True))}
         return Problem(**arguments | {key: getattr(self, key) for key in keys} | changes)
 
+    def labels(self, mask: Bools | None = None) -> list[str] | list[int]:
+        """The names of the candidates in `mask` (default: all), or their numbers if they have no names."""
+        numbers = list(range(self.size)) if mask is None else np.flatnonzero(mask).tolist()
+        if callable(label := getattr(self.model, "label", None)):
+            return [label(number) for number in numbers]
+        for criterion in self.criteria:
+            if (names := getattr(criterion, "candidate_names", None)) is not None and len(names) == self.size:
+                return [names[number] for number in numbers]
+        return numbers
+
     def within_limits(self, masks: ArrayLike) -> Bools:
-        """Which designs keep to the count, the budget, the places and the installed and forbidden lists."""
-        chosen = np.asarray(checked_masks(masks, self.size), bool)
-        fits = chosen[..., self.installed].all(axis=-1) & ~chosen[..., self.forbidden].any(axis=-1)
-        if self.budget is not None:
-            fits &= chosen @ self.costs <= self.spendable
-        if self.count is not None:
-            fits &= chosen[..., ~self.installed].sum(axis=-1) == self.count
-        for place in np.flatnonzero(np.bincount(self.places) > self.per_place):
-            fits &= chosen[..., self.places == place].sum(axis=-1) <= self.per_place
-        return np.asarray(fits)
+        """Which designs keep to the count, the budget, the places, the lists and the linear constraints."""
+        return self.constraints.satisfied(_designs(masks, self.size))
 
     def feasible(self, masks: ArrayLike) -> Bools:
         """Which designs keep to the limits, meet every requirement and have finite objectives."""
-        chosen = np.asarray(checked_masks(masks, self.size), bool)
+        chosen = _designs(masks, self.size)
         flat = chosen.reshape(-1, self.size)
         fits = self.within_limits(flat)
         for requirement in self.require:
@@ -167,6 +180,48 @@ class Problem:
         for objective in self.objectives:
             fits[fits] = values_of(objective, flat[fits]) < np.inf
         return fits.reshape(chosen.shape[:-1])
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        is_named = self.names[0] != "objective 1"
+        kinds = ["cost" if objective.traits.linear else "a criterion" for objective in self.objectives]
+        places = self.places.max() + 1
+        lines = {
+            "minimise": ", ".join(map(str, self.names if is_named else kinds)),
+            "count": "" if self.count is None else f"{self.count:,} new",
+            "budget": "" if self.budget is None else f"{self.budget:,.10g}",
+            "places": f"{places:,}, with at most {self.per_place} at each" * int(places < self.size),
+            "require": listed(
+                f"{requirement.name or f'requirement {number}'} "
+                + ("within its limits" if requirement.relative else f"at most {requirement.at_most:.6g}")
+                for number, requirement in enumerate(self.require, start=1)
+            ),
+            "constraints": listed(constraint.name for constraint in self.constraints.given),
+            "installed": listed(map(str, self.labels(self.installed))),
+            "forbidden": listed(map(str, self.labels(self.forbidden))),
+        }
+        return f"Problem with {self.size:,} candidates", {key: text for key, text in lines.items() if text}
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._summary())
+
+
+def _default_costs(objectives: tuple[Criterion, ...]) -> ArrayLike:
+    """The prices of the first objective that is a cost; a count of sensors only if there is no other."""
+    linear = (prices_of(objective) for objective in objectives if objective.traits.linear)
+    return next((prices for prices in linear if (prices >= 0).all() and (prices != 1).any()), 1.0)
+
+
+def _designs(masks: ArrayLike, size: int) -> Bools:
+    array = np.asarray(checked_masks(masks, size))
+    if array.dtype != bool and (fractional := (array != 0) & (array != 1)).any():
+        raise InputError(
+            f"A design is a mask of zeros and ones, but this holds {array[fractional][0]:g}. "
+            "Round relaxed weights first."
+        )
+    return array.astype(bool, copy=False)
 
 
 def _whole(name: str, value: Any, least: int) -> int:

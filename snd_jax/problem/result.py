@@ -1,11 +1,14 @@
 """What a search found, and what it proved."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from snd_jax.arrays import Bools, Floats
+from snd_jax.errors import listed
+from snd_jax.problem import display
+from snd_jax.problem.problem import Problem
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 
@@ -21,7 +24,7 @@ class Front:
     hypervolume: float
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """What a search found, and what it proved."""
 
@@ -55,8 +58,40 @@ class Result:
     front: Front | None = None
     history: Floats = field(default_factory=lambda: np.zeros((0, 3)))
     """Rows of seconds, best value and bound."""
+    chosen: list[str] | list[int] = field(default_factory=list)
+    """The names of the sensors in `mask`, or their numbers if they have no names."""
+    problem: Problem | None = None
+    """The problem that was solved."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A result is pickled without its problem, whose criteria may hold functions that cannot be."""
+        return self.__dict__ | {"problem": None}
 
     @property
     def gap(self) -> float | None:
         """How far the value may be above the optimum."""
         return None if self.bound is None or self.mask is None else max(self.value - self.bound, 0.0)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        lines = {}
+        if self.front is not None:
+            lines["front"] = f"{len(self.front.masks):,} designs, of which the knee is shown"
+        if self.mask is not None:
+            error = "" if self.standard_error is None else f" ± {self.standard_error:.2g} (standard error)"
+            lines["value"] = f"{self.value:,.7g}{error}"
+            lines["chosen"] = listed(map(str, self.chosen), 20) or "no sensor"
+            lines["cost"] = f"{self.cost:,.10g}"
+        if self.bound is not None and self.status != "optimal":
+            lines["bound"] = f"{self.bound:,.7g}"
+        if len(self.ties):
+            lines["ties"] = f"{len(self.ties)} more with this value"
+        lines["search"] = f"{self.method}, {self.evaluated:,} evaluations in {self.seconds:,.2f} s"
+        if self.notes:
+            lines["notes"] = " ".join(self.notes)
+        return f"Result: {self.status}", lines
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._summary())

@@ -11,9 +11,11 @@ from snd_jax.errors import InputError
 from snd_jax.problem import Problem, tolerance
 from snd_jax.search import driver
 from snd_jax.search.auto import PROOF_SECONDS
+from snd_jax.search.heuristics.neighbourhood import plain_rounding
 from snd_jax.search.methods import relax
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
+from snd_jax.search.tree.root import relaxed_weights
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,14 @@ class Comparison:
 
 def _relaxed(problem: Problem, settings: Settings) -> tuple[list[Row], Floats | None]:
     task, began = Task(problem, settings), time.perf_counter()
-    every = [] if relax.why_not_applicable(problem) else list(relax.relaxed_weights(task))
+    every = [] if relax.why_not_applicable(problem) else list(relaxed_weights(task))
     if not every:
         return [Row(name, "does not apply") for name in ("relaxed bound", "plain rounding")], None
     bound = task.pool.bound if np.isfinite(task.pool.bound) and task.pool.sure else None
     spent = task.pool.evaluated, time.perf_counter() - began
     rows = [Row("relaxed bound", "no bound" if bound is None else "bound", bound, bound, *spent)]
     rounded = Task(problem, settings).pool
-    rounded.offer(relax.plain_rounding(task, every[-1]))
+    rounded.add(plain_rounding(task, every[-1]))
     status, value = ("feasible", rounded.best) if len(rounded.masks) else ("unknown", None)
     return [
         *rows,
@@ -73,8 +75,8 @@ def compare(problem: Problem, settings: Settings, progress: driver.Progress | No
             rows.append(Row(name, "does not apply"))
             notes.append(f"`{method}` does not apply: {reason}")
             continue
-        own = dataclasses.replace(settings, method=method, time_limit=limit)
-        result = driver.run(problem, own, progress=progress, diagnose=method == proof)
+        limited = dataclasses.replace(settings, method=method, time_limit=limit)
+        result = driver.run(problem, limited, progress=progress, diagnose=method == proof)
         value = None if result.mask is None else result.value
         rows.append(Row(name, result.status, value, result.bound, result.evaluated, result.seconds))
         notes += [f"{name}: {note}" for note in result.notes]
@@ -91,5 +93,5 @@ def compare(problem: Problem, settings: Settings, progress: driver.Progress | No
         return high - low if high - low > tolerance(problem.objectives[0], high) else 0.0
 
     gaps = [gap(best, rows[0].bound)] + [gap(row.value, floor) for row in rows[1:]]
-    rows = [dataclasses.replace(row, gap=own) for row, own in zip(rows, gaps, strict=True)]
+    rows = [dataclasses.replace(row, gap=size) for row, size in zip(rows, gaps, strict=True)]
     return Comparison(rows, weights, mask, notes, interrupted)

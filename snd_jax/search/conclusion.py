@@ -1,4 +1,4 @@
-"""From what a search found and proved to the result that says so."""
+"""Turn the solution pool of a finished or stopped search into its result."""
 
 from typing import Any
 
@@ -10,6 +10,9 @@ from snd_jax.search import pareto
 from snd_jax.search.pool import MOST_TIES, RUNNERS_UP, SolutionPool
 from snd_jax.search.task import Task
 
+# Sensors whose dropping is tried in one batch.
+DROP_BLOCK = 64
+
 _STOPPED = {
     "time_limit": "Stopped at the time limit.",
     "gap": "Stopped on reaching the gap asked for.",
@@ -20,14 +23,16 @@ _STOPPED = {
 def drop_idle_sensors(task: Task) -> None:
     """When there are too many ties to list, the cheapest may be missing: drop what adds nothing."""
     pool, problem = task.pool, task.problem
-    while pool.tied > MOST_TIES and problem.count is None:
-        best = pool.masks[0]
-        fewer = best & ~np.eye(problem.size, dtype=bool)[best & problem.free]
+    if pool.tied <= MOST_TIES or problem.constraints.is_counted:
+        return
+    tried = ~problem.free
+    while pool.tied > MOST_TIES and len(left := np.flatnonzero(pool.masks[0] & ~tried)):
+        best, dearest = pool.masks[0], left[np.argsort(-problem.costs[left], kind="stable")[:DROP_BLOCK]]
+        fewer = best & (np.arange(problem.size) != dearest[:, None])
         pool.tied = MOST_TIES  # which lets further ties in
         pool.add(task.space.masks(task.space.choices(fewer)))
         pool.tied = MOST_TIES + 1 if pool.tied == MOST_TIES else pool.tied
-        if np.array_equal(best, pool.masks[0]):
-            return
+        tried[dearest] = np.array_equal(best, pool.masks[0])
 
 
 def _front(pool: SolutionPool) -> Front:
@@ -37,9 +42,20 @@ def _front(pool: SolutionPool) -> Front:
     return Front(pool.masks, pool.values, pareto.knee(pool.values), reference, volume)
 
 
+def _doubts(task: Task) -> list[str]:
+    """Why the criteria cannot vouch for a proof about the best designs, if they cannot."""
+    if task.is_contradictory:
+        return []
+    best = task.pool.masks if task.pool.is_front else task.pool.masks[:1]
+    asked = (getattr(criterion, "why_unproved", None) for criterion in task.problem.criteria)
+    return list(dict.fromkeys(doubt for why in asked if why and (doubt := why(best))))
+
+
 def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Result:
     pool, objective, notes = task.pool, task.problem.objectives[0], list(task.notes)
-    found, proved = bool(len(pool.masks)), pool.closed and pool.sure
+    doubts = _doubts(task)
+    is_sure = pool.sure and not doubts
+    found, proved = bool(len(pool.masks)), pool.closed and is_sure
     status: Status = ("optimal" if proved else "feasible") if found else "infeasible" if proved else "unknown"
     front = _front(pool) if found and pool.is_front else None
     winner = front.knee if front else 0
@@ -49,6 +65,7 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
 
     if stopped:
         notes.append(_STOPPED[stopped])
+    notes += doubts
     if not pool.sure:
         cause = "in float32" if task.settings.precision == "float32" else "on a part of the draws"
         notes.append(f"Designs were screened {cause}, so nothing is claimed as proved.")
@@ -61,13 +78,13 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
         others = pool.masks[rest]
         errors = objective.difference_error(others, mask) if len(others) else np.zeros(0)
         indistinct = others[pool.values[rest, 0] - value <= 2 * errors]
-    if proved and any(criterion.traits.sampled for criterion in task.problem.criteria):
+    if proved and task.is_sampled:
         notes.append("The proof holds for the draws used.")
     return Result(
         status=status,
         mask=mask,
         value=value,
-        bound=bound if np.isfinite(bound) and pool.sure and not pool.is_front else None,
+        bound=bound if np.isfinite(bound) and is_sure and not pool.is_front else None,
         cost=None if mask is None else float(mask @ task.problem.costs),
         evaluated=pool.evaluated,
         seconds=seconds,
@@ -81,5 +98,7 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
         standard_error=standard_error,
         indistinct=indistinct,
         front=front,
-        history=history,
+        history=np.where([False, False, bool(doubts)], -np.inf, history),
+        chosen=[] if mask is None else task.problem.labels(mask),
+        problem=task.problem,
     )

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snd_jax.criteria.base import checked_masks, dtype_of
-from snd_jax.errors import InputError, suggest
+from snd_jax.errors import InputError, listed, suggest
 from snd_jax.execution import blas
 from snd_jax.execution.chunks import halve_on_exhaustion
 from snd_jax.execution.cluster import AbandonedError, Cluster
@@ -28,7 +28,7 @@ from snd_jax.search.task import State, Steps, Task
 
 Stop = Literal["time_limit", "gap", "interrupt"]
 Progress = Callable[[float | None, float, float], None]
-"""Is told the share done, the best value and the bound."""
+"""Called with the share done, the best value and the bound."""
 
 HISTORY_ROWS = 400
 
@@ -92,7 +92,7 @@ def run(
             'A search needs float64 criteria. To screen in single precision, set precision="float32".'
         )
     task = Task(problem, settings, cluster)
-    watch = _Watch(task, progress, checkpoint, turn)
+    monitor = _Monitor(task, progress, checkpoint, turn)
     if settings.method == "auto":
         task.settings, reason = auto.choose(task.space, settings)
         task.notes.append(reason)
@@ -101,17 +101,33 @@ def run(
         raise InputError(f"Method `{method}` does not apply: {reason_not}")
 
     with _interrupts() as interrupted:
-        if not watch.restore() and start is not None:
+        if not monitor.restore() and start is not None:
             task.pool.add(np.asarray(checked_masks(start, problem.size), bool).reshape(-1, problem.size))
-        stopped = None if infeasible.is_evident(task) else watch.follow(_module(method).search, interrupted)
+        is_settled = _contradicts(task) or infeasible.is_evident(task)
+        stopped = None if is_settled else monitor.follow(_module(method).search, interrupted)
         drop_idle_sensors(task)
-        if diagnose and stopped is None and task.pool.closed and not len(task.pool.masks):
+        is_infeasible = stopped is None and task.pool.closed and not len(task.pool.masks)
+        if diagnose and is_infeasible and not task.is_contradictory:
             task.notes += infeasible.explain(problem, settings, lambda *job: run(*job, diagnose=False))
-    watch.note()
-    return conclude(task, stopped, watch.seconds, np.array(watch.history))
+    monitor.note()
+    return conclude(task, stopped, monitor.seconds, np.array(monitor.history))
 
 
-class _Watch:
+def _contradicts(task: Task) -> bool:
+    """Whether the constraints leave no design, whatever the criteria. If so, a note names them."""
+    constraints = task.problem.constraints
+    if constraints.given and (names := constraints.conflict()):
+        task.is_contradictory = True
+        task.pool.raise_bound(np.inf)
+        task.notes.append(
+            f"These constraints contradict each other: {listed(names)}. Loosen or remove one of them."
+            if len(names) > 1
+            else f"No design can meet {names[0]}."
+        )
+    return task.is_contradictory
+
+
+class _Monitor:
     """The clock, the history and the checkpoints of one run."""
 
     def __init__(self, task: Task, progress: Progress | None, checkpoint: Store | None, turn: float) -> None:
@@ -142,9 +158,13 @@ class _Watch:
         task, before = self.task, self.seconds
         if self.checkpoint is None or task.snapshot is None:
             return
-        own: State = {"method": task.settings.method, "seconds": before, "history": np.array(self.history)}
-        own |= {} if task.weights is None else {"weights": task.weights}
-        self.checkpoint.save({"ledger": task.pool.state(), "search": task.snapshot(), "run": own})
+        progress: State = {
+            "method": task.settings.method,
+            "seconds": before,
+            "history": np.array(self.history),
+        }
+        progress |= {} if task.weights is None else {"weights": task.weights}
+        self.checkpoint.save({"ledger": task.pool.state(), "search": task.snapshot(), "run": progress})
         # A large queue is slow to write, so writing is kept to a twentieth of the time, unless every step
         # is to be saved.
         interval = self.checkpoint.interval
@@ -169,7 +189,7 @@ class _Watch:
         return "gap" if has_gap and pool.best - pool.bound <= settings.gap * abs(pool.best) else None
 
     def _turn_is_over(self) -> bool:
-        """Waits until the position moves, since what was done since it last moved would be done again."""
+        """True only once the snapshot has changed after the deadline, so that every turn makes progress."""
         if time.perf_counter() < self.turn_ends or self.task.snapshot is None:
             return False
         position = self.task.snapshot()
@@ -196,7 +216,7 @@ class _Watch:
             except AbandonedError:
                 # The work that is out with the workers is in no snapshot, so the last checkpoint stands.
                 return self._reason_to_stop(interrupted)
-            except jax.errors.JaxRuntimeError as error:
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
                 halve_on_exhaustion(error)
                 self.task.saved = self.task.snapshot() if self.task.snapshot else {}
 

@@ -1,4 +1,4 @@
-"""What a search has found and proved. Every design is scored here, in full precision, before it counts."""
+"""The solution pool. Every design is scored here, in full precision, before it counts."""
 
 import dataclasses
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, values_of
-from snd_jax.problem import Problem, tolerance
+from snd_jax.problem import Problem, prices_of, tolerance
 from snd_jax.search import pareto
 
 MOST_TIES = 64
@@ -16,20 +16,20 @@ RUNNERS_UP = 8
 SAMPLED_RUNNERS_UP = 32
 REMEMBERED = 200_000
 # The weight that an absent sensor is given to tell nearly observable designs from hopeless ones.
-FAINT = 1e-6
+TRACE_WEIGHT = 1e-6
 # Added to the violation of a design with an infinite value; more than any finite excess counts.
 SINGULAR = 2e3
 
 
+def _keys(masks: Bools) -> Any:
+    """Each design as one sortable item."""
+    packed = np.ascontiguousarray(np.packbits(masks, axis=1))
+    return packed.view(f"V{packed.shape[1]}").ravel()
+
+
 def distinct(masks: Bools) -> Ints:
     """The first row of each design, in their order."""
-    packed = np.ascontiguousarray(np.packbits(masks, axis=1))
-    return np.sort(np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True)[1])
-
-
-def prices_of(criterion: Criterion) -> Floats:
-    """The price of each candidate under a linear criterion."""
-    return np.asarray(criterion.linear_part(), np.float64)
+    return np.sort(np.unique(_keys(masks), return_index=True)[1])
 
 
 @dataclasses.dataclass(eq=False)
@@ -39,7 +39,7 @@ class SolutionPool:
     problem: Problem
     evaluated: int = 0
     bound: float = -np.inf
-    """A proved lower bound on the designs that have not been offered."""
+    """A proved lower bound on the designs that have not been added."""
     sure: bool = True
     """False once a design has been set aside on evidence short of proof."""
 
@@ -48,7 +48,11 @@ class SolutionPool:
         self.values: Floats = np.zeros((0, len(self.problem.objectives)))
         self.tied = 0
         self._objective = self.problem.objectives[0]
-        self._floors = {id(each): each.lower_bound() for each in self.problem.criteria if each.traits.sampled}
+        self._floors = {
+            id(criterion): criterion.lower_bound()
+            for criterion in self.problem.criteria
+            if criterion.traits.sampled
+        }
         self._remembered: dict[tuple[int, bytes], float] = {}
 
     @property
@@ -70,7 +74,7 @@ class SolutionPool:
         )
 
     @property
-    def reach(self) -> float:
+    def threshold(self) -> float:
         """No design above this would even be a runner-up."""
         if self.tied > MOST_TIES or self._floors or self.is_front:
             return self.cutoff
@@ -85,7 +89,7 @@ class SolutionPool:
         return bool(self.bound >= self.best - tolerance(self._objective, self.best))
 
     def raise_bound(self, bound: float) -> None:
-        """Take a new bound; +inf says that every design that matters has been offered."""
+        """Take a new bound; +inf says that every design that matters has been added."""
         self.bound = max(self.bound, float(bound))
 
     def _values(self, criterion: Criterion, masks: Bools) -> Floats:
@@ -101,30 +105,32 @@ class SolutionPool:
         return np.array([self._remembered[key] for key in keys])
 
     def score(self, masks: Bools) -> tuple[Floats, Floats]:
-        """Record the feasible designs. Returns every objective, and how badly each design misses.
+        """Record the feasible designs. Returns every objective, and each design's violation.
 
-        The miss is 0 if all values are finite and all requirements are met, whatever the count and budget.
+        The violation is 0 if all values are finite and all requirements are met, whatever the constraints.
         """
         self.evaluated += len(masks)
-        problem, misses = self.problem, np.zeros(len(masks))
+        problem, violations = self.problem, np.zeros(len(masks))
         columns = [self._values(criterion, masks) for criterion in problem.criteria]
         for criterion, values in zip(problem.criteria, columns, strict=True):
             singular = values == np.inf
-            misses[singular] += SINGULAR
-            if singular.any() and (smooth := criterion.stand_in()) is not None:
-                faint = values_of(smooth, np.maximum(masks[singular], FAINT))
-                misses[singular] += np.arcsinh(np.minimum(faint, 1e300))
+            violations[singular] += SINGULAR
+            if singular.any() and (smooth := criterion.surrogate()) is not None:
+                nearly = values_of(smooth, np.maximum(masks[singular], TRACE_WEIGHT))
+                violations[singular] += np.arcsinh(np.minimum(nearly, 1e300))
         for requirement, values in zip(problem.require, columns[len(problem.objectives) :], strict=True):
             over = (values > requirement.ceiling) & (values < np.inf)
-            misses[over] += np.arcsinh((values[over] - requirement.at_most) / (abs(requirement.at_most) or 1))
+            violations[over] += np.arcsinh(
+                (values[over] - requirement.at_most) / (abs(requirement.at_most) or 1)
+            )
         objectives = np.stack(columns[: len(problem.objectives)], axis=1)
-        feasible = (misses == 0) & problem.within_limits(masks)
+        feasible = (violations == 0) & problem.constraints.satisfied(masks)
         self.record(masks[feasible], objectives[feasible])
-        return objectives, misses
+        return objectives, violations
 
     def add(self, masks: Bools) -> None:
         """Record those designs that are feasible and good, with no more work than it takes to tell."""
-        masks = masks[self.problem.within_limits(masks)]
+        masks = masks[self.problem.constraints.satisfied(masks)]
         self.evaluated += len(masks)
         cheap = self._floors.get(id(self._objective), self._objective)
         if self.is_front or cheap is None or not (self._floors or cheap.traits.linear):
@@ -133,21 +139,23 @@ class SolutionPool:
         # The most promising first, so that their values rule out the rest.
         floors = self._values(cheap, masks)
         order, block = np.argsort(floors, kind="stable"), 16
-        while len(order := order[(floors[order] <= self.reach) & (floors[order] < np.inf)]):
+        while len(order := order[(floors[order] <= self.threshold) & (floors[order] < np.inf)]):
             self._examine(masks[order[:block]])
             order, block = order[block:], block * 8
 
     offer = add  # the name in release 0.1.0
 
     def _examine(self, masks: Bools) -> None:
-        for requirement in sorted(self.problem.require, key=lambda each: each.criterion.traits.sampled):
+        for requirement in sorted(self.problem.require, key=lambda item: item.criterion.traits.sampled):
             for criterion in (self._floors.get(id(requirement.criterion)), requirement.criterion):
                 if criterion is not None:
                     masks = masks[self._values(criterion, masks) <= requirement.ceiling]
         if not len(masks):
             return
         if self.is_front or not self._objective.traits.sampled:
-            values = np.stack([self._values(each, masks) for each in self.problem.objectives], axis=1)
+            values = np.stack(
+                [self._values(objective, masks) for objective in self.problem.objectives], axis=1
+            )
         else:
             new = distinct(np.vstack([self.masks, masks]))[len(self.masks) :] - len(self.masks)
             masks = masks[new]
@@ -157,19 +165,21 @@ class SolutionPool:
 
     def record(self, masks: Bools, values: Floats) -> None:
         """Take feasible designs whose values are known."""
-        useful = np.isfinite(values).all(axis=1) & (bool(self._floors) | (values[:, 0] <= self.reach))
+        useful = np.isfinite(values).all(axis=1) & (bool(self._floors) | (values[:, 0] <= self.threshold))
         if not useful.any():
             return
         masks, values = np.vstack([self.masks, masks[useful]]), np.vstack([self.values, values[useful]])
         first = distinct(masks)
         masks, values = masks[first], values[first]
-        slack = np.stack([tolerance(each, values[:, k]) for k, each in enumerate(self.problem.objectives)], 1)
+        slack = np.stack(
+            [tolerance(objective, values[:, k]) for k, objective in enumerate(self.problem.objectives)], 1
+        )
         ranks = pareto.levels(values, slack)
         # Of equal designs the cheapest comes first, then the smallest, then that with the earliest sensors.
-        spelling = np.packbits(~masks, axis=1).T[::-1]
+        earliness = np.unique(_keys(~masks), return_inverse=True)[1]
         price = np.dot(masks, self.problem.costs)
         order = np.lexsort(
-            (*spelling, masks.sum(axis=1), pareto.levels(price[:, None], 1e-12 * price.max())[:, 0])
+            (earliness, masks.sum(axis=1), pareto.levels(price[:, None], 1e-12 * price.max())[:, 0])
         )
         if self.is_front:
             order = order[pareto.non_dominated(ranks[order])]

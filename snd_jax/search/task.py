@@ -1,6 +1,6 @@
 """What a search is handed, and what it hands back as it goes.
 
-A search is a generator `search(task)`. It offers designs and bounds to the pool, and yields often: the
+A search is a generator `search(task)`. It adds designs and bounds to the pool, and yields often: the
 share of its work that is done, or None if it cannot tell. At any yield the driver may save it or stop it.
 """
 
@@ -36,6 +36,8 @@ class Task:
     """Set by a search that can continue: its position, as arrays. Others start again."""
     weights: Floats | None = None
     notes: list[str] = field(default_factory=list)
+    is_contradictory: bool = False
+    """Whether the constraints alone admit no design."""
 
     @cached_property
     def pool(self) -> SolutionPool:
@@ -51,9 +53,14 @@ class Task:
         return Space(self.problem)
 
     @cached_property
-    def handful(self) -> int:
-        """How many designs can be scored in a moment. A criterion's chunk is smaller the more one costs."""
+    def batch_size(self) -> int:
+        """How many designs to score between yields. It is smaller the more a design costs."""
         return min(16 * min(criterion.chunk(2**20) for criterion in self.problem.criteria), 512)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether some criterion is a Monte Carlo estimate, which makes each design dear to score."""
+        return any(criterion.traits.sampled for criterion in self.problem.criteria)
 
     def screening(self, criterion: Criterion) -> Criterion:
         """`criterion` in the precision asked for screening. Single precision gives up the proof."""
@@ -87,7 +94,7 @@ def _remotely(
 
 
 def single_objective(problem: Problem) -> str | None:
-    """The objection of a method that cannot trace a front."""
+    """`why_not_applicable` for a method that cannot trace a front."""
     if len(problem.objectives) > 1:
         return "it takes one objective. For a Pareto front use `enumerate`, `exact` or `nsga2`."
     return None

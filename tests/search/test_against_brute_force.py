@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import snd_jax as snd
-from snd_jax.search.methods import exact, relax
+from snd_jax.search.heuristics import neighbourhood, swaps
+from snd_jax.search.methods import relax
+from snd_jax.search.tree import leaves
 from tests.problems import brute_force, problem_of
 
 # Each criterion and each kind of limit at least once. A family costs a compilation; a seed costs little.
@@ -22,6 +24,8 @@ FAMILIES = [
     ("residual_precision", "least cost"),
     ("loss", "catalogue"),
     ("monotone", "budget"),
+    ("d", "linear constraints"),
+    ("g", "least cost with groups"),
 ]
 SEEDS = range(16)
 
@@ -35,8 +39,8 @@ def unaided(monkeypatch):
         yield
 
     monkeypatch.setattr(relax, "find_design", nothing)
-    monkeypatch.setattr(exact, "LEAF_BITS", 1)
-    monkeypatch.setattr(exact.swaps, "descend", lambda *_: ())
+    monkeypatch.setattr(leaves, "LEAF_BITS", 1)
+    monkeypatch.setattr(swaps, "descend", lambda *_: ())
 
 
 def as_set(masks):
@@ -66,7 +70,7 @@ def check(problem, method, answer=None):
 
 def check_front(problem, method):
     values = np.unique(brute_force(problem)[1].round(9), axis=0)
-    beaten = [((values <= own).all(axis=1) & (values < own).any(axis=1)).any() for own in values]
+    beaten = [((values <= point).all(axis=1) & (values < point).any(axis=1)).any() for point in values]
     result = snd.solve(problem, method)
     np.testing.assert_allclose(result.front.values, values[~np.array(beaten)], atol=1e-8)
     assert result.status == ("feasible" if method == "nsga2" else "optimal")
@@ -83,9 +87,9 @@ def test_proofs_equal_brute_force(criterion, limits, unaided):
             check(problem, method, answer)
 
 
-@pytest.mark.parametrize(("criterion", "limits"), [FAMILIES[k] for k in (0, 1, 4)])
+@pytest.mark.parametrize(("criterion", "limits"), [FAMILIES[k] for k in (0, 1, 4, 13)])
 def test_relax_finds_a_design_whenever_one_fits_and_exact_builds_on_it(criterion, limits, monkeypatch):
-    monkeypatch.setattr(relax, "UNDECIDED", 8)
+    monkeypatch.setattr(neighbourhood, "UNDECIDED", 8)
     for seed in SEEDS:
         problem = problem_of(criterion, limits, seed)
         answer = brute_force(problem)
@@ -104,6 +108,18 @@ def test_genetic_is_usually_optimal_and_repeats_itself():
     np.testing.assert_array_equal(check(problem, "genetic", answer).runners_up, result.runners_up)
 
 
+def test_heuristics_find_designs_within_linear_constraints():
+    hits = {"greedy": [], "genetic": []}
+    for seed in SEEDS:
+        problem = problem_of("d", "linear constraints", seed)
+        if len((answer := brute_force(problem))[0]):
+            for method, found in hits.items():
+                found.append(check(problem, method, answer).value - answer[1].min())
+    assert len(hits["greedy"]) >= 8
+    assert np.isfinite(hits["greedy"]).mean() >= 0.9
+    assert (np.array(hits["genetic"]) < 1e-9).mean() >= 0.9
+
+
 @pytest.mark.parametrize(
     ("criterion", "limits", "method"),
     [
@@ -112,6 +128,7 @@ def test_genetic_is_usually_optimal_and_repeats_itself():
         ("d", "curved front", "enumerate"),
         ("d", "curved front", "exact"),
         ("d", "curved front", "nsga2"),
+        ("g", "cost front with groups", "nsga2"),
     ],
 )
 def test_fronts_equal_brute_force(criterion, limits, method):

@@ -11,8 +11,7 @@ from scipy.optimize import minimize
 import snd_jax as snd
 from snd_jax.criteria import a_optimal, cost, d_optimal
 from snd_jax.search import pareto
-from snd_jax.search.heuristics import swaps
-from snd_jax.search.methods import relax
+from snd_jax.search.heuristics import neighbourhood, swaps
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
 from snd_jax.search.tree import queue
@@ -29,7 +28,7 @@ def test_a_is_not_the_trace_of_the_information():
 
 
 def test_rounding_does_not_give_a_singular_design(monkeypatch):
-    monkeypatch.setattr(relax, "UNDECIDED", 1)
+    monkeypatch.setattr(neighbourhood, "UNDECIDED", 1)
     result = snd.solve(snd.Problem(d_optimal([[1, 0], [1, 0], [0, 1], [0, 1]], 1.0), count=2), "relax")
     assert (result.mask[:2].sum(), result.value, result.gap) == (1, pytest.approx(0, abs=1e-12), 0)
 
@@ -104,7 +103,7 @@ def test_a_search_that_stops_early_keeps_a_true_bound(wide, method):
     assert snd.solve(problem, method).value == pytest.approx(best)
 
 
-def test_the_proof_survives_a_full_frontier(wide, monkeypatch):
+def test_the_proof_survives_a_full_queue(wide, monkeypatch):
     monkeypatch.setattr(queue, "MOST_BYTES", 500)
     result = snd.solve(wide[1], "exact")
     assert (result.status, result.value) == ("optimal", pytest.approx(wide[2]))

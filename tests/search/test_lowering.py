@@ -63,11 +63,11 @@ def case(name):
 )
 def test_a_search_lowers_for_cuda_and_makes_no_implicit_transfer(steps, method, problem, wanted):
     settings = dataclasses.replace(cases.built("exact")[1], method=method, population=8, generations=3)
-    own, before = problem(), jax.config.jax_transfer_guard
+    built, before = problem(), jax.config.jax_transfer_guard
     steps.clear()
     jax.config.update("jax_transfer_guard", "disallow")  # the context manager would miss the lanes' threads
     try:
-        assert driver.run(own, settings).mask is not None
+        assert driver.run(built, settings).mask is not None
     finally:
         jax.config.update("jax_transfer_guard", before)
     assert wanted <= {name for name, *_ in steps}

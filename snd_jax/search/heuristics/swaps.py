@@ -2,15 +2,15 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, values_of
-from snd_jax.execution.chunks import chunk_size
+from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.pytree import Leaf, pytree, static
-from snd_jax.problem import Problem
-from snd_jax.search.pool import FAINT, SINGULAR, distinct
+from snd_jax.problem.constraints import DenseRows
+from snd_jax.search.pool import SINGULAR, TRACE_WEIGHT, distinct
 from snd_jax.search.task import Steps, Task
 
 # The most neighbours of one design that are scored per move, without and with a sampled criterion.
@@ -20,20 +20,24 @@ NEIGHBOURS, SAMPLED_NEIGHBOURS = 512, 64
 BUNDLES = ((0, 1), (128, 4), (256, 12), (512, 36))
 # The most changes of one place that are combined into pairs.
 SINGLES = 1024
+# With more of the user's constraint rows than this, neighbours are scored one by one.
+MOST_ROWS = 16
 
 
 def is_quick(task: Task) -> bool:
     """Whether the criterion estimates all swaps at once, so that many designs can descend together."""
     problem = task.problem
+    if len(problem.criteria) > 1 or problem.objectives[0].swaps() is None:
+        return False
     has_copies = len(set(zip(problem.places, problem.kinds, strict=True))) < problem.size
-    return len(problem.criteria) == 1 and problem.objectives[0].swaps() is not None and not has_copies
+    return not has_copies and problem.constraints.dense_rows(MOST_ROWS) is not None
 
 
 def descend(task: Task, masks: Bools, rng: np.random.Generator) -> Steps:
     """Descend from each of `masks`, all within the limits. The pool sees every design on the way."""
     if is_quick(task):
-        for start in range(0, len(masks), task.handful):
-            yield from _descend_together(task, masks[start : start + task.handful])
+        for start in range(0, len(masks), task.batch_size):
+            yield from _descend_together(task, masks[start : start + task.batch_size])
         return
     for choices in task.space.choices(masks):
         yield from _descend_alone(task, choices, rng)
@@ -42,52 +46,48 @@ def descend(task: Task, masks: Bools, rng: np.random.Generator) -> Steps:
 @pytree
 class _Exchange:
     criterion: Criterion
-    costs: Float[Leaf, " n"]
+    rows: DenseRows
     free: Bool[Leaf, " n"]
     places: Int[Leaf, " n"]
     per_place: Int[Leaf, ""]
-    spendable: Float[Leaf, ""]
-    counted: bool = static()
     slots: int = static()  # at least as many as a design has new sensors
 
 
-def best_exchange(own: _Exchange, part: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+def best_exchange(exchange: _Exchange, part: tuple[Array, Array]) -> tuple[Array, Array, Array]:
     """For each mask and each candidate that it could drop, the best to add and the value; n is none.
 
-    `faint` is the weight of a sensor that is off.
+    `off_weight` is the weight of a sensor that is off.
     """
-    masks, faint = part
-    size, estimate = masks.shape[1], own.criterion.swaps()
+    masks, off_weight = part
+    size, estimate = masks.shape[1], exchange.criterion.swaps()
     assert estimate is not None
-    movable = masks & own.free
+    movable = masks & exchange.free
     # The r-th new sensor is where the running count first reaches r; a slot past the last one gives n.
-    leaving = (jnp.cumsum(movable, axis=1)[:, None, :] <= jnp.arange(own.slots + 1)[:, None]).sum(axis=2)
-    values = estimate(own.criterion, jnp.maximum(masks, faint[:, None]), leaving)
+    leaving = (jnp.cumsum(movable, axis=1)[:, None, :] <= jnp.arange(exchange.slots + 1)[:, None]).sum(axis=2)
+    values = estimate(exchange.criterion, jnp.maximum(masks, off_weight[:, None]), leaving)
 
-    costs, places = jnp.append(own.costs, 0.0), jnp.append(own.places, -1)
-    held = jnp.zeros(masks.shape, int).at[:, own.places].add(masks.astype(int))[:, own.places]
+    places = jnp.append(exchange.places, -1)
+    held = jnp.zeros(masks.shape, int).at[:, exchange.places].add(masks.astype(int))[:, exchange.places]
     has_room, can_enter = (
-        jnp.pad(a, ((0, 0), (0, 1)), constant_values=True) for a in (held < own.per_place, ~masks & own.free)
+        jnp.pad(flags, ((0, 0), (0, 1)), constant_values=True)
+        for flags in (held < exchange.per_place, ~masks & exchange.free)
     )
     fits = can_enter[:, None, :] & (has_room[:, None, :] | (places[leaving][:, :, None] == places))
-    fits &= (masks @ own.costs)[:, None, None] - costs[leaving][:, :, None] + costs <= own.spendable
-    if own.counted:
-        fits &= (leaving == size)[:, :, None] == (jnp.arange(size + 1) == size)
+    fits &= exchange.rows.allow_exchange(masks, leaving[:, :, None], jnp.arange(size + 1))
     values = jnp.where(fits & ~jnp.isnan(values), values, jnp.inf)
     least = values.min(axis=2, keepdims=True)
     # Unlike `argmin`, this vectorises.
     return leaving, jnp.where(values == least, jnp.arange(size + 1), size).min(axis=2), least[:, :, 0]
 
 
-def _exchanged(problem: Problem, masks: Bools, leaving: Ints, entering: Ints, values: Floats) -> Bools:
+def _exchanged(limits: DenseRows, masks: Bools, leaving: Ints, entering: Ints, values: Floats) -> Bools:
     """(bundles, designs, n): each design after its best exchange, and after several of the next best too."""
-    bundles = [size for least, size in BUNDLES if problem.size >= least]
+    bundles = [size for least, size in BUNDLES if masks.shape[1] >= least]
     moved, rows, made = np.pad(masks, ((0, 0), (0, 1))), np.arange(len(masks)), []
-    costs = np.append(problem.costs, 0.0)
     for number, slot in enumerate(np.argsort(values, axis=1, kind="stable").T[: bundles[-1]], start=1):
         out, into = leaving[rows, slot], entering[rows, slot]
         moved[:, -1] = False
-        fits = ~moved[rows, into] & (moved @ costs - costs[out] + costs[into] <= problem.spendable)
+        fits = ~moved[rows, into] & limits.allow_exchange(moved[:, :-1], out, into)
         fits &= values[rows, slot] < np.inf
         moved[rows[fits], out[fits]], moved[rows[fits], into[fits]] = False, True
         if number in bundles:
@@ -95,31 +95,35 @@ def _exchanged(problem: Problem, masks: Bools, leaving: Ints, entering: Ints, va
     return np.stack(made)
 
 
-def _is_better(values: Floats, misses: Floats, than: Floats, missed: Floats) -> Bools:
+def _is_better(values: Floats, violations: Floats, than: Floats, violated: Floats) -> Bools:
     with np.errstate(invalid="ignore"):
-        return (misses < missed - 1e-9) | ((misses <= missed) & (values < than - 1e-10 * np.abs(than)))
+        return (violations < violated - 1e-9) | (
+            (violations <= violated) & (values < than - 1e-10 * np.abs(than))
+        )
 
 
 def _descend_together(task: Task, masks: Bools) -> Steps:
     problem, pool = task.problem, task.pool
-    masks = masks[distinct(masks)]
-    values, misses = pool.score(masks)
+    masks, limits = masks[distinct(masks)], problem.constraints.dense_rows(MOST_ROWS)
+    assert limits is not None
+    values, violations = pool.score(masks)
     while len(masks):
         slots = min(-(-int((masks & problem.free).sum(axis=1).max() + 1) // 16) * 16, problem.size)
-        limits = problem.free, problem.places, np.int64(problem.per_place), np.float64(problem.spendable)
-        own = _Exchange(problem.objectives[0], problem.costs, *limits, problem.count is not None, slots)
-        part = masks, np.where(misses >= SINGULAR / 2, FAINT, 0.0)
-        exchanges = map_rows(best_exchange, own, part, min(chunk_size(2 * slots * problem.size), 16))
-        moved = _exchanged(problem, masks, *exchanges).reshape(-1, problem.size)
-        new_values, new_misses = pool.score(moved)
-        new_misses[~problem.within_limits(moved)] = np.inf
-        bundle = np.lexsort((new_values.reshape(-1, len(masks)), new_misses.reshape(-1, len(masks))), axis=0)[
-            0
-        ]
+        exchange = _Exchange(
+            problem.objectives[0], limits, problem.free, problem.places, np.int64(problem.per_place), slots
+        )
+        part = masks, np.where(violations >= SINGULAR / 2, TRACE_WEIGHT, 0.0)
+        chunk = chunk_size(2 * slots * problem.size)
+        exchanges = map_rows(best_exchange, exchange, part, min(chunk, 16) if on_cpu() else chunk)
+        moved = _exchanged(limits, masks, *exchanges).reshape(-1, problem.size)
+        new_values, new_violations = pool.score(moved)
+        new_violations[~problem.within_limits(moved)] = np.inf
+        keys = new_values.reshape(-1, len(masks)), new_violations.reshape(-1, len(masks))
+        bundle = np.lexsort(keys, axis=0)[0]
         best = bundle * len(masks) + np.arange(len(masks))
-        better = best[_is_better(new_values[best, 0], new_misses[best], values[:, 0], misses)]
+        better = best[_is_better(new_values[best, 0], new_violations[best], values[:, 0], violations)]
         better = better[distinct(moved[better])]
-        masks, values, misses = moved[better], new_values[better], new_misses[better]
+        masks, values, violations = moved[better], new_values[better], new_violations[better]
         yield None
 
 
@@ -132,13 +136,8 @@ def _neighbours(task: Task, choices: Ints, most: int, rng: np.random.Generator) 
     # The last change changes nothing, so that a pair with it is a single change.
     option, place = np.append(option, choices[0]), np.append(place, 0)
     first, second = np.triu_indices(len(option), 1)
-    count, cost = (
-        space.total(table, choices)
-        + (change := table[option, place] - table[choices[place], place])[first]
-        + change[second]
-        for table in (space.counts, space.costs)
-    )
-    keep = (space.excess(count, cost) == 0) & ((place[first] != place[second]) | (second == len(option) - 1))
+    keep = (place[first] != place[second]) | (second == len(option) - 1)
+    keep &= space.constraints.fit_pairs(choices, option, place, first, second)
     first, second = first[keep], second[keep]
 
     def changed(*changes: Ints) -> Ints:
@@ -148,7 +147,7 @@ def _neighbours(task: Task, choices: Ints, most: int, rng: np.random.Generator) 
         return designs
 
     if len(first) > most:
-        cheap = objective.stand_in() if objective.traits.sampled else objective
+        cheap = objective.surrogate() if objective.traits.sampled else objective
         order = rng.permutation(len(first))
         if cheap is not None:
             singles = np.minimum(values_of(cheap, space.masks(changed(np.arange(len(option))))), 1e300)
@@ -164,8 +163,8 @@ def _neighbours(task: Task, choices: Ints, most: int, rng: np.random.Generator) 
 
 def _descend_alone(task: Task, choices: Ints, rng: np.random.Generator) -> Steps:
     space, pool = task.space, task.pool
-    sampled = any(criterion.traits.sampled for criterion in task.problem.criteria)
-    value, miss = pool.score(space.masks(choices[None]))
+    sampled = task.is_sampled
+    value, violation = pool.score(space.masks(choices[None]))
     while len(near := _neighbours(task, choices, SAMPLED_NEIGHBOURS if sampled else NEIGHBOURS, rng)):
         if sampled and len(pool.masks):
             # Only the best design is worth the draws, and the pool can drop its neighbours early.
@@ -175,9 +174,9 @@ def _descend_alone(task: Task, choices: Ints, rng: np.random.Generator) -> Steps
                 return
             choices = space.choices(pool.masks[:1])[0]
         else:
-            values, misses = pool.score(space.masks(near))
-            best = np.lexsort((values[:, 0], misses))[:1]
-            if not _is_better(values[best, 0], misses[best], value[:, 0], miss)[0]:
+            values, violations = pool.score(space.masks(near))
+            best = np.lexsort((values[:, 0], violations))[:1]
+            if not _is_better(values[best, 0], violations[best], value[:, 0], violation)[0]:
                 return
-            choices, value, miss = near[best[0]], values[best], misses[best]
+            choices, value, violation = near[best[0]], values[best], violations[best]
         yield None

@@ -57,6 +57,11 @@ def cutsets_through(plant: Flowsheet, stream: int) -> Iterator[frozenset[int]]:
                 kept_far = kept_far | {unit}
 
 
+def _fewest(task: Task) -> Bools:
+    """The installed sensors, and the cheapest at each place where a constraint asks for one."""
+    return task.space.masks(np.zeros((1, len(task.space.index)), int))[0]
+
+
 def _pieces(task: Task) -> Bools:
     """The new sensors of each piece that can be measured in full."""
     problem, network = task.problem, task.problem.model
@@ -70,10 +75,11 @@ def _pieces(task: Task) -> Bools:
             task.notes.append(f"Only {MOST_CUTSETS} of the cutsets through {plant.places[key]} were used.")
         pieces |= {cutset - keys for cutset in found[:MOST_CUTSETS]}
 
-    cheapest = task.space.masks(task.space.valid[1:2].astype(int))[0]
-    if len(task.space.valid) > 2:
+    space = task.space
+    cheapest = space.masks((space.valid[1:2] & (space.counts[:1] == 0)).astype(int))[0]
+    if len(space.valid) > 2:
         task.notes.append("Only the cheapest sensor at each place was tried.")
-    equipped, held = set(network.at[cheapest].tolist()), network.at[problem.installed]
+    equipped, held = set(network.at[cheapest].tolist()), network.at[_fewest(task)]
     new = cheapest & ~np.isin(network.at, held)
     masks = [new & np.isin(network.at, list(piece)) for piece in pieces if piece <= equipped]
     return np.unique([nothing, *masks], axis=0)[1:]
@@ -91,7 +97,7 @@ def _masks(numbers: Sequence[int], size: int) -> Bools:
 def _values_below(problem: Problem, masks: Bools, cutoff: float) -> Floats:
     """The objective of the feasible designs that beat `cutoff`; +inf for the others."""
     objective, values = problem.objectives[0], np.full(len(masks), np.inf)
-    tests = [(each.criterion, each.ceiling) for each in problem.require]
+    tests = [(requirement.criterion, requirement.ceiling) for requirement in problem.require]
     if (floor := objective.lower_bound()) is not None:
         tests.insert(0, (floor, cutoff))
     open_ = problem.within_limits(masks)
@@ -105,17 +111,17 @@ def _values_below(problem: Problem, masks: Bools, cutoff: float) -> Floats:
 def search(task: Task) -> Steps:
     """With `stopping_rule`, a branch that has beaten the fullest design ends when its objective rises."""
     problem, masks = task.problem, _pieces(task)
-    pieces, fullest = _numbers(masks), np.inf
+    pieces, fewest, fullest = _numbers(masks), _fewest(task), np.inf
     if task.settings.stopping_rule:
-        fullest = values_of(problem.objectives[0], (masks.any(axis=0) | problem.installed)[None])[0]
+        fullest = values_of(problem.objectives[0], (masks.any(axis=0) | fewest)[None])[0]
     seen, stack = {0}, list[tuple[int, float]]()
     nodes = {0: np.inf}  # each with its parent's value
     while nodes:
         numbers, parents = list(nodes), np.array(list(nodes.values()))
         new = _masks(numbers, problem.size)
-        masks, costs = new | problem.installed, problem.costs @ new.T
+        masks, costs = new | fewest, problem.costs @ new.T
         task.pool.add(masks)
-        goes_on = (costs <= problem.spendable) & (problem.count is None or new.sum(axis=1) < problem.count)
+        goes_on = problem.constraints.can_grow(masks)
         values = parents
         if task.settings.stopping_rule:
             values = _values_below(problem, masks, fullest)

@@ -22,12 +22,12 @@ from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.execution.lanes import lane_count, map_lanes
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.problem import Problem
+from snd_jax.problem.polytope import Polytope, polytope
+from snd_jax.problem.ranking import Ranking, count_designs, ranking, size_of
 from snd_jax.problem.space import Space
 from snd_jax.search.pool import SolutionPool
-from snd_jax.search.ranking import Ranking, count_designs, ranking, size_of
-from snd_jax.search.relaxation.polytope import Polytope, polytope
 from snd_jax.search.task import Steps, Task
-from snd_jax.search.tree.bounding import with_everything
+from snd_jax.search.tree.bounds.monotone import bound_with_all
 
 MOST_DESIGNS = 1e13
 # Up to this many designs go straight to the pool, which saves compiling the screen.
@@ -43,7 +43,7 @@ CPU_KEYS, GPU_KEYS, MOST_CHUNKS, KEPT_KEYS = 2**23, 2**28, 256, 2**14
 # A round of screening, here or on a cluster's worker, should last this long: the lanes wait for each other
 # at its end, and Ctrl-C waits for it. Rounds start at a chunk a lane, and grow by at most GROWTH.
 ROUND_SECONDS, GROWTH = 1.0, 16
-# Designs offered to the pool at once. More would compile the criterion's kernel for large batches.
+# Designs added to the pool at once. More would compile the criterion's kernel for large batches.
 BLOCK = 512
 
 
@@ -71,7 +71,7 @@ def tree_work(space: Space) -> float:
 @pytree
 class _Screen:
     ranks: Ranking
-    leap: Int[Leaf, ""]
+    stride: Int[Leaf, ""]
     limits: Polytope
     objectives: tuple[Criterion | None, ...]  # each is a lower bound on its objective; None knows nothing
     required: tuple[Criterion, ...]
@@ -86,23 +86,14 @@ class _Screen:
         """How many chunks' keys a call can hand back."""
         return min(max(KEPT_KEYS // (self.chunk << self.depth), 2), self.chunks)
 
-    def _fits(self, used: Array) -> Array:
-        fits = jnp.ones(used.shape[1:], bool)
-        for own, limit, equal in zip(used, self.limits.limits, self.limits.equal, strict=True):
-            fits &= own == limit if equal else own <= limit * (1 + 1e-13)
-        return fits
-
-    def _used(self, choices: Int[Array, "places batch"]) -> Float[Array, "limits batch"]:
-        taken = choices == jnp.arange(len(self.limits.valid))[:, None, None]
-        return jnp.einsum("loj,ojb->lb", self.limits.rows[:, :, : len(choices)], taken.astype(float))
-
     def designs(self, choices: Int[Array, "places batch"], front: Array) -> Float[Array, " batch"]:
-        masks, fits = self.limits.chosen(choices), self._fits(self._used(choices))
+        masks, fits = self.limits.chosen(choices), self.limits.fits(self.limits.usage(choices))
         for criterion, ceiling in zip(self.required, self.ceilings, strict=True):
-            fits &= _eased(score_chunk(criterion, masks), criterion) <= ceiling
+            fits &= _lowered(score_chunk(criterion, masks), criterion) <= ceiling
         lowest = jnp.full(len(masks), -jnp.inf)
         values = [
-            lowest if each is None else _eased(score_chunk(each, masks), each) for each in self.objectives
+            lowest if floor is None else _lowered(score_chunk(floor, masks), floor)
+            for floor in self.objectives
         ]
         if len(values) > 1:
             beaten = functools.reduce(
@@ -120,15 +111,15 @@ class _Screen:
         values = bounds(
             criterion, masks.astype(dtype_of(criterion)), self.limits.members[1, len(choices) :, 0]
         )
-        fits = self._fits(self._used(choices)[:, :, None] + self.leaves[:, None, :])
-        return jnp.where(fits, _eased(values, criterion), jnp.inf)
+        fits = self.limits.fits(self.limits.usage(choices)[:, :, None] + self.leaves[:, None, :])
+        return jnp.where(fits, _lowered(values, criterion), jnp.inf)
 
 
-def _eased(values: Array, criterion: Criterion) -> Array:
+def _lowered(values: Array, criterion: Criterion) -> Array:
     """`values` lowered by what rounding could have added; exact prices are left alone."""
     margin = 0.0 if criterion.traits.linear else MARGIN[values.dtype.itemsize]
-    eased = values * jnp.where(values > 0, 1 - margin, 1 + margin) - margin * criterion.traits.logarithmic
-    return eased.astype(float)
+    lowered = values * jnp.where(values > 0, 1 - margin, 1 + margin) - margin * criterion.traits.logarithmic
+    return lowered.astype(float)
 
 
 def screen_step(screen: _Screen, part: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
@@ -140,10 +131,10 @@ def screen_step(screen: _Screen, part: tuple[Array, Array, Array, Array]) -> tup
 
     def step(index: Array, outputs: tuple[Array, Array]) -> tuple[Array, Array]:
         positions = firsts[index] + jnp.arange(screen.chunk)
-        choices = screen.ranks.traced_choices(positions * screen.leap % screen.ranks.size)
+        choices = screen.ranks.traced_choices(positions * screen.stride % screen.ranks.size)
         keys = screen.subtrees(choices) if screen.depth else screen.designs(choices, front)[:, None]
         keys = jnp.maximum(keys, jnp.where(positions < stop, -jnp.inf, jnp.inf)[:, None])
-        # Written into one of several slots, the keys cannot take over the buffer of one of their own inputs.
+        # With several slots to write into, the keys cannot take over the buffer of one of their inputs.
         # XLA's CPU code does not vectorise a loop that overwrites its input.
         kept = lax.dynamic_update_index_in_dim(outputs[1], keys, index % screen.kept, 0)
         return outputs[0].at[index].set(kept[index % screen.kept].min()), kept
@@ -152,52 +143,56 @@ def screen_step(screen: _Screen, part: tuple[Array, Array, Array, Array]) -> tup
     return lax.fori_loop(0, used, step, empty)
 
 
-def _leap(size: int) -> int:
+def _stride(size: int) -> int:
     """A step that visits every rank once and spreads the first visits widely, within 64-bit products."""
-    return next(leap for leap in range(int(min(size, 2**19) * 0.618) + 1, 0, -1) if math.gcd(leap, size) == 1)
+    return next(
+        stride for stride in range(int(min(size, 2**19) * 0.618) + 1, 0, -1) if math.gcd(stride, size) == 1
+    )
 
 
 class _Scan:
-    """One task's way through the ranks. Position p stands for rank p × leap, modulo their number."""
+    """One task's way through the ranks. Position p stands for rank p × stride, modulo their number."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.depth = task, 0
-        space, problem = task.space, task.problem
+        space = task.space
         designs = size_of(space, space.valid)
         allowed = space.valid
         if designs > FEW_DESIGNS and tree_work(space) < designs * DIRECT_WORK:
             allowed, self.depth = _prefix(space)
         self.ranks = ranking(space, allowed, self.depth)
         self.size, self.designs = int(self.ranks.size), int(designs)
-        self.leap = _leap(self.size) if designs > FEW_DESIGNS else 1
+        self.stride = _stride(self.size) if designs > FEW_DESIGNS else 1
         self.screen = self._screen() if designs > FEW_DESIGNS else None
-        self.sampled = any(criterion.traits.sampled for criterion in problem.criteria)
+        self.sampled = task.is_sampled
         self.unit = self.screen.chunk if self.screen else BLOCK // (1 + self.sampled)
         self.length = self.unit * lane_count()  # of the next round
 
     def _screen(self) -> _Screen | None:
         def cheap(criterion: Criterion) -> Criterion | None:
-            own = criterion.lower_bound() if criterion.traits.sampled else criterion
-            return own if own is None or own.traits.linear else self.task.screening(own)
+            floor = criterion.lower_bound() if criterion.traits.sampled else criterion
+            return floor if floor is None or floor.traits.linear else self.task.screening(floor)
 
         problem, limits = self.task.problem, polytope(self.task.space)
         objectives = tuple(map(cheap, problem.objectives))
         required = [
-            (own, each.ceiling) for each in problem.require if (own := cheap(each.criterion)) is not None
+            (floor, requirement.ceiling)
+            for requirement in problem.require
+            if (floor := cheap(requirement.criterion)) is not None
         ]
-        used = [own for own in objectives if own is not None] + [own for own, _ in required]
+        used = [floor for floor in objectives if floor is not None] + [floor for floor, _ in required]
         if not used:
             return None
-        leaves, chunk = None, min(own.chunk(self.designs) for own in used)
+        leaves, chunk = None, min(floor.chunk(self.designs) for floor in used)
         if self.depth:
             bits = np.arange(2**self.depth) >> np.arange(self.depth)[:, None] & 1
             leaves, chunk = limits.rows[:, 1, -self.depth :] @ bits, chunk_size(2 * 2**self.depth)
         screen = _Screen(
             self.ranks,
-            np.int64(self.leap),
+            np.int64(self.stride),
             limits,
             objectives,
-            tuple(own for own, _ in required),
+            tuple(floor for floor, _ in required),
             np.array([ceiling for _, ceiling in required]),
             leaves,
             chunk=chunk,
@@ -209,7 +204,7 @@ class _Scan:
         return jax.device_put(screen)
 
     def masks(self, positions: Ints, leaves: Ints) -> Bools:
-        choices = self.ranks.choices(positions * self.leap % self.size)
+        choices = self.ranks.choices(positions * self.stride % self.size)
         return self.task.space.masks(np.hstack([choices, leaves[:, None] >> np.arange(self.depth) & 1]))
 
     def advance(self, start: int, stop: int) -> Iterator[int]:
@@ -229,7 +224,7 @@ class _Scan:
             yield start
 
     def _round(self, screen: _Screen, start: int, stop: int) -> Iterator[None]:
-        """Screen a range; then fetch the keys of only the chunks whose least key is in reach, best first."""
+        """Screen a range; then fetch the keys of only the chunks whose least key passes, best first."""
         pool = self.task.pool
 
         def call(groups: list[Ints], output: int) -> Floats:
@@ -238,7 +233,7 @@ class _Scan:
                 padded = np.pad(firsts, (0, screen.chunks - len(firsts)))
                 parts.append((padded, np.int64(len(firsts)), np.int64(stop), front))
             fetched = map_lanes(screen_step, screen, parts, lambda outputs: jax.device_get(outputs[output]))
-            return np.concatenate([own[: len(firsts)] for own, firsts in zip(fetched, groups, strict=True)])
+            return np.concatenate([keys[: len(firsts)] for keys, firsts in zip(fetched, groups, strict=True)])
 
         firsts, lanes = np.arange(start, stop, screen.chunk), lane_count()
         calls = min(-(-len(firsts) // (screen.chunks * lanes)) * lanes, len(firsts))
@@ -247,17 +242,17 @@ class _Scan:
         growth = min(ROUND_SECONDS / (time.perf_counter() - began), GROWTH)
         self.length = max(int(growth * len(firsts) / lanes), 1) * lanes * screen.chunk
         order, wanted = np.argsort(minima, kind="stable"), 1
-        while len(order := order[_in_reach(pool, minima[order])]):
+        while len(order := order[_passing(pool, minima[order])]):
             taken, order = firsts[order[:wanted]], order[wanted:]
             keys = call([taken], 1)
-            chunk, offset, leaf = np.nonzero(_in_reach(pool, keys))
+            chunk, offset, leaf = np.nonzero(_passing(pool, keys))
             yield from self._rescore(taken[chunk] + offset, leaf, keys[chunk, offset, leaf])
             wanted = min(2 * wanted, screen.kept)
 
     def _rescore(self, positions: Ints, leaves: Ints, keys: Floats) -> Iterator[None]:
-        """Offer the designs that passed, lowest key first, until the keys of the rest are out of reach."""
+        """Add the designs that passed, lowest key first, until the rest are above the pool's threshold."""
         pool, order, block = self.task.pool, np.argsort(keys, kind="stable"), 32
-        while len(order := order[_in_reach(pool, keys[order])]):
+        while len(order := order[_passing(pool, keys[order])]):
             counted = pool.evaluated
             pool.add(self.masks(positions[order[:block]], leaves[order[:block]]))
             pool.evaluated = counted
@@ -265,8 +260,8 @@ class _Scan:
             yield None
 
 
-def _in_reach(pool: SolutionPool, keys: Floats) -> Bools:
-    return (keys <= pool.reach) & (keys < np.inf)
+def _passing(pool: SolutionPool, keys: Floats) -> Bools:
+    return (keys <= pool.threshold) & (keys < np.inf)
 
 
 def _front_sample(pool: SolutionPool) -> Floats:
@@ -303,13 +298,13 @@ def _share_out(scan: _Scan, workers: int, start: int, end: int) -> Iterator[int]
 def search(task: Task) -> Steps:
     scan, position = _Scan(task), 0
     # A position means nothing if another release numbered the designs differently; the designs found stand.
-    numbering = np.array([scan.size, scan.depth, scan.leap])
+    numbering = np.array([scan.size, scan.depth, scan.stride])
     if np.array_equal(task.saved.get("numbering", ()), numbering):
         position = int(task.saved["position"])
     task.snapshot = lambda: {"position": position, "numbering": numbering}
 
     if scan.screen is not None and not task.pool.is_front:
-        task.pool.raise_bound(with_everything(task.problem))  # all that is known if the search stops early
+        task.pool.raise_bound(bound_with_all(task.problem))  # all that is known if the search stops early
     walk = scan.advance if task.cluster is None else functools.partial(_share_out, scan, task.cluster.workers)
     for position in walk(position, scan.size):  # noqa: B020 (the snapshot reads it)
         if position < scan.size:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from snd_jax.problem import Problem
-from snd_jax.search.heuristics.evolution import Population, evolve, habitat
+from snd_jax.search.heuristics.evolution import Population, evolve, genetic_operators
 from snd_jax.search.task import Steps, Task, single_objective
 
 # The share of each generation that is kept from the best parents; the rest are the best children.
@@ -20,10 +20,10 @@ def why_not_applicable(problem: Problem) -> str | None:
 
 
 def survive(everyone: Population, size: int) -> Population:
-    """Feasible designs by value, then the others by how badly they miss."""
+    """Feasible designs by value, then the others by their violation."""
     position = jnp.arange(2 * size)
     retired = (position >= max(int(ELITE * size), 1)) & (position < size)
-    order = jnp.lexsort((everyone.values[:, 0], everyone.misses, retired))
+    order = jnp.lexsort((everyone.values[:, 0], everyone.violations, retired))
     return jax.tree.map(lambda array: array[order[:size]], everyone)
 
 
@@ -33,4 +33,4 @@ def roulette(key: Array, size: int) -> Array:
 
 
 def search(task: Task) -> Steps:
-    yield from evolve(task, habitat(task, survive, roulette, crossover=0.7), task.settings.patience)
+    yield from evolve(task, genetic_operators(task, survive, roulette, crossover=0.7), task.settings.patience)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from snd_jax.problem import Problem
-from snd_jax.search.heuristics.evolution import Population, evolve, habitat
+from snd_jax.search.heuristics.evolution import Population, evolve, genetic_operators
 from snd_jax.search.task import Steps, Task
 
 WORD = 32
@@ -56,22 +56,22 @@ def crowding(values: Float[Array, "designs objectives"], numbers: Int[Array, " d
     room = jnp.zeros(len(values))
     for column in jnp.where(jnp.isfinite(values), values, 0).T:
         order = jnp.lexsort((column, numbers))
-        own, front = column[order], numbers[order]
+        ordered, front = column[order], numbers[order]
         top, bottom = (
             pick(column, numbers, len(values) + 1) for pick in (jax.ops.segment_max, jax.ops.segment_min)
         )
         span = (top - bottom)[front[1:-1]]
         inner = jnp.where(
-            front[2:] == front[:-2], (own[2:] - own[:-2]) / jnp.where(span > 0, span, 1), jnp.inf
+            front[2:] == front[:-2], (ordered[2:] - ordered[:-2]) / jnp.where(span > 0, span, 1), jnp.inf
         )
         room = room.at[order].add(jnp.pad(inner, 1, constant_values=jnp.inf))
     return room
 
 
 def survive(everyone: Population, size: int) -> Population:
-    """Feasible designs by front and then by room, then the others by how badly they miss."""
-    numbers = fronts(everyone.values, everyone.misses == 0, size)
-    order = jnp.lexsort((-crowding(everyone.values, numbers), numbers, everyone.misses))
+    """Feasible designs by front and then by room, then the others by their violation."""
+    numbers = fronts(everyone.values, everyone.violations == 0, size)
+    order = jnp.lexsort((-crowding(everyone.values, numbers), numbers, everyone.violations))
     return jax.tree.map(lambda array: array[order[:size]], everyone)
 
 
@@ -81,4 +81,4 @@ def tournament(key: Array, size: int) -> Array:
 
 
 def search(task: Task) -> Steps:
-    yield from evolve(task, habitat(task, survive, tournament, crossover=0.9), patience=math.inf)
+    yield from evolve(task, genetic_operators(task, survive, tournament, crossover=0.9), patience=math.inf)

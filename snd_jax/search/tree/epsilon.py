@@ -1,12 +1,11 @@
-"""An exact front of two objectives: minimise one, hold the other just below what that took, and repeat."""
+"""The ε-constraint method for two objectives: minimise one, cap the other just below its value, repeat."""
 
 import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
-from snd_jax.problem import FINITE, Requirement, tolerance
-from snd_jax.search.pool import prices_of
+from snd_jax.problem import FINITE, Requirement, prices_of, tolerance
 from snd_jax.search.task import State, Steps, Task
 
 
@@ -24,8 +23,7 @@ def sweep_front(task: Task, minimise: Callable[[Task], Steps]) -> Steps:
     known = task.pool.masks
     while not (is_cost and limit < 0):
         if is_cost:
-            budget = min(limit, problem.costs.sum() if problem.budget is None else problem.budget)
-            narrowed = problem.replace(objective=free, budget=budget)
+            narrowed = problem.replace(objective=free, budget=problem.constraints.budget_within(limit))
         else:
             narrowed = problem.replace(objective=free, require=(*problem.require, Requirement(capped, limit)))
         inner = Task(narrowed, dataclasses.replace(task.settings, gap=0.0), task.cluster)

@@ -4,20 +4,12 @@ import math
 
 import numpy as np
 
-from snd_jax.search.tree.bounding import Nodes
+from snd_jax.search.tree.nodes import Nodes, join, take
 
 # Past this size the newest nodes are taken first, which finishes subtrees and stops the growth.
 MOST_BYTES = 2**29
 # Each sorting pass sets aside this share of the nodes, those with the lowest bounds, to be taken next.
 QUEUED_SHARE = 1 / 8
-
-
-def take(nodes: Nodes, rows: np.ndarray | slice) -> Nodes:
-    return Nodes(*(array[rows] for array in nodes))
-
-
-def join(blocks: list[Nodes]) -> Nodes:
-    return Nodes(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
 class NodeQueue:
@@ -77,11 +69,11 @@ class NodeQueue:
         start, small = 0, list[Nodes]()
         while blocks:
             block = blocks.pop(0)
-            own, live = is_next[start : start + len(block.bounds)], block.bounds <= cutoff
-            start += len(own)
-            chosen.append(take(block, own & live))
-            small.append(take(block, ~own & live))
-            if not blocks or sum(len(each.bounds) for each in small) >= count:
+            is_taken, live = is_next[start : start + len(block.bounds)], block.bounds <= cutoff
+            start += len(is_taken)
+            chosen.append(take(block, is_taken & live))
+            small.append(take(block, ~is_taken & live))
+            if not blocks or sum(len(part.bounds) for part in small) >= count:
                 self.push(join(small))
                 small = []
         queue = join(chosen)

@@ -1,0 +1,71 @@
+"""The convex bound: tangent planes of the continuous relaxation, with reduced-cost fixing.
+
+A subclass that overrides `applies` and `build_surrogate` bounds with another convex function.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from snd_jax.arrays import Floats
+from snd_jax.criteria.base import values_of
+from snd_jax.execution.chunks import on_cpu
+from snd_jax.execution.lanes import map_rows
+from snd_jax.problem import Problem
+from snd_jax.search.relaxation.dual import relaxation_of
+from snd_jax.search.relaxation.surrogate import Surrogate, surrogate_for, with_trait
+from snd_jax.search.task import Task
+from snd_jax.search.tree.bounds.base import RelaxationBound, Split
+from snd_jax.search.tree.branching import Pseudocosts
+from snd_jax.search.tree.nodes import Nodes, roots
+from snd_jax.search.tree.visit import Visit, visit
+
+
+class ConvexBound(RelaxationBound):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.surrogate = self.build_surrogate()
+        self.pseudocosts = Pseudocosts(len(task.space.index))
+        # A step holds as many nodes as some of the criterion's chunks, which reflect what one of them costs.
+        chunk = self.surrogate.chunk()
+        self.width = min(chunk * min(16 * chunk, 64), 4096 if on_cpu() else 2**18)
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        objective = problem.objectives[0]
+        criteria = problem.criteria[1:] if objective.traits.linear else (objective,)
+        return any(with_trait(criterion, "convex") for criterion in criteria if not criterion.traits.linear)
+
+    def build_surrogate(self) -> Surrogate:
+        """The convex function whose planes give the bounds."""
+        return surrogate_for(self.task, proving=True)
+
+    @cached_property
+    def _priority(self) -> Floats:
+        """With no weights to go by, the places whose loss hurts most are split first."""
+        problem, space = self.task.problem, self.task.space
+        if self.surrogate.criteria:
+            return np.ones(len(space.index))
+        harm = space.costs.max(axis=0)
+        if monotone := next(filter(None, (with_trait(item, "monotone") for item in problem.criteria)), None):
+            blocks = np.array_split(space.index, -(-len(space.index) // 256))
+            others = (space.valid & (block[:, None, None] != space.index) for block in blocks)
+            harm = np.concatenate([values_of(monotone, space.spread(allowed) > 0) for allowed in others])
+        return (1 + np.argsort(np.argsort(harm, kind="stable"))) / len(harm)
+
+    def root(self, weights: Floats, bound: float) -> Nodes:
+        limits = relaxation_of(self.task, self.surrogate, np.inf).limits
+        return roots(weights[None], limits.valid, bound, len(limits.equal))
+
+    def split(self, nodes: Nodes, cutoff: float) -> Split:
+        relaxation, has_function = (
+            relaxation_of(self.task, self.surrogate, cutoff),
+            bool(self.surrogate.criteria),
+        )
+        scores = self._priority * self.pseudocosts.scores()
+        seen: Visit = map_rows(visit, (relaxation, scores), nodes, relaxation.chunk())
+        if has_function:
+            self.pseudocosts.learn(nodes, np.minimum(seen.children.bounds.min(axis=1), cutoff))
+        children = Nodes(*(array.reshape(seen.sizes.size, *array.shape[2:]) for array in seen.children))
+        relaxed = has_function & (seen.value < np.inf)
+        return Split(children, seen.sizes.ravel(), relaxed.repeat(2), seen.fractionality.repeat(2))

@@ -1,0 +1,79 @@
+"""Solve the relaxation of the whole problem, for weights to round and a first bound.
+
+Adam explores from several starts. If the surrogate is convex, the tree's own compiled step then sharpens the
+weights and gives the bound, so that the root and the tree share one program.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from snd_jax.arrays import Floats
+from snd_jax.criteria.base import values_of
+from snd_jax.execution.lanes import map_rows
+from snd_jax.search.heuristics import greedy
+from snd_jax.search.relaxation import adam
+from snd_jax.search.relaxation.dual import Relaxation, relaxation_of
+from snd_jax.search.relaxation.surrogate import surrogate_for
+from snd_jax.search.task import Task
+from snd_jax.search.tree.bounds import convex_relaxation_for
+from snd_jax.search.tree.nodes import decode, roots
+from snd_jax.search.tree.visit import visit
+
+STEPS, CALLS = 10, 12  # steps per compiled call, and the most calls
+# The steps end once the bound is this close, relatively, to the relaxed value.
+CLOSE = 1e-4
+
+
+def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:
+    """Ever better (options, places) weights; the pool gets their bound. Nothing if there is no gradient.
+
+    Unless `thorough`, Adam is left out for a convex surrogate.
+    """
+    problem, space, pool = task.problem, task.space, task.pool
+    surrogate = convex_relaxation_for(task).surrogate
+    proving = bool(surrogate.criteria)
+    surrogate = surrogate if proving else surrogate_for(task, proving=False)
+    if problem.objectives[0].traits.linear and not len(pool.masks):
+        # A price has no gradient to follow until some design says how much may be spent.
+        for _ in greedy.backward(task):
+            pass
+    if not surrogate.criteria:
+        return
+    relaxation = relaxation_of(task, surrogate, pool.best)
+    relaxation = dataclasses.replace(relaxation, cutoff=np.float64(np.inf), steps=np.int64(STEPS))
+    if proving and not thorough:
+        starts = (space.valid / space.valid.sum(axis=0))[None]
+    else:
+        # A convex function has one minimum, so further starts only help the method along.
+        count = min(task.settings.starts, 2) if proving and problem.size > 200 else task.settings.starts
+        starts = adam.explore(task, relaxation, count)
+    if proving:
+        found = _sharpened(task, relaxation, starts)
+    else:
+        found = iter([starts[values_of(surrogate.criteria[0], space.spread(starts)).argmin()]])
+    for weights in found:
+        task.weights = space.spread(weights[None])[0]
+        yield weights
+
+
+def _sharpened(task: Task, relaxation: Relaxation, starts: Floats) -> Iterator[Floats]:
+    nodes = roots(starts, task.space.valid, -np.inf, len(relaxation.limits.equal))
+    best, lowest, bound = nodes.codes[0], np.inf, -np.inf
+    for _ in range(CALLS):
+        seen = map_rows(visit, (relaxation, np.ones(len(task.space.index))), nodes, relaxation.chunk())
+        task.pool.evaluated += len(nodes.bounds) * STEPS
+        curvature, multipliers = seen.children.curvature[:, 0], seen.children.multipliers[:, 0]
+        nodes = nodes._replace(codes=seen.codes, curvature=curvature, multipliers=multipliers)
+        if seen.value.min() < lowest:
+            best, lowest = seen.codes[seen.value.argmin()], seen.value.min()
+        earlier, bound = bound, max(bound, seen.bound.max())
+        task.pool.raise_bound(bound)
+        yield decode(best) / decode(best).sum(axis=0)
+        if bound == np.inf:
+            return
+        if bound > -np.inf and (bound - earlier if relaxation.priced else lowest - bound) <= CLOSE * abs(
+            bound
+        ):
+            return

@@ -1,0 +1,153 @@
+"""Branch and bound, a batch of nodes per step.
+
+Nodes are taken in order of their bounds, so that the bound of the whole search rises, while a narrow beam
+dives for better designs. What rules a node out is in `bounds/`. Small nodes are enumerated.
+"""
+
+import time
+
+import numpy as np
+
+from snd_jax.arrays import Floats, Ints
+from snd_jax.search.heuristics import swaps
+from snd_jax.search.task import State, Steps, Task
+from snd_jax.search.tree import leaves
+from snd_jax.search.tree.bounds import bounds_for, relaxation_for
+from snd_jax.search.tree.bounds.base import NodeBatch, Split
+from snd_jax.search.tree.nodes import STORED_KEYS, Nodes, join, take
+from snd_jax.search.tree.queue import NodeQueue
+
+BEAM_SHARE = 1 / 16
+# The first nodes go in small steps, so that a better design soon tightens the cutoff.
+SMALL_STEP, SMALL_NODES = 256, 4096
+# Once the optimum is proved, the search for its ties may take this many nodes, or as many again.
+TIE_NODES = 20_000
+# How long a cluster's worker keeps its subtrees before they are shared out again.
+SLICE_SECONDS = 2.0
+
+
+class _Tree:
+    def __init__(
+        self, task: Task, nodes: Nodes | None, visited: int = 0, beam: int = 0, weights: Floats | None = None
+    ) -> None:
+        """From open `nodes`, of which the first `beam` are diving; or else from the root, at `weights`."""
+        self.task, self.space, self.visited = task, task.space, visited
+        self.relaxation, self.bounds = relaxation_for(task), bounds_for(task)
+        if nodes is None:
+            even = self.space.valid / self.space.valid.sum(axis=0)
+            nodes = self.relaxation.root(even if weights is None else weights, task.pool.bound)
+        self.beam, self.queue = take(nodes, slice(beam)), NodeQueue(take(nodes, slice(beam, None)))
+        self.width = self.relaxation.width
+        self.roundings = 8 if task.is_sampled else task.batch_size // 4
+
+    def __len__(self) -> int:
+        return len(self.queue) + len(self.beam.bounds)
+
+    @property
+    def bound(self) -> float:
+        return min(self.queue.bound, self.beam.bounds.min(initial=np.inf))
+
+    def open_nodes(self) -> Nodes:
+        return join([self.beam, self.queue.everything()])
+
+    def step(self) -> None:
+        pool = self.task.pool
+        width = min(self.width, SMALL_STEP) if self.visited < SMALL_NODES else self.width
+        beam_width = max(int(width * BEAM_SHARE), 1)
+        diving = len(self.beam.bounds) or beam_width
+        taken = self.queue.pop(width - len(self.beam.bounds), pool.cutoff, newest=not len(pool.masks))
+        nodes = join([self.beam, taken])
+        try:
+            children, parents = self._branch(nodes) if len(nodes.bounds) else (nodes, np.zeros(0, int))
+        except BaseException:
+            self.queue.push(taken)
+            raise
+        self.visited += len(nodes.bounds)
+        from_beam = np.flatnonzero(parents < diving)
+        best = from_beam[np.argsort(children.bounds[from_beam], kind="stable")[:beam_width]]
+        self.beam = take(children, best)
+        self.queue.push(take(children, np.delete(np.arange(len(parents)), best)))
+
+    def _branch(self, nodes: Nodes) -> tuple[Nodes, Ints]:
+        """The children that stay open, and the row of each one's parent."""
+        task, pool, space = self.task, self.task.pool, self.space
+        split, before = self.relaxation.split(nodes, pool.cutoff), pool.best
+        children = split.children
+        pool.evaluated += len(nodes.bounds)
+        rows = self._open(children, np.arange(len(children.bounds)))
+        is_leaf = split.sizes[rows] <= leaves.LEAF_BITS
+        pool.add(space.masks(leaves.designs_in(space, children.codes[rows[is_leaf]] > 0)))
+        rows = self._tighten(split, rows[~is_leaf])
+
+        nearly_whole = rows[np.argsort(split.fractionality[rows], kind="stable")[: self.roundings]]
+        pool.add(space.masks(children.codes[nearly_whole].argmax(axis=1)))
+        if pool.best < before:
+            for _ in swaps.descend(task, pool.masks[:1], np.random.default_rng(task.settings.seed)):
+                pass
+        rows = self._open(children, rows)
+        return take(children, rows), rows // 2
+
+    def _open(self, nodes: Nodes, rows: Ints) -> Ints:
+        return rows[(nodes.bounds[rows] <= self.task.pool.cutoff) & (nodes.bounds[rows] < np.inf)]
+
+    def _tighten(self, split: Split, rows: Ints) -> Ints:
+        """Apply each bound to the children in `rows`, in place. Returns those that stay open."""
+        children = split.children
+        for bound in self.bounds:
+            if not len(rows):
+                break
+            batch = NodeBatch(self.space, children.codes[rows] > 0, split.relaxed[rows])
+            found = bound(batch, self.task.pool.cutoff)
+            children.bounds[rows] = np.fmax(children.bounds[rows], found.values)
+            if found.on is not None or found.off is not None:
+                allowed = batch.after(found)
+                children.codes[rows] *= allowed
+                children.bounds[rows[~allowed.any(axis=1).all(axis=1)]] = np.inf
+            rows = self._open(children, rows)
+        return rows
+
+
+def _explore(task: Task, piece: tuple[Nodes, int]) -> tuple[Nodes, int]:
+    """A worker's turn with some subtrees: what is left of them, and how many nodes it visited."""
+    tree, began = _Tree(task, *piece), time.perf_counter()
+    while len(tree) and time.perf_counter() - began < SLICE_SECONDS and len(tree) < 16 * tree.width:
+        tree.step()
+    return tree.open_nodes(), tree.visited - piece[1]
+
+
+def _share_out(tree: _Tree, workers: int) -> None:
+    nodes = tree.queue.pop(workers * tree.width, tree.task.pool.cutoff)
+    pieces = [(take(nodes, slice(worker, None, workers)), tree.visited) for worker in range(workers)]
+    for rest, visited in tree.task.delegate(_explore, pieces):
+        tree.queue.push(rest)
+        tree.visited += visited
+
+
+def prove(task: Task, weights: Floats | None = None, *, first_only: bool = False) -> Steps:
+    """Branch and bound from the root or from `task.saved`; with `first_only`, until any design is found."""
+    pool, saved = task.pool, task.saved
+    if saved:
+        tree = _Tree(
+            task, Nodes(*(saved[key] for key in STORED_KEYS)), int(saved["visited"]), int(saved["beam"])
+        )
+    else:
+        tree = _Tree(task, None, weights=weights)
+
+    def snapshot() -> State:
+        nodes = dict(zip(STORED_KEYS, tree.open_nodes(), strict=True))
+        return nodes | {"visited": tree.visited, "beam": len(tree.beam.bounds)}
+
+    task.snapshot = None if first_only else snapshot
+    last = np.inf
+    while len(tree) and tree.visited < last and not (first_only and len(pool.masks)):
+        if task.cluster is not None and len(tree.queue) >= 32 * task.cluster.workers:
+            _share_out(tree, task.cluster.workers)
+        else:
+            tree.step()
+        pool.raise_bound(tree.bound)
+        if pool.closed and last == np.inf:
+            last = tree.visited + max(tree.visited, TIE_NODES)
+        if len(tree):
+            yield None
+    if len(tree) and not first_only:
+        task.notes.append("The optimum is proved, but the search for designs that tie with it was cut short.")
