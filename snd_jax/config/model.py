@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import (
     BeforeValidator,
     Field,
+    PrivateAttr,
     ValidationError,
     ValidationInfo,
     create_model,
@@ -18,6 +19,8 @@ from pydantic import (
 )
 
 from snd_jax.config.catalogue import SensorTable
+from snd_jax.config.files import read_tables
+from snd_jax.config.labels import match_labels
 from snd_jax.config.messages import plain
 from snd_jax.config.tables.base import (
     CRITERIA,
@@ -103,6 +106,9 @@ class Config(Table):
     """The version of the config format; default: the newest."""
     title: str = ""
     """The heading of the report."""
+    currency: Name | None = None
+    """The currency of every price and budget, such as `"EUR"` or `"kEUR"`; default: the one that the
+    catalogue or the stream table states."""
     plant: AnyPlant
     """What is to be measured. `kind` selects its keys."""
     sensors: Sensors = Field(default_factory=list)
@@ -118,6 +124,8 @@ class Config(Table):
     """Which search runs, and its settings."""
     sweep: dict[str, Any] = Field(default_factory=dict)
     """A list of values for each of some keys, named as for `--set`. Every combination is run."""
+
+    _notes: tuple[str, ...] = PrivateAttr(())
 
     @field_validator("search")
     @classmethod
@@ -135,6 +143,11 @@ class Config(Table):
         return self
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on the rows and columns of the config's files that are not used, and on conversions."""
+        return self._notes
+
+    @property
     def settings(self) -> Settings:
         return Settings(**self.search.model_dump())
 
@@ -149,8 +162,9 @@ def validate(data: dict[str, Any], base: Path, allow_code: bool) -> Config:
     """Check `data` and read the files that it names, relative to `base`."""
     if isinstance(data.get("format"), int) and data["format"] > FORMAT:
         raise InputError(f"format: {data['format']} is newer than this release reads. Upgrade snd_jax.")
+    data, notes = read_tables(data, base)
     try:
-        return Config.model_validate(data, context={"folder": base, "allow_code": allow_code})
+        config = Config.model_validate(data, context={"folder": base, "allow_code": allow_code})
     except ValidationError as failure:
         homes: dict[str, Sequence[type[Table]]] = {
             "": [Config],
@@ -163,3 +177,5 @@ def validate(data: dict[str, Any], base: Path, allow_code: bool) -> Config:
         messages = list(dict.fromkeys(plain(error, data, _TAGS, homes) for error in failure.errors()))
         rest = [f"... and {len(messages) - MOST_SHOWN} more."] * (len(messages) > MOST_SHOWN)
         raise InputError("\n".join(messages[:MOST_SHOWN] + rest)) from None
+    config._notes = notes
+    return match_labels(config)

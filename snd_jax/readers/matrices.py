@@ -4,43 +4,83 @@ import io
 import re
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from snd_jax.errors import InputError, InputWarning, listed, located, suggest
-from snd_jax.readers import arrays, delimited
-from snd_jax.readers.cells import Cell, Grid, Row, is_workbook, place, split_spec
-from snd_jax.readers.numerals import decimal_mark, is_numeric, to_number
-from snd_jax.readers.text import MAX_TEXT_BYTES, decoded
-from snd_jax.readers.workbook import Workbook
+from snd_jax.readers.files import arrays, delimited
+from snd_jax.readers.files.cells import Cell, Grid, Row, is_workbook, place, split_spec
+from snd_jax.readers.files.text import MAX_TEXT_BYTES, decoded
+from snd_jax.readers.files.workbook import Workbook
+from snd_jax.readers.quantities.numerals import decimal_mark, is_numeric, to_number
 
 _PREVIEW = 100
 _COMMENT = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%(?!\d)).*$", re.MULTILINE)
 _UNIT = re.compile(r"[-–%]|°\w|\[\D.*\]|\(\D.*\)")
 _SUMMARY = re.compile(r"(totals?|sum|mean|average|std|stdev|std dev):?", re.IGNORECASE)
+# A header above the labels of the rows, such as "Unit", "Unit/Stream" or the one that pandas gives its index.
+_LABEL_WORD = (
+    r"(?:units?|nodes?|blocks?|balances?|equations?|streams?|sensors?|places?|variables?|states?|names?|labels?"
+    r"|rows?|index|id|no|tag)"
+)
+_CORNER = re.compile(rf"{_LABEL_WORD}(?:\W{{1,3}}{_LABEL_WORD})?\.?|unnamed: ?[0-9.]+|level_0", re.IGNORECASE)
 # A decimal point that cannot be a thousands separator.
 _DECIMAL_POINT = re.compile(r"\.(?![0-9]{3}(?![0-9eE]))|(?<![0-9])0\.")
+
+
+class Labelled(NamedTuple):
+    """A matrix, with the labels that stand to the left of its rows and above its columns."""
+
+    values: np.ndarray
+    rows: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None = None
 
 
 def read_matrix(spec: str, base: Path) -> np.ndarray:
     """A float64 array from "f.csv", "f.xlsx[:Sheet]", "f.npy", "f.npz:name" or "f.mat:name" under `base`.
 
-    Binary arrays keep their one or two axes; tables have two. Labels above and left of a table are skipped.
+    Binary arrays keep their one or two axes; tables have two. Labels are not part of the array.
     """
+    return read_labelled(spec, base).values
+
+
+def read_labelled(spec: str, base: Path, *, balances: bool = False) -> Labelled:
+    """The array of `read_matrix` with its labels. `balances` says that it may be an incidence matrix."""
     path, name = split_spec(spec, base)
     with located(f"{path}:{name}" if name else path):
         if path.suffix.lower() in arrays.SUFFIXES:
-            return arrays.read_array(path, name)
+            return Labelled(arrays.read_array(path, name))
         if is_workbook(path, MAX_TEXT_BYTES):
-            return _matrix(_only_sheet(Workbook(path), path, name), path)
-        if name:
+            matrix = _matrix(_only_sheet(Workbook(path), path, name), path)
+        elif name:
             raise InputError(f"a text file holds one matrix, with no name. Remove ':{name}'.")
-        text, delimiter = _text_and_delimiter(path)
-        plain = _plain_matrix(text, delimiter)
-        matrix = _matrix(delimited.split(text, delimiter), path) if plain is None else plain
-    if _starts_with_count(matrix):
+        else:
+            text, delimiter = _text_and_delimiter(path)
+            plain = _plain_matrix(text, delimiter)
+            matrix = _matrix(delimited.split(text, delimiter), path) if plain is None else Labelled(plain)
+    return _with_numbered_columns(matrix, path, balances)
+
+
+def _with_numbered_columns(matrix: Labelled, path: Path, balances: bool) -> Labelled:
+    """Stream numbers above an incidence matrix are its header. Any other row that counts gets a warning."""
+    if matrix.columns is not None or matrix.values.shape[0] < 2 or matrix.values.shape[1] < 3:
+        return matrix
+    first, rest = matrix.values[0], matrix.values[1:]
+    are_numbers = (first >= 0).all() and (first % 1 == 0).all() and len(set(first)) == len(first)
+    if balances and are_numbers and np.isin(rest, (-1, 0, 1)).all():
+        labels = tuple(f"{number:.0f}" for number in first)
         warnings.warn(
-            f"{path}: the first row counts 0, 1, 2 and is read as data. If it is a header, delete it.",
+            f"{path}: the first row ({listed(labels, 4)}) is read as the numbers of the streams. "
+            "If it is a balance, put a row of names above it.",
+            InputWarning,
+            stacklevel=2,
+        )
+        return Labelled(rest, matrix.rows and matrix.rows[1:], labels)
+    if first[0] in ((0, 1) if balances or len(first) > 3 else (0,)) and (np.diff(first) == 1).all():
+        counts = ", ".join(f"{number:.0f}" for number in first[:3])
+        warnings.warn(
+            f"{path}: the first row counts {counts} and is read as data. If it is a header, delete it.",
             InputWarning,
             stacklevel=2,
         )
@@ -66,12 +106,6 @@ def read_column(spec: str, base: Path) -> np.ndarray:
         if plain is not None and 1 in plain.shape:
             return plain.ravel()
         return _column(delimited.split(text, delimiter), name, path)
-
-
-def _starts_with_count(matrix: np.ndarray) -> bool:
-    """Whether the first row looks like the header that pandas gives to unnamed columns."""
-    rows, columns = matrix.shape
-    return rows > 1 and columns > 2 and np.array_equal(matrix[0], np.arange(columns))
 
 
 def _text_and_delimiter(path: Path, *, column: bool = False) -> tuple[str, str]:
@@ -174,28 +208,70 @@ def _filled(rows: list[Row]) -> list[int]:
     return sorted({at for row in rows for at, cell in enumerate(row.cells) if cell.text})
 
 
-def _matrix(grid: Grid, path: Path) -> np.ndarray:
+def _matrix(grid: Grid, path: Path) -> Labelled:
     above = _headings(grid.rows)
     rows = grid.rows[above:]
     filled = _filled(rows)
     left, right = filled[0], filled[-1] + 1
-    header = grid.rows[above - 1] if above else None
-    counted = [str(count) for count in range(right - left - 1)]
-    if header is None and len(rows) > 1 and [cell.text for cell in rows[0].cells[left:]] == ["", *counted]:
-        header, rows = rows[0], rows[1:]  # how pandas numbers the columns
-    labelled = all(_is_label(row.cell(left)) for row in rows)
-    cornered = header is not None and _filled([header]) == list(range(left + 1, right))
-    if right - left > 1 and (labelled or cornered):
-        left += 1
-    elif header and right - left > 2 and [row.cell(left).text for row in rows[:3]] == ["1", "2", "3"]:
+    # The header is the last row of headings that is not a row of units.
+    header = next((row for row in reversed(grid.rows[:above]) if not _is_units(row)), None)
+    if header is not None and len(_filled([header])) < right - left - 1:
+        header = None  # a title
+    if header is None and len(rows) > 1 and _is_numbered_header(rows, left, right):
+        header, rows = rows[0], rows[1:]
+    _refuse_summaries(rows)
+
+    names, start = None, left
+    while right - left > 1 and _holds_labels(rows, header, left, right, start):
+        names, left = tuple(row.cell(left).text for row in rows), left + 1
+    first = [row.cell(left).text for row in rows[:3]]
+    if header and not names and right - left > 2 and first in (["1", "2", "3"], ["0", "1", "2"]):
         warnings.warn(
-            f"{path}: the first column counts 1, 2, 3 and is read as data. If it numbers rows, delete it.",
+            f"{path}: the first column counts {', '.join(first)} and is read as data. If it numbers the "
+            "rows, delete it or give it the header 'row'.",
             InputWarning,
             stacklevel=2,
         )
-    _refuse_summaries(rows)
     cells = [(row.number, at, row.cell(at)) for row in rows for at in range(left, right)]
-    return _numbers(cells, grid.delimiter).reshape(len(rows), right - left)
+    values = _numbers(cells, grid.delimiter).reshape(len(rows), right - left)
+    titles = tuple(cell.text for cell in header.cells[:right] if cell.text) if header else ()
+    # Counted from the right, since R and aligned text leave out the corner.
+    return Labelled(values, names, titles[left - right :] if len(titles) >= right - left else None)
+
+
+def _is_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(cell.text) for cell in row.cells if cell.text)
+
+
+def _are_distinct(texts: list[str]) -> bool:
+    """Whether texts could be labels, if need be whole numbers such as those of streams."""
+    fitting = all(text.isdecimal() or (text and not is_numeric(Cell(text))) for text in texts)
+    return fitting and len(set(texts)) == len(texts)
+
+
+def _is_numbered_header(rows: list[Row], left: int, right: int) -> bool:
+    """Whether the first row is a header with numbers in it. Its corner must tell."""
+    corner = rows[0].cell(left)
+    if right - left < 2 or not _are_distinct([rows[0].cell(at).text for at in range(left + 1, right)]):
+        return False
+    if not corner.text or _CORNER.fullmatch(corner.text):
+        return True
+    return _is_label(corner) and all(row.cell(left).text.isdecimal() for row in rows[1:])
+
+
+def _holds_labels(rows: list[Row], header: Row | None, column: int, right: int, start: int) -> bool:
+    """Whether a column names the rows. Several may, as when pandas' index stands before the names."""
+    texts = [row.cell(column).text for row in rows]
+    if all(_is_label(row.cell(column)) for row in rows):
+        return True
+    if header is None:
+        return False
+    corner = header.cell(column).text
+    if not corner:
+        return column == start and _filled([header]) == list(range(column + 1, right))
+    if not _are_distinct(texts):
+        return False
+    return bool(_CORNER.fullmatch(corner)) or set(texts) == {cell.text for cell in header.cells[column + 1 :]}
 
 
 def _find_header(rows: list[Row], name: str) -> list[tuple[int, int]]:

@@ -22,7 +22,7 @@ from snd_jax.files import write_atomically
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
 from snd_jax.readers import read_catalogue, read_streams
-from snd_jax.readers.cells import split_spec
+from snd_jax.readers.files.cells import split_spec
 from snd_jax.study.cases import bundled
 from snd_jax.study.observability import observability
 

@@ -62,7 +62,7 @@ def test_text_faults(tmp_path, text, message):
         read_matrix("m.csv", tmp_path)
 
 
-@pytest.mark.parametrize("text", ["0,1,2\n5,6,7", "unit,a,b\n1,0,0\n2,0,0\n3,0,0"])
+@pytest.mark.parametrize("text", ["0,1,2\n5,6,7", "t,a,b\n1,0,0\n2,0,0\n3,0,0"])
 def test_numbering_that_may_be_labels_is_announced(tmp_path, text):
     (tmp_path / "m.csv").write_text(text)
     with pytest.warns(InputWarning, match="read as data"):

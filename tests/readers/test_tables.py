@@ -5,7 +5,7 @@ import pytest
 
 from snd_jax.errors import InputError, InputWarning
 from snd_jax.readers import read_catalogue, read_streams
-from snd_jax.readers.headers import CATALOGUE, STREAMS
+from snd_jax.readers.tables.layouts import CATALOGUE, STREAMS
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,9 +84,9 @@ def test_the_rest_of_the_file_decides_a_separator(saved, delimiter, first, secon
         ("name,from,to,flow\na,,u,NaN", "not a finite number"),
         ("name,from,to,flow\na,,u,1e999", "not a finite number"),
         ("name,from,to,cost\na,,u,1.8k", "not a number"),
-        ("name,from,to,cost\na,,u,$5\nb,u,,€5", "row 3, column D (cost): this is in eur"),
-        ("name,from,to,flow\na,,u,$5", "'flow' cannot be in usd"),
-        ("name,from,to,flow (t/h),sd (kg/h)\na,,u,5,1", "this is in kg/h, but other figures are in t/h"),
+        ("name,from,to,cost\na,,u,$5\nb,u,,€5", "row 3, column D (cost): this is in EUR"),
+        ("name,from,to,flow\na,,u,$5", "'flow' cannot be in $"),
+        ("name,from,to,flow (t/h),sd (m3/h)\na,,u,5,1", "this is in m3/h, but other figures are in t/h"),
         ("name,from,to,installed\na,,u,maybe", "neither yes nor no"),
         ("name,from,to\na,,u\na,u,", "row 3: the name 'a' is already used in row 2"),
         ("name,from,to,cost\na,,u,5\n,,,5", "row 3, column A (name): the name is empty"),

@@ -1,8 +1,9 @@
 """What all tables of a config share: strict keys, matrices from files, and the two registries."""
 
+import functools
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar, get_args
 
 from pydantic import (
     BaseModel,
@@ -19,7 +20,7 @@ from snd_jax import arrays
 from snd_jax.errors import InputError, suggest
 from snd_jax.plants.base import Plant
 from snd_jax.plants.candidates import Network
-from snd_jax.readers import read_matrix
+from snd_jax.readers import read_labelled
 
 if TYPE_CHECKING:
     from snd_jax.criteria.base import Criterion
@@ -44,6 +45,21 @@ def file_name(text: str) -> str:
     return text
 
 
+class LabelledList(list[Any]):
+    """Numbers from a file that labels them. `config.labels` puts them in the order of the plant's names."""
+
+    def __init__(self, values: Any, source: str, *axes: tuple[str, ...] | None) -> None:
+        super().__init__(values)
+        self.source, self.axes = source, axes
+
+
+def _flattened(value: Any, array: Any) -> Any:
+    """A row or a column as one list, with the labels that run along it."""
+    labels = value.axes[int(array.shape[0] == 1)] if isinstance(value, LabelledList) else None
+    values = array.ravel().tolist()
+    return LabelledList(values, value.source, labels) if labels and len(values) > 1 else values
+
+
 def _has_text(value: Any) -> bool:
     return any(map(_has_text, value)) if isinstance(value, list) else isinstance(value, str | bool | dict)
 
@@ -54,7 +70,8 @@ def _matrix(value: Any, info: ValidationInfo) -> Any:
             raise InputError(
                 f'"{value}" is taken as a file name. Write numbers without quotes or units: 2, [1, 2].'
             )
-        return read_matrix(file_name(value), folder(info)).tolist()
+        values, *axes = read_labelled(file_name(value), folder(info), balances=info.field_name == "matrix")
+        return LabelledList(values.tolist(), value, *axes) if any(axes) else values.tolist()
     if isinstance(value, dict):
         raise InputError("must be a number or a list of numbers in order, not a table.")
     if _has_text(value):
@@ -66,16 +83,20 @@ def _matrix(value: Any, info: ValidationInfo) -> Any:
 
 
 def _figures(value: Any, info: ValidationInfo) -> Any:
-    array = arrays.numbers(info.field_name or "value", _matrix(value, info))
+    matrix = _matrix(value, info)
+    array = arrays.numbers(info.field_name or "value", matrix)
     if array.ndim == 2 and min(array.shape) > 1:
         raise InputError(f"must be one number or one list, not a {array.shape[0]} × {array.shape[1]} matrix.")
-    return (array.ravel() if array.ndim else array).tolist()
+    return _flattened(matrix, array) if array.ndim else array.tolist()
 
 
 def _covariance(value: Any, info: ValidationInfo) -> Any:
     """A file with one row or column holds a diagonal."""
-    array = arrays.numbers(info.field_name or "value", _matrix(value, info))
-    return (array.squeeze() if isinstance(value, str) else array).tolist()
+    matrix = _matrix(value, info)
+    array = arrays.numbers(info.field_name or "value", matrix)
+    if not isinstance(value, str) or array.squeeze().ndim == 2:
+        return matrix
+    return _flattened(matrix, array) if array.size > 1 else array.item()
 
 
 def _name(value: Any) -> Any:
@@ -121,6 +142,7 @@ class Table(BaseModel):
     )
 
     @classmethod
+    @functools.cache
     def known_keys(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]
 
@@ -160,6 +182,8 @@ class CriterionTable(Table):
     at_most: Figures | None = None
     """In `[[require]]`: the limit. A criterion that takes the worst variable also takes one limit per
     variable of `of`."""
+    over: Literal["mean", "worst"] = "mean"
+    """For an objective with `[[scenarios]]`: their weighted mean, or the worst of them."""
 
     def build(self, network: Network) -> "Criterion":
         raise TypeError(f"{type(self).__name__} must define `build`.")

@@ -1,5 +1,6 @@
 """The plant kinds `flowsheet`, `balances` and `measurements`."""
 
+import dataclasses
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
@@ -19,7 +20,7 @@ from snd_jax.config.tables.base import (
 )
 from snd_jax.errors import InputError
 from snd_jax.plants import linear
-from snd_jax.plants.base import Plant
+from snd_jax.plants.base import Plant, labels
 from snd_jax.plants.flowsheet import Stream, flowsheet
 from snd_jax.readers import read_streams
 
@@ -40,14 +41,18 @@ class StreamRow(Table):
     balance get a warning."""
     cost: NonNegative | None = None
     """The price of a sensor here, for each sensor type that has no `cost`."""
+    installation_cost: NonNegative | None = None
+    """Added to the price of any sensor that is bought for this stream's flow."""
     installed: bool = False
     """`true` if a sensor is already on this stream."""
-    percent: Positive | None = None
+    percent: NonNegative | None = None
     """Offers a sensor named `meter` here, with this standard deviation in percent of the flow."""
-    sd: Positive | None = None
-    """In place of `percent`: the standard deviation in the flow's unit."""
-    variance: Positive | None = None
+    sd: NonNegative | None = None
+    """In place of `percent`: the standard deviation in the flow's unit; 0 is an exact reading."""
+    variance: NonNegative | None = None
     """In place of `percent`: the variance."""
+    fractions: dict[str, NonNegative] = Field(default_factory=dict)
+    """The nominal share of each of the plant's `components`, in any one unit per component."""
 
     @model_validator(mode="after")
     def _joins_something(self) -> "StreamRow":
@@ -69,9 +74,22 @@ class FlowsheetTable(PlantTable):
     streams: Annotated[
         list[StreamRow], BeforeValidator(_streams, json_schema_input_type=list[StreamRow] | str)
     ]
-    """A list of tables, or a [stream table](input-files.md#stream-table) as CSV or xlsx."""
+    """A list of tables, or a file: a [stream table](input-files.md#stream-table) as CSV or xlsx, an EPANET
+    network or an Aspen Plus report."""
+    columns: dict[str, Name] = Field(default_factory=dict)
+    """The header of the stream table that holds a key, such as `{ flow = "Winter flow" }`."""
+    flow_unit: Name | None = None
+    """The unit of every flow and `sd`, such as `"t/h"`. Figures in files are
+    [converted](input-files.md#units-and-currency) to it; default: the first unit in the stream table."""
+    closed: list[Name] = Field(default_factory=list)
+    """Streams that carry no flow, such as a closed bypass. They are left out of the plant."""
     surroundings: list[Name] = Field(default_factory=list)
     """Named feeds and products: units that have no balance."""
+    components: list[Name] = Field(default_factory=list)
+    """Components that are balanced at every unit, as flow times fraction. Each adds the places
+    `stream.component`. See [modelling a plant](modelling.md)."""
+    splitters: list[Name] = Field(default_factory=list)
+    """Units all of whose streams have one composition."""
     tanks: list[Name] = Field(default_factory=list)
     """Units with a hold-up, which is measured under the unit's name."""
     holdups: Figures | None = None
@@ -105,7 +123,7 @@ class BalancesTable(PlantTable):
     matrix: Matrix
     """C in C x = 0, with one balance per row."""
     variables: list[Name] | None = None
-    """The places: a name for each column; default: x1, x2, ..."""
+    """The places: a name for each column; default: the header of the file, or x1, x2, ..."""
     nominal: Figures | None = None
     """The usual value of each variable, to which percentages refer."""
 
@@ -119,11 +137,22 @@ class MeasurementsTable(PlantTable):
 
     kind: Literal["measurements"]
     rows: Matrix
-    """What each place reads of the unknowns, which are named x1, x2, ..."""
+    """What each place reads of the unknowns."""
     names: list[Name] | None = None
-    """The places: a name for each row; default: y1, y2, ..."""
+    """The places: a name for each row; default: the labels in the file, or y1, y2, ..."""
+    unknowns: list[Name] | None = None
+    """A name for each column; default: the header of the file, or x1, x2, ..."""
     prior: Covariance | None = None
     """The information matrix of the unknowns with no sensor."""
 
     def build(self) -> Plant:
-        return linear.measurements(self.rows, self.names, self.prior)
+        plant = linear.measurements(self.rows, self.names, self.prior)
+        if self.unknowns is None:
+            return plant
+        unknowns = labels("unknowns", self.unknowns, len(plant.variables), "x")
+        for place, row in zip(plant.places, plant.rows, strict=True):
+            if place in unknowns and row.tolist() != [name == place for name in unknowns]:
+                raise InputError(
+                    f"{place!r} names both an unknown and a place that reads something else. Rename one."
+                )
+        return dataclasses.replace(plant, variables=unknowns, primaries=unknowns)

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from snd_jax.errors import InputError, listed, suggest
-from snd_jax.readers.text import ZIP, first_bytes
+from snd_jax.readers.files.text import ZIP, first_bytes
 
 MAX_ARRAY_BYTES = 2**30
 MAX_ENTRIES = 100_000_000

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from snd_jax.errors import InputError, InputWarning, located, suggest
-from snd_jax.readers.code_pages import code_page
+from snd_jax.readers.files.code_pages import code_page
 
 MAX_TEXT_BYTES = 128 * 2**20
 ZIP = b"PK\x03\x04"

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from snd_jax.errors import InputError, suggest
-from snd_jax.readers.cells import MAX_CELLS, Cell, Grid, Row, tidy
+from snd_jax.readers.files.cells import MAX_CELLS, Cell, Grid, Row, tidy
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 

@@ -33,7 +33,7 @@ def _latin(text: str, alphabets: list[str]) -> bool:
     )
 
 
-def _own_alphabet(text: str) -> bool:
+def _cyrillic_or_greek(text: str) -> bool:
     """Cyrillic or Greek: few words mix with Latin, or have a capital after a small letter."""
     words = _words(text)
     odd = [
@@ -57,8 +57,8 @@ def _mostly(page: str, first_bytes: range) -> Callable[[str], bool]:
 
 
 _OTHERS: dict[str, Callable[[str], bool]] = {
-    "cp1251": _own_alphabet,
-    "cp1253": _own_alphabet,
+    "cp1251": _cyrillic_or_greek,
+    "cp1253": _cyrillic_or_greek,
     "cp949": _mostly("cp949", range(0xB0, 0xC9)),
     "gb18030": _mostly("gb18030", range(0xB0, 0xD8)),
     "cp950": _mostly("cp950", range(0xA4, 0xC7)),

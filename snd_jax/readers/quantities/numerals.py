@@ -2,23 +2,24 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from snd_jax.errors import InputError
-from snd_jax.readers.cells import Cell, place
+from snd_jax.readers.files.cells import Cell, place
+from snd_jax.readers.quantities.units import CURRENCY, currency, flow_unit, unit_name
 
-_CURRENCY = r"(?:US|[RCA])?\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|SEK|NOK|DKK|PLN|kr\.?|zł"
-_RATE = r"[^\W\d_][\w³]*/[^\W\d_]+|gpm|bpd|tph"
 _NUMERAL = re.compile(
-    rf"(?P<sign>[-+±]|\+/-)? ?(?:(?P<before>{_CURRENCY}|%) *)?(?P<late_sign>-)?"
+    rf"(?P<sign>[-+±]|\+/-)? ?(?:(?P<before>k?(?:{CURRENCY})|%) *)?(?P<late_sign>-)?"
     r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?[.,]?)(?:[ED](?P<exponent>[-+]?[0-9]+))?"
-    rf" *(?P<after>{_CURRENCY}|%|{_RATE})?",
+    r" *(?P<after>%|(?:[^\W\d_]|[$€£¥₹₩₽]).{0,24})?",
     re.IGNORECASE,
 )
+_RATIO = re.compile(r"[^\W\d_][\w³]*/[^\W\d_]+")
+# Most cells are bare digits, with a point that cannot be a thousands separator.
+_PLAIN = re.compile(r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]+(\.[0-9]+)?")
 _TYPOGRAPHY = str.maketrans("−–－’％．０１２３４５６７８９", "---'%.0123456789")
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity|∞)", re.IGNORECASE)
-_ISO_CODES = {"$": "usd", "us$": "usd", "€": "eur", "£": "gbp"}
 _THREES = r"[1-9][0-9]{{0,2}}([{}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*"
 _LAKHS = r"[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
 # By decimal mark: plain or grouped digits, then the fraction.
@@ -35,22 +36,14 @@ class Number(NamedTuple):
     unit: str = ""
 
 
-def unit_name(text: str) -> str:
-    """One spelling for a unit, so that two can be compared."""
-    unit = text.casefold().replace(" ", "").replace("³", "3").replace("^", "")
-    return _ISO_CODES.get(unit, re.sub(r"/(hr|hour)$", "/h", unit))
-
-
-def is_currency(unit: str) -> bool:
-    return re.fullmatch(_CURRENCY, unit, re.IGNORECASE) is not None
-
-
 def is_numeric(cell: Cell) -> bool:
     """Whether a cell was meant as a number, even one that will be refused."""
     return bool(cell.number is not None or _readings(cell.text)[0] or _NOT_FINITE.fullmatch(cell.text))
 
 
-def decimal_mark(cells: Iterable[tuple[int, int, Cell]], delimiter: str | None) -> str | None:
+def decimal_mark(
+    cells: Iterable[tuple[int, int, Cell]], delimiter: str | None, address: Callable[[int, int], str] = place
+) -> str | None:
     """The decimal mark that a file's numbers, given as (row, column, cell), show; None if they leave it open.
 
     A number that can be read in only one way (0.5, 1,25, 1.800,00) decides. Failing that, "$1,800" and
@@ -65,14 +58,14 @@ def decimal_mark(cells: Iterable[tuple[int, int, Cell]], delimiter: str | None) 
         if len(readings) == 1:
             (mark,) = readings
             if mark not in proofs:
-                proofs[mark] = f"{cell.text!r} in {place(row, column)}"
+                proofs[mark] = f"{cell.text!r} in {address(row, column)}"
         elif readings:
             written, other = (",", ".") if "," in cell.text else (".", ",")
             if unit == "%":
                 hints.add(written)
-            elif unit in ("usd", "gbp"):
+            elif unit.removeprefix("k") in ("$", "USD", "GBP"):
                 hints.add(".")
-            elif is_currency(unit):
+            elif currency(unit) and unit[0] not in "kM":
                 hints.add(other)
             elif delimiter == "," and written == ".":
                 hints.add(".")
@@ -111,11 +104,16 @@ def to_number(cell: Cell, mark: str | None) -> Number:
 
 def _readings(text: str) -> tuple[dict[str, float], str]:
     """The value under each decimal mark that fits, and the unit."""
+    if plain := _PLAIN.fullmatch(text):
+        return dict.fromkeys("." if plain[1] else ".,", float(text)), ""
     text = text if text.isascii() else text.translate(_TYPOGRAPHY)
     if text.endswith("-") or (text.startswith("(") and text.endswith(")")):  # accountants' negatives
         text = "-" + text[:-1].removeprefix("(")
     found = _NUMERAL.fullmatch(text.removeprefix("'"))
-    if not found or (found["sign"] and found["late_sign"]) or (found["before"] and found["after"]):
+    if not found or (found["sign"] and found["late_sign"]):
+        return {}, ""
+    unit = _unit(found["before"] or "", found["after"] or "")
+    if unit is None:
         return {}, ""
     sign = "-" if "-" in (found["sign"], found["late_sign"]) else ""
     digits, readings = found["digits"], {}
@@ -125,5 +123,17 @@ def _readings(text: str) -> tuple[dict[str, float], str]:
         if pattern.fullmatch(digits) and not (grouped and found["exponent"]):
             whole = re.sub(r"\D", "", whole) if grouped else whole
             readings[mark] = float(f"{sign}{whole}.{fraction}e{found['exponent'] or 0}")
-    unit = found["before"] or found["after"]
-    return readings, unit_name(unit) if unit else ""
+    return readings, unit
+
+
+def _unit(before: str, after: str) -> str | None:
+    """The unit that stands around a number, or None if that text is not one."""
+    if before and after:
+        return currency(before + after) if after in ("k", "K", "M") else None
+    text = before or after
+    if text in ("", "%"):
+        return text
+    # "1A" and "2t" are more often names than amounts, so a flow unit needs its time.
+    known = flow_unit(text) or ""
+    is_rate = "/" in known or known in ("gpm", "bpd", "kW", "MW", "GW")
+    return unit_name(text) if is_rate or currency(text) or _RATIO.fullmatch(text) else None

@@ -6,7 +6,7 @@ import re
 from itertools import islice
 
 from snd_jax.errors import InputError
-from snd_jax.readers.cells import MAX_CELLS, Cell, Grid, Row, tidy
+from snd_jax.readers.files.cells import MAX_CELLS, Cell, Grid, Row, tidy
 
 DELIMITERS = ("\t", ";", ",", "|")
 

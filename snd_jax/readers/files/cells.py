@@ -1,4 +1,4 @@
-"""What text files and workbooks are both read into: numbered rows of cells."""
+"""Numbered rows of cells, the form into which both text files and workbooks are read."""
 
 import re
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from snd_jax.errors import InputError
-from snd_jax.readers.text import OLD_OFFICE, ZIP, first_bytes
+from snd_jax.readers.files.text import OLD_OFFICE, ZIP, first_bytes
 
 MAX_TABLE_BYTES = 32 * 2**20
 MAX_CELLS = 5_000_000
@@ -37,11 +37,23 @@ class Row(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """One sheet of a workbook, or a text file split at `delimiter`."""
+    """One sheet of a workbook, or a text file split at `delimiter`.
+
+    If it is `transposed`, each of its rows stands in the file as a column.
+    """
 
     rows: list[Row]
     delimiter: str | None = None
     sheet: str | None = None
+    transposed: bool = False
+
+    def line(self, number: int) -> str:
+        """Where one of its rows stands in the file."""
+        return f"column {letters(number - 1)}" if self.transposed else f"row {number}"
+
+    def address(self, number: int, position: int, header: str = "") -> str:
+        """Where one of its cells stands in the file."""
+        return place(position + 1, number - 1, header) if self.transposed else place(number, position, header)
 
 
 def tidy(text: str) -> str:
@@ -49,13 +61,18 @@ def tidy(text: str) -> str:
     return (text if text.isascii() else text.translate(_INVISIBLE)).strip()
 
 
-def place(row: int, column: int, header: str = "") -> str:
-    """A cell's address for a message; `column` counts from 0."""
-    letters, rest = "", column + 1
+def letters(column: int) -> str:
+    """A spreadsheet's name for a column; `column` counts from 0."""
+    name, rest = "", column + 1
     while rest:
         rest, letter = divmod(rest - 1, 26)
-        letters = chr(ord("A") + letter) + letters
-    return f"row {row}, column {letters}" + (f" ({' '.join(header.split())})" if header else "")
+        name = chr(ord("A") + letter) + name
+    return name
+
+
+def place(row: int, column: int, header: str = "") -> str:
+    """A cell's address for a message; `column` counts from 0."""
+    return f"row {row}, column {letters(column)}" + (f" ({' '.join(header.split())})" if header else "")
 
 
 def split_spec(spec: Path | str, base: Path = Path()) -> tuple[Path, str | None]:

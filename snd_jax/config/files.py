@@ -1,0 +1,170 @@
+"""Read a config's stream table and catalogue, and bring their figures to one flow unit and one currency."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from snd_jax.config.tables.base import file_name
+from snd_jax.errors import InputError, listed, located, suggest
+from snd_jax.readers import StreamTable, read_catalogue_table, read_stream_table
+from snd_jax.readers.quantities.units import unit_name
+from snd_jax.readers.tables.records import Records
+
+Data = dict[str, Any]
+
+# The keys that have one entry for each name under `at` or `of`, if they are lists.
+_PER_NAME = {
+    "at": (
+        "percent",
+        "sd",
+        "variance",
+        "cost",
+        "sample_cost",
+        "failure_probability",
+        "bias_sd",
+        "bias_in_sds",
+    ),
+    "of": ("at_most", "weights", "prices"),
+}
+
+
+def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
+    """A config's data with rows in place of its two tables' file names, and the notes on those files.
+
+    The data has not been checked yet. A key of the wrong type is passed over, for the check to report.
+    """
+    if not isinstance(data.get("plant"), dict):
+        return data, ()
+    data, plant = dict(data), dict(data["plant"])
+    data["plant"] = plant
+    is_flowsheet, components = plant.get("kind") == "flowsheet", _names(plant.get("components"))
+    streams = catalogue = None
+    if is_flowsheet and isinstance(plant.get("streams"), str):
+        columns = plant["columns"] if isinstance(plant.get("columns"), dict) else {}
+        with located("plant.streams"):
+            streams = read_stream_table(
+                base / file_name(plant["streams"]),
+                components=components,
+                columns={key: str(header) for key, header in columns.items()},
+            )
+    if isinstance(data.get("sensors"), str):
+        with located("sensors"):
+            catalogue = read_catalogue_table(base / file_name(data["sensors"]), components)
+
+    # A catalogue's prices go before the stream table's, and so does their currency.
+    currency = _common_unit(data, "currency", [catalogue, streams])
+    reads_flows = (
+        is_flowsheet and catalogue is not None and not _only_at(catalogue, _names(plant.get("tanks")))
+    )
+    tables = [streams, catalogue if reads_flows else None]
+    flow_unit = _common_unit(plant, "flow_unit", tables) if is_flowsheet else None
+    notes: list[str] = []
+    if streams is not None:
+        with located("plant.streams"):
+            notes += _assumed_units(streams, flow_unit, currency)
+            streams = streams.converted(flow_unit, currency, components)
+        plant["streams"] = streams.rows
+        notes += streams.notes
+    if catalogue is not None:
+        with located("sensors"):
+            notes += _assumed_units(catalogue, flow_unit, currency)
+            catalogue = catalogue.converted(flow_unit if reads_flows else None, currency, components)
+        data["sensors"] = catalogue.rows
+        notes += catalogue.notes
+    if is_flowsheet:
+        notes += _leave_out_closed(data, streams, components)
+    if streams is not None:
+        _add_surroundings(plant, streams)
+    return data, tuple(note.removeprefix(f"{base}/") for note in notes)
+
+
+def _names(value: Any) -> list[str]:
+    return [str(name) for name in value] if isinstance(value, list) else []
+
+
+def _only_at(catalogue: Records, tanks: Sequence[str]) -> bool:
+    """Whether the catalogue offers nothing but gauges for hold-ups, whose unit is not that of a flow."""
+    return all("at" in row and set(row["at"]) <= set(tanks) for row in catalogue.rows)
+
+
+def _common_unit(table: Data, key: str, files: Sequence[Records | None]) -> str | None:
+    """The unit under `key`. If the config has none, that of the first file to state one is entered."""
+    stated = next((unit for file in files if file is not None and (unit := getattr(file, key))), None)
+    if key not in table and stated:
+        table[key] = stated
+    given = table.get(key)
+    return (unit_name(given) or given) if isinstance(given, str) else None
+
+
+def _assumed_units(file: Records, flow_unit: str | None, currency: str | None) -> list[str]:
+    return [
+        f"{file.source}: its {what} state no unit, and are taken to be in {unit}."
+        for what, keys, stated, unit in (
+            ("figures", {"flow", "sd", "variance"}, file.flow_unit, flow_unit),
+            ("prices", {"cost", "installation_cost"}, file.currency, currency),
+        )
+        if unit and not stated and any(keys & row.keys() and "reads" not in row for row in file.rows)
+    ]
+
+
+def _add_surroundings(plant: Data, streams: StreamTable) -> None:
+    """Add the units that the file puts outside. For an edge list, the config overrides them."""
+    given = plant.get("surroundings", [])
+    if isinstance(given, list) and (streams.balances_known or "surroundings" not in plant):
+        ends = {row.get(end) for row in plant["streams"] for end in ("from", "to")}
+        held = {*_names(plant.get("tanks")), *_names(given)}
+        if added := [unit for unit in streams.surroundings if unit in ends and unit not in held]:
+            plant["surroundings"] = given + added
+
+
+def _leave_out_closed(data: Data, streams: StreamTable | None, components: Sequence[str]) -> list[str]:
+    """Take closed streams out of the plant, and out of each list that names them. Returns a note, if any."""
+    plant = data["plant"]
+    rows, closed, notes = plant.get("streams"), list(streams.closed if streams else ()), []
+    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+        return []
+    if isinstance(plant.get("closed"), list):
+        names, asked = dict.fromkeys(str(row.get("name")) for row in rows), _names(plant.pop("closed"))
+        for name in set(asked) - set(closed) - names.keys():
+            raise InputError(f"plant.closed: there is no stream {name!r}. {suggest(name, names)}")
+        closed += asked
+        notes += [f"`plant.closed`: known to be zero and left out: {listed(asked, 300)}."] * bool(asked)
+    if not closed:
+        return []
+    gone = {name + ending for name in closed for ending in ("", *(f".{part}" for part in components))}
+    plant["streams"] = [row for row in rows if str(row.get("name")) not in gone]
+    ends = {str(row.get(end)) for row in plant["streams"] for end in ("from", "to")}
+    emptied = {str(row.get(end)) for row in rows for end in ("from", "to")} - ends
+    emptied |= set(streams.idle_units if streams else ())
+    for key in ("surroundings", "splitters"):
+        if isinstance(plant.get(key), list):
+            plant[key] = [unit for unit in plant[key] if str(unit) not in emptied]
+    for key, names_key in (("sensors", "at"), ("objective", "of"), ("require", "of")):
+        if isinstance(data.get(key), list | dict):
+            tables = data[key] if isinstance(data[key], list) else [data[key]]
+            kept = [_without(table, names_key, gone) for table in tables]
+            # A sensor with no place left is dropped. A criterion with none is kept as it was, and refused.
+            pairs = zip(tables, kept, strict=True)
+            tables = [new or old for old, new in pairs if new is not None or key != "sensors"]
+            data[key] = tables if isinstance(data[key], list) or not tables else tables[0]
+    if isinstance(limits := data.get("limits"), dict):
+        data["limits"] = limits | {
+            key: [name for name in limits[key] if not {str(name), str(name).rpartition(":")[0]} & gone]
+            for key in ("installed", "forbidden")
+            if isinstance(limits.get(key), list)
+        }
+    return notes
+
+
+def _without(table: Any, key: str, gone: set[str]) -> Any:
+    """The table without the names in `gone` and their figures, or None if it has no other name."""
+    if not isinstance(table, dict) or not isinstance(table.get(key), list) or not table[key]:
+        return table
+    keep = [str(name) not in gone for name in table[key]]
+    if not any(keep):
+        return None
+    return table | {
+        other: [entry for entry, kept in zip(table[other], keep, strict=True) if kept]
+        for other in (key, *_PER_NAME[key])
+        if isinstance(table.get(other), list) and len(table[other]) == len(keep)
+    }

@@ -1,0 +1,225 @@
+"""Units of flow in the spellings of plants, and currencies.
+
+Spellings are brought to one form here, since Pint would take several for something else: to it, `mt` is a
+thousandth of a tonne and `bbl` is not an oil barrel. Pint is loaded only when two units differ.
+"""
+
+import functools
+import re
+import unicodedata
+from typing import Any
+
+from snd_jax.errors import InputError
+
+# Each amount as we print it: its definition in Pint's words, and its other spellings in lower case.
+_AMOUNTS = {
+    "g": ("gram", "gm grams"),
+    "kg": ("kilogram", "kgs kilograms"),
+    "t": ("metric_ton", "te mt tonne tonnes metricton metrictons"),
+    "kt": ("1000 * metric_ton", "ktonne ktonnes"),
+    "Mt": ("1e6 * metric_ton", ""),
+    "lb": ("pound", "lbs lbm pounds"),
+    "klb": ("1000 * pound", "klbs klbm"),
+    "short ton": ("short_ton", "st shortton shorttons"),
+    "m3": ("meter ** 3", "cum cbm"),
+    "L": ("liter", "lt ltr liter liters litre litres dm3"),
+    "mL": ("milliliter", "cc cm3"),
+    "kL": ("kiloliter", ""),
+    "ML": ("megaliter", ""),
+    "ft3": ("foot ** 3", "cuft cf"),
+    "gal": ("gallon", "usgal gallon gallons"),
+    "kgal": ("1000 * gallon", ""),
+    "Mgal": ("1e6 * gallon", ""),
+    "impgal": ("imperial_gallon", "igal ukgal"),
+    "Mimpgal": ("1e6 * imperial_gallon", ""),
+    "acre-ft": ("43560 * foot ** 3", "acreft"),
+    "bbl": ("oil_barrel", "barrel barrels"),
+    "kbbl": ("1000 * oil_barrel", ""),
+    "mol": ("mole", "gmol mole"),
+    "kmol": ("kilomole", "kgmol kgmole kmole"),
+    "lbmol": ("453.59237 * mole", "lbmole"),
+    "Nm3": ("normal_gas", "ncum"),
+    "kNm3": ("1000 * normal_gas", ""),
+    "Sm3": ("standard_gas", "scm scum"),
+    "kSm3": ("1000 * standard_gas", ""),
+    "scf": ("us_standard_gas", "scuft"),
+    "Mscf": ("1000 * us_standard_gas", "kscf"),
+    "MMscf": ("1e6 * us_standard_gas", "mmscuft"),
+    "kJ": ("kilojoule", ""),
+    "MJ": ("megajoule", ""),
+    "GJ": ("gigajoule", ""),
+    "kcal": ("kilocalorie", ""),
+    "Gcal": ("gigacalorie", ""),
+    "Btu": ("Btu", ""),
+    "MMBtu": ("1e6 * Btu", ""),
+    "kWh": ("kilowatt_hour", ""),
+    "MWh": ("megawatt_hour", ""),
+    "GWh": ("gigawatt_hour", ""),
+    "kW": ("kilowatt", ""),
+    "MW": ("megawatt", ""),
+    "GW": ("gigawatt", ""),
+}
+_TIMES = {
+    "s": ("second", "sec second"),
+    "min": ("minute", "minute"),
+    "h": ("hour", "hr hrs hour"),
+    "d": ("day", "day"),
+    "yr": ("operating_year", "a y year annum"),
+}
+# Quantities that no fixed factor turns into another: gas at three reference states, and a plant's year.
+_BASE_UNITS = ("normal_gas", "standard_gas", "us_standard_gas", "operating_year")
+_ABBREVIATIONS = {
+    "tph": "t/h",
+    "mtph": "t/h",
+    "tpd": "t/d",
+    "mtpd": "t/d",
+    "tpa": "t/yr",
+    "ktpa": "kt/yr",
+    "stph": "short ton/h",
+    "pph": "lb/h",
+    "kpph": "klb/h",
+    "gpm": "gal/min",
+    "usgpm": "gal/min",
+    "gph": "gal/h",
+    "gpd": "gal/d",
+    "igpm": "impgal/min",
+    "mgd": "Mgal/d",
+    "imgd": "Mimpgal/d",
+    "afd": "acre-ft/d",
+    "lps": "L/s",
+    "lpm": "L/min",
+    "lph": "L/h",
+    "mld": "ML/d",
+    "cms": "m3/s",
+    "cmh": "m3/h",
+    "cmd": "m3/d",
+    "cfs": "ft3/s",
+    "cfm": "ft3/min",
+    "bpd": "bbl/d",
+    "bph": "bbl/h",
+    "kbpd": "kbbl/d",
+    "scfm": "scf/min",
+    "scfh": "scf/h",
+    "scfd": "scf/d",
+    "mscfd": "Mscf/d",
+    "mmscfd": "MMscf/d",
+}
+_AMBIGUOUS = {
+    "ton": "a metric or a short ton. Write t or short ton",
+    "Mlb": "a thousand or a million pounds. Write klb or lb",
+    "Mbbl": "a thousand or a million barrels. Write kbbl or bbl",
+}
+_AMOUNT_NAMES = {
+    spelling: name
+    for name, (_, others) in _AMOUNTS.items()
+    for spelling in [name.casefold()] * (name not in ("Mt", "ML", "Mgal")) + others.split()
+} | {"ton": "ton", "tons": "ton", "mlb": "Mlb", "mbbl": "Mbbl"}
+_TIME_NAMES = {spelling: name for name, (_, others) in _TIMES.items() for spelling in [name, *others.split()]}
+
+CURRENCY = (
+    r"(?:US|[RCA])?\$|[€£¥₹₩₽]|USD|EUR(?:OS?)?|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|SEK|NOK|DKK|PLN|ZAR|MXN|SGD"
+    r"|NZD|KRW|CZK|kr\.?|zł"
+)
+_CODES = {"US$": "USD", "€": "EUR", "EURO": "EUR", "EUROS": "EUR", "£": "GBP", "C$": "CAD", "A$": "AUD"}
+_CODES |= {"R$": "BRL", "₹": "INR", "₩": "KRW", "KR": "kr", "KR.": "kr", "ZŁ": "PLN"}
+_DOLLARS = {"USD", "CAD", "AUD", "SGD", "NZD", "MXN"}
+_THOUSANDS = r"k|t|thousands?(?:of)?|[x×]?1[,.']?000|'?000s?"
+_MILLIONS = r"mm?|mio\.?|millions?(?:of)?"
+_MONEY = re.compile(
+    rf"(?:({_THOUSANDS})|({_MILLIONS}))??({CURRENCY}),?(?:({_THOUSANDS})|({_MILLIONS}))?", re.IGNORECASE
+)
+
+
+@functools.lru_cache(1024)
+def flow_unit(text: str) -> str | None:
+    """The one spelling of a unit that we know, such as "kg/h" for "KG/HR" or "kg h⁻¹"; otherwise None."""
+    unit = unicodedata.normalize("NFKC", text).replace("−", "-").replace("^", "").replace("**", "").strip()
+    if unit.casefold() in _ABBREVIATIONS:
+        return unit.casefold() if unit.casefold() in ("gpm", "bpd") else _ABBREVIATIONS[unit.casefold()]
+    unit = re.sub(r"[ .·*]([a-z]+)-1$", r"/\1", re.sub(r"(?i)[ _]per[ _]|_", "/", unit))
+    amount, slash, time = unit.replace(" ", "").partition("/")
+    time = _TIME_NAMES.get(time.casefold(), "")
+    name = amount if amount in _AMOUNTS else _AMOUNT_NAMES.get(amount.casefold())
+    if amount in ("ML", "Ml"):  # a water utility's megalitres a day, or millilitres printed in capitals
+        name = "ML" if time in ("d", "yr") else None
+    if name is None or (slash and not time):
+        return None
+    return name + slash + time
+
+
+@functools.lru_cache(1024)
+def currency(text: str) -> str | None:
+    """The one spelling of a currency, such as "EUR" for "€", with k or M in front for a multiple."""
+    found = _MONEY.fullmatch(text.replace(" ", ""))
+    if not found:
+        return None
+    prefix = "k" if found[1] or found[4] else "M" if found[2] or found[5] else ""
+    return prefix + _CODES.get(found[3].upper(), found[3].upper())
+
+
+def unit_name(text: str) -> str:
+    """The one spelling of "%", a currency or a flow unit. An unknown ratio is kept, and other text is ""."""
+    if re.search(r"%|percent|pct", text, re.IGNORECASE):
+        return "%"
+    text = text.strip(" ±")
+    return currency(text) or flow_unit(text) or (text.replace(" ", "") if "/" in text else "")
+
+
+def _multiple(money: str) -> tuple[float, str]:
+    if money[0] in "kM" and re.fullmatch(CURRENCY, money[1:]):
+        return {"k": 1e3, "M": 1e6}[money[0]], money[1:]
+    return 1.0, money
+
+
+def price_factor(source: str, target: str) -> float:
+    """What a price in `source` is multiplied by to be in `target`, a multiple of the same currency."""
+    (have, old), (want, new) = _multiple(source), _multiple(target)
+    if old != new and not ("$" in (old, new) and {old, new} & _DOLLARS):
+        raise InputError(
+            f"this is in {source}, but other prices are in {target}, and no exchange rate is assumed. "
+            "Give all prices in one currency."
+        )
+    return have / want
+
+
+@functools.lru_cache(256)
+def flow_factor(source: str, target: str) -> float:
+    """What a flow in `source` is multiplied by to be in `target`.
+
+    >>> flow_factor("kg/h", "t/h"), round(flow_factor("gpm", "m3/h"), 6)
+    (0.001, 0.227125)
+    """
+    if source.casefold() == target.casefold() and (source == target or not flow_unit(source)):
+        return 1.0
+    conflict = f"this is in {source}, but other figures are in {target}"
+    definitions = [_definition(unit, conflict) for unit in (source, target)]
+    ratio = _registry()(definitions[0]) / _registry()(definitions[1])
+    if not ratio.dimensionless:
+        reason = "converting would need a density, a molar mass or a reference state"
+        if source.endswith("/yr") != target.endswith("/yr"):
+            reason = "converting would need the hours that the plant runs in a year"
+        raise InputError(f"{conflict}, and {reason}. Give all flows in one kind of unit.")
+    return float(f"{ratio.to('dimensionless').magnitude:.15g}")
+
+
+def _definition(unit: str, conflict: str) -> str:
+    """The unit in Pint's words. No text of the user's reaches Pint's parser."""
+    amount, _, time = _ABBREVIATIONS.get(unit, unit).partition("/")
+    if amount in _AMBIGUOUS:
+        raise InputError(f"{conflict}, and {amount!r} may mean {_AMBIGUOUS[amount]}.")
+    if amount not in _AMOUNTS or (time and time not in _TIMES):
+        raise InputError(
+            f"{conflict}, and {unit!r} is not a unit that can be converted. Give all flows in one unit, or "
+            "use spellings such as t/h, kg/h, lb/h, m3/h and gpm."
+        )
+    return f"1.0 * {_AMOUNTS[amount][0]}" + (f" / {_TIMES[time][0]}" if time else "")
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry()
+    for name in _BASE_UNITS:
+        registry.define(f"{name} = [{name}]")
+    return registry

@@ -1,0 +1,1 @@
+"""Stream tables and sensor catalogues: from rows of cells to checked records."""

@@ -1,0 +1,160 @@
+"""Which column of a table gives which key, and which columns are not used."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from snd_jax.errors import InputError, InputWarning, suggest
+from snd_jax.readers.files.cells import Cell, Grid, Row
+from snd_jax.readers.quantities.numerals import is_numeric
+from snd_jax.readers.quantities.units import currency, flow_unit
+from snd_jax.readers.tables import words
+from snd_jax.readers.tables.headers import BRACKETS, is_header, recognise
+from snd_jax.readers.tables.layouts import ANY_NOISE, PRICES, Layout, Rank, squeezed
+
+# Common headers that are one letter from a known one.
+_NOT_SLIPS = {"note", "notes", "state", "date", "mode", "low", "time", "link", "size", "ready", "heads"}
+_OF_SPAN = re.compile(r"\b(fs|f\.s|full.?scale|span|range|url)\b", re.IGNORECASE)
+
+
+class Column(NamedTuple):
+    position: int
+    header: str
+    unit: str = ""
+    rank: Rank = Rank.SURE
+    coverage: float | None = None
+    units_at: int | None = None  # the position of a column that gives each row's unit
+
+
+def columns_of(
+    grid: Grid, header: Row, rows: Sequence[Row], layout: Layout, source: str
+) -> dict[str, Column]:
+    """The column that gives each key. An unknown header that looks like a missing one is an error."""
+    rivals: dict[str, list[Column]] = {}
+    unknown = []
+    for position, cell in enumerate(header.cells):
+        found = recognise(cell.text, layout) if cell.text else None
+        if found and (
+            found.rank < Rank.POSSIBLE or _cells_fit(found.key, _filled(rows, position), len(rows))
+        ):
+            column = Column(position, cell.text, found.unit, found.rank, found.coverage)
+            rivals.setdefault(found.key, []).append(column)
+        elif cell.text:
+            unknown.append(Column(position, cell.text))
+    headers = [cell.text for cell in header.cells if cell.text]
+    for key, wanted in layout.chosen.items():
+        if not any(is_header(text, wanted) for text in headers):
+            raise InputError(f"`columns.{key}` is {wanted!r}, but no header is. {suggest(wanted, headers)}")
+
+    def where(column: Column) -> str:
+        return grid.address(header.number, column.position, column.header)
+
+    unit_columns = rivals.pop("unit", [])
+    columns = {key: _surest(key, claims, layout, where) for key, claims in rivals.items()}
+    surest_noise = min((columns[key].rank for key in ANY_NOISE if key in columns), default=Rank.SURE)
+    for key in ANY_NOISE:
+        if key in columns and columns[key].rank > surest_noise:
+            del columns[key]
+    if "percent" in columns and _OF_SPAN.search(columns["percent"].header):
+        raise InputError(
+            f"{where(columns['percent'])}: 'percent' is of the nominal value, not of the sensor's range. "
+            "Multiply by the range, and name the column 'sd'."
+        )
+    for column in unit_columns:
+        for key in _described_by(column, _filled(rows, column.position), columns):
+            columns[key] = columns[key]._replace(units_at=column.position)
+
+    settled = {key for key, column in columns.items() if column.rank <= Rank.SURE}
+    if settled & set(ANY_NOISE):
+        settled.add("spread")
+    missing = {
+        spelling: key
+        for spelling, (key, rank) in layout.spellings.items()
+        if key not in settled and rank < Rank.POSSIBLE
+    }
+    for column in unknown:
+        _check_unknown(column, missing, where(column), source, layout)
+    return columns
+
+
+def _filled(rows: Sequence[Row], position: int) -> list[Cell]:
+    return [cell for row in rows if (cell := row.cell(position)).text.casefold() not in words.BLANK]
+
+
+def _cells_fit(key: str, cells: Sequence[Cell], rows: int) -> bool:
+    """Whether a column with a vague header, such as "Status" or "Unit", holds what `key` would."""
+    texts = {cell.text for cell in cells}
+    folded = {text.casefold() for text in texts}
+    if key == "name":
+        return len(cells) == rows
+    if key == "unit":
+        return any(
+            text == "%" or currency(text) or (len(text) > 2 and flow_unit(text)) for text in texts
+        ) or (bool(texts) and texts <= {"t", "kg", "lb", "m3", "kW", "MW"})
+    if key == "installed":
+        return bool(texts) and all(map(words.says_installed, texts))
+    if key == "status":
+        return bool(folded & (words.OPEN | words.CLOSED))
+    if key == "closed":
+        return folded <= words.YES | words.NO
+    if key == "coverage":
+        return bool(texts) and all(re.fullmatch(r"[1-3]([.,][0-9]+)?", text) for text in texts)
+    return key in ("from", "to", "reads") or (bool(cells) and all(map(is_numeric, cells)))
+
+
+def _surest(key: str, claims: list[Column], layout: Layout, where: Callable[[Column], str]) -> Column:
+    best, *others = sorted(claims, key=lambda column: column.rank)
+    if others and others[0].rank == best.rank and (best.rank < Rank.POSSIBLE or key == "flow"):
+        fix = "Remove one, or rename it to something like 'note'."
+        if (
+            layout.has_streams
+            and key in layout.synonyms
+            and key != "spread"
+            and best.header != others[0].header
+        ):
+            fix = f'Remove one, or choose under [plant] with columns = {{ {key} = "{best.header}" }}.'
+        raise InputError(f"{where(others[0])}: this column and {best.header!r} both give {key!r}. {fix}")
+    return best
+
+
+def _described_by(units: Column, cells: Sequence[Cell], columns: dict[str, Column]) -> list[str]:
+    """The keys whose unit a column of units gives."""
+    if any(currency(cell.text) for cell in cells):
+        return [key for key in PRICES if key in columns]
+    keys = [key for key in ("flow", "sd", "spread", "variance") if key in columns]
+    free = [key for key in keys if columns[key].units_at is None]
+    if any(cell.text == "%" for cell in cells) or squeezed(units.header) == "sdunit":
+        free = [key for key in free if key != "flow"]
+    return ([key for key in free if not columns[key].unit] or free)[:1]
+
+
+def _check_unknown(column: Column, missing: dict[str, str], where: str, source: str, layout: Layout) -> None:
+    stem = BRACKETS.sub(" ", column.header[:200])
+    typed = squeezed(stem)
+    for spelling, key in missing.items():
+        if _is_slip(typed, spelling):
+            meant = spelling if key == "spread" else key
+            raise InputError(
+                f"{where}: unknown header. Did you mean {meant!r}? Correct it, or rename the column to "
+                "something like 'note' to have it ignored."
+            )
+    parts = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", stem).casefold())
+    if keys := [missing[part].replace("spread", "percent") for part in parts if part in missing]:
+        setting = f', or set columns = {{ {keys[0]} = "{column.header}" }} under [plant]'
+        warnings.warn(
+            f"{source}: {where} is ignored. If it holds {keys[0]!r}, give it that header"
+            f"{setting * layout.has_streams}.",
+            InputWarning,
+            stacklevel=2,
+        )
+
+
+def _is_slip(typed: str, spelling: str) -> bool:
+    """Whether `typed` is a misspelling: letters swapped, one changed, or nearly all in common."""
+    if len(spelling) < 4 or typed in _NOT_SLIPS or abs(len(typed) - len(spelling)) > 5:
+        return False
+    swapped = sorted(typed) == sorted(spelling)
+    changed = len(typed) == len(spelling) and sum(a != b for a, b in zip(typed, spelling, strict=True)) == 1
+    return swapped or changed or difflib.SequenceMatcher(None, typed, spelling).ratio() >= 0.85

@@ -1,0 +1,127 @@
+"""What one header says: its key, its unit and its coverage factor."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from snd_jax.readers.files.cells import Row
+from snd_jax.readers.quantities.coverage import split_coverage
+from snd_jax.readers.quantities.units import unit_name
+from snd_jax.readers.tables.layouts import ANY_NOISE, FRACTION, Layout, Rank, squeezed
+
+MOST_HEADERS = 300  # cells of a row that are looked at to tell whether it is the header
+# What a component's figure is divided by to give a fraction.
+FRACTION_UNITS = {"%": 100.0, "ppm": 1e6, "g/t": 1e6, "mg/kg": 1e6, "g/kg": 1e3, "ppb": 1e9}
+
+BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
+_SQUARED = re.compile(r"\(([^()/]+/[^()/]+)\)\^?2|\b([a-z]+)\^?2/([a-z]+)\^?2", re.IGNORECASE)
+_BEFORE_UNIT = re.compile(r"\s*[,/]\s*|[\s_]+(?:in\s+)?|(?=[%$€£])")
+_COMPOSITION = re.compile(
+    r"(?:mass|mole|molar|mol|weight|wt|fractions?|frac|grade|assay|content|composition|percent|pct|ppm|ppb"
+    r"|of|in|[wxyz]|gt|mgkg|gkg)*"
+)
+
+
+class Heading(NamedTuple):
+    key: str
+    unit: str
+    rank: Rank
+    coverage: float | None = None
+
+
+def recognise(header: str, layout: Layout) -> Heading | None:
+    """What a header means in a table of this layout, or None if it is not known."""
+    text = " ".join(unicodedata.normalize("NFKC", header[:200]).split())
+    chosen = next((key for key, wanted in layout.chosen.items() if is_header(text, wanted)), None)
+    if chosen is None and layout.has_streams and (component := component_in(text, layout.components)):
+        return Heading(FRACTION + component, _fraction_unit(text), Rank.SURE)
+    if chosen in layout.components:
+        return Heading(f"{FRACTION}{chosen}", _fraction_unit(text), Rank.CHOSEN)
+
+    coverage, text = split_coverage(text)
+    text = _SQUARED.sub(lambda found: f"({found[1] or f'{found[2]}/{found[3]}'})", text)
+    text = text.replace("((", "(").replace("))", ")").replace("m6/h2", "m3/h")
+    stem, unit = _stem_and_unit(text, layout, chosen is not None)
+    if chosen is not None:
+        key, rank = chosen, Rank.CHOSEN
+    elif stem in layout.spellings:
+        key, rank = layout.spellings[stem]
+    elif stem in ("", "u") and (coverage or (unit == "%" and not stem)):
+        key, rank = "spread", Rank.SURE
+    else:
+        return None
+    if coverage and key not in ANY_NOISE:
+        return None
+    if key in ("sd", "spread") and unit == "%":
+        key = "percent"
+    if key == "cost" and re.search(r"(?i)(per |/ ?)sample", text):
+        money = unit_name(re.split(r"(?i)per |/", " ".join(BRACKETS.findall(text)))[0])
+        return Heading("sample_cost", money, rank) if "sample_cost" in layout.synonyms else None
+    return Heading(key, unit, rank, coverage)
+
+
+def is_header(text: str, wanted: str) -> bool:
+    """Whether `wanted` names this header, with or without its unit."""
+    return bool(squeezed(wanted)) and squeezed(unicodedata.normalize("NFKC", wanted)) in (
+        squeezed(text),
+        squeezed(BRACKETS.sub("", text)),
+    )
+
+
+def _stem_and_unit(text: str, layout: Layout, any_stem: bool) -> tuple[str, str]:
+    """The squeezed header without its unit, and the unit, which is in brackets, in front or at the end."""
+    inside = BRACKETS.findall(text)
+    pieces = [*inside, *(piece for part in inside for piece in re.split(r"[,;]", part))]
+    known = [unit for piece in reversed(pieces) if (unit := unit_name(piece))]
+    # "(EUR, 000)" is one unit, and in "(t/h, design)" a part is.
+    unit = next((whole for part in inside if (whole := unit_name(part)) and "," not in whole), "")
+    unit = unit or next((found for found in known if "," not in found), "")
+    stem = BRACKETS.sub(" ", text).strip()
+    if stem.startswith("%"):
+        return squeezed(stem), "%"
+    for gap in _BEFORE_UNIT.finditer(stem):
+        before, after = squeezed(stem[: gap.start()]), stem[gap.end() :]
+        if "%" not in stem and squeezed(stem) in layout.spellings and squeezed(after):
+            break
+        is_unit = after.count(" ") <= 2 * (not any_stem) and unit_name(after)
+        if is_unit and (any_stem or before in layout.spellings) and _is_only_unit(after):
+            return before, is_unit
+    return squeezed(stem), unit
+
+
+def _is_only_unit(text: str) -> bool:
+    """Whether the end of a header holds a unit and no further words, as "split %" does."""
+    if unit_name(text) == "%":
+        return squeezed(text) in ("", "percent", "pct", "ofreading", "ofrate", "offlow")
+    return " " not in text or unit_name(text) != text.replace(" ", "")
+
+
+def component_in(header: str, components: tuple[str, ...]) -> str | None:
+    """The component whose fraction a header such as "Cu", "Cu (%)" or "x_Cu" gives.
+
+    The spelling with the same capitals goes first, since Co is not CO.
+    """
+    for flags in (re.NOFLAG, re.IGNORECASE):
+        for component in components:
+            rest, found = re.subn(
+                rf"(?<![^\W_]){re.escape(component)}(?![^\W_])", " ", header, count=1, flags=flags
+            )
+            if found and _COMPOSITION.fullmatch(squeezed(rest)[:40]):
+                return component
+    return None
+
+
+def _fraction_unit(header: str) -> str:
+    if re.search(r"(?i)%|percent|pct", header):
+        return "%"
+    return next((unit for unit in FRACTION_UNITS if unit in header.casefold()), "")
+
+
+def keys_in(row: Row, layout: Layout) -> set[str]:
+    """The keys that a row would give if it were the header."""
+    texts = {cell.text for cell in row.cells[:MOST_HEADERS] if cell.number is None}
+    return {found.key for text in texts if _has_words(text) and (found := recognise(text, layout))}
+
+
+def _has_words(text: str) -> bool:
+    return text == "%" or any(map(str.isalpha, text[:200]))
