@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import snd_jax as snd
-from snd_jax.report import phrases, sweeps
-from snd_jax.report.charts import canvas
+from snd_jax.report import decision, phrases, sweeps
+from snd_jax.report.charts import panels
 
 DPI = 130
 MARGIN = 24  # pixels
@@ -24,9 +24,9 @@ def pixels(figure: Figure) -> Image.Image:
 
 def heading(run: phrases.Run, width: int) -> Figure:
     figure = Figure(figsize=(width / DPI, 0.75))
-    figure.text(0, 0.62, phrases.headline(run), size=15, weight="bold", color=canvas.INK)
-    words = f"{phrases.verdict(run)} New sensors are blue, and installed ones dark grey."
-    figure.text(0, 0.22, words, size=10, color=canvas.MUTED)
+    figure.text(0, 0.62, decision.headline(run), size=15, weight="bold", color=panels.INK)
+    words = f"{decision.verdict(run)} New sensors are blue, and installed ones dark grey."
+    figure.text(0, 0.22, words, size=10, color=panels.MUTED)
     return figure
 
 
@@ -36,7 +36,7 @@ def purchases(run: phrases.Run) -> Figure:
     rows += [(row["at"], row["sensor"], phrases.money(row["cost"])) for row in run["contributions"]]
     for line, row in enumerate(rows):
         for x, side, text in zip((0.14, 0.48, 0.9), ("left", "left", "right"), row, strict=True):
-            colour = canvas.INK if line else canvas.MUTED
+            colour = panels.INK if line else panels.MUTED
             figure.text(x, 1 - (line + 1) / (len(rows) + 1.4), text, ha=side, size=10, color=colour)
     return figure
 

@@ -10,6 +10,7 @@ from snd_jax.lazy import exports
 
 if TYPE_CHECKING:
     from snd_jax import criteria, plants
+    from snd_jax.api import compare, run
     from snd_jax.criteria.base import evaluate
     from snd_jax.problem import Problem, Requirement, Result
     from snd_jax.report import plots
@@ -25,12 +26,14 @@ __all__ = [
     "Problem",
     "Requirement",
     "Result",
+    "compare",
     "criteria",
     "evaluate",
     "load_problem",
     "load_result",
     "plants",
     "plots",
+    "run",
     "solve",
 ]
 
@@ -45,6 +48,8 @@ __getattr__ = exports(
         "Requirement": ".problem",
         "Result": ".problem",
         "solve": ".search.driver",
+        "run": ".api",
+        "compare": ".api",
         "load_problem": ".study.cases",
         "load_result": ".study.store",
     },

@@ -14,7 +14,6 @@ from snd_jax.cli.init import init
 from snd_jax.cli.run import BAD_INPUT, INTERRUPTED, run
 from snd_jax.cli.selftest import selftest
 from snd_jax.errors import InputError, InputWarning
-from snd_jax.report.phrases import printable
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _command in (run, evaluate, compare, check, init, selftest):
@@ -37,6 +36,8 @@ def _snd(
 
 
 def _say(kind: str, message: object) -> None:
+    from snd_jax.report.phrases import printable
+
     print(f"{kind}: " + "\n  ".join(map(printable, str(message).split("\n"))), file=sys.stderr)
 
 

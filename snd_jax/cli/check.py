@@ -16,10 +16,10 @@ def check(
     allow_code: AllowCodeOption = False,
 ) -> None:
     """Show what was read, what is observable, and how large the search is."""
-    from snd_jax.report.terminal.check import understood
+    from snd_jax.report.terminal.check import check_output
     from snd_jax.report.terminal.tables import show
     from snd_jax.study.survey import survey
 
     study = open_study(config, settings, allow_code)
     builder = prepare(study, list(study.points()), None)
-    show(understood(study, survey(study, builder), everything))
+    show(check_output(study, survey(study, builder), everything))

@@ -9,7 +9,6 @@ from snd_jax.cli.options import (
     ConfigArgument,
     DeviceOption,
     SetOption,
-    masks_of,
     open_study,
     prepare,
 )
@@ -29,6 +28,8 @@ def evaluate(
     """Score the given designs, with the installed sensors added. A sweep is left out."""
     from snd_jax.errors import located
     from snd_jax.report.terminal import results, tables
+    from snd_jax.study.cases import masks_of
+    from snd_jax.study.labels import labelled
     from snd_jax.study.store import as_json, plain
 
     study = open_study(config, settings, allow_code)
@@ -40,8 +41,9 @@ def evaluate(
 
     from snd_jax.study.records import design_record
 
-    records = plain([design_record(problem, mask) for mask in masks])
+    resolved = study.config(point).resolved()
+    records = plain([labelled(design_record(problem, mask), resolved) for mask in masks])
     if as_data:
         typer.echo(as_json(records).encode(), nl=False)
     else:
-        tables.show(results.designs(problem.names, designs, records))
+        tables.show(results.designs(problem.names, designs, records, resolved))

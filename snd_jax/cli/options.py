@@ -7,12 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from snd_jax.errors import InputError, located
-
 if TYPE_CHECKING:
-    from snd_jax.arrays import Bools
     from snd_jax.config.build import Builder
-    from snd_jax.plants.candidates import Network
     from snd_jax.study.cases import Study
 
 
@@ -41,36 +37,13 @@ def open_study(config: str, settings: list[str] | None, allow_code: bool) -> "St
     return load_study(config, dict(map(parse_setting, settings or [])), allow_code=allow_code)
 
 
-def masks_of(network: "Network", designs: Sequence[str]) -> list["Bools"]:
-    masks = []
-    for design in designs:
-        with located(f"--design {design!r}"):
-            masks.append(network.parse(design))
-    return masks
-
-
 def prepare(
     study: "Study", points: list[dict[str, Any]], device: Device | None, designs: Sequence[str] = ()
 ) -> "Builder":
     """Check every point's config, and the designs, so that errors come at once, and only then start JAX."""
-    from snd_jax.config.build import Builder
+    from snd_jax.study.cases import checked_builder
 
-    builder = Builder()
-
-    def fault(point: dict[str, Any]) -> str | None:
-        try:
-            config = study.config(point)
-            if not config.plant.needs_jax:
-                masks_of(builder.checked(config), designs)
-        except InputError as error:
-            return str(error).removeprefix(f"{study.where(point)}: ")
-        return None
-
-    for point in points:
-        if cause := fault(point):
-            # The sweep is named only if it is to blame.
-            raise InputError(f"{study.where({} if point and cause == fault({}) else point)}: {cause}")
-    study.base_point()
+    builder = checked_builder(study, points, designs)
 
     from snd_jax.execution.devices import keep_compiled_programs, select_device
 

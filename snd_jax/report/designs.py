@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from snd_jax.report.phrases import Run, has_design, printable, sensor_name
+from snd_jax.report.phrases import Run, currency, has_design, objective_unit, printable, sensor_name
 
 
 def _cell(value: Any) -> Any:
@@ -34,11 +34,9 @@ def designs_csv(result: Mapping[str, Any]) -> str:
     values = ["value", *(f"value_{number + 1}" for number in range(1, objectives))]
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(
-        map(
-            _cell, ["run", *runs[0]["sweep"], "role", "method", "status", *values, "bound", "cost", "sensors"]
-        )
-    )
+    units = [name.replace("value", "unit") for name in values]
+    head = ["run", *runs[0]["sweep"], "role", "method", "status", *values, "bound", "cost", "sensors"]
+    writer.writerow(map(_cell, [*head, *units, "currency"]))
     for number, run in enumerate(runs, 1):
         for role, sensors, figures, cost in _designs(run):
             figures = figures + [None] * (objectives - len(figures))
@@ -53,6 +51,8 @@ def designs_csv(result: Mapping[str, Any]) -> str:
                 run["bound"],
                 cost,
                 named,
+                *(objective_unit(run, index) for index in range(objectives)),
+                currency(run),
             ]
             writer.writerow(map(_cell, row))
     # Excel takes a file without a byte-order mark for its local code page, which only ASCII survives.

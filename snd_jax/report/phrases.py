@@ -1,33 +1,20 @@
-"""The figures, names and verdicts of a result, as the page and the plots word them."""
+"""How figures, prices and the names of sensors are written, in the terminal, the report and the plots."""
 
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from snd_jax.errors import listed
+from snd_jax.study.labels import MEANINGS
 
 Run = Mapping[str, Any]
 
 NOT_ESTIMABLE = "not estimable"
 
-_MEANINGS = {
-    "cost": "cost of the new sensors",
-    "count": "number of new sensors",
-    "a": "total variance",
-    "g": "largest variance",
-    "d": "log det covariance",
-    "e": "−least information",
-    "t": "−total information",
-    "kld": "divergence",
-    "sampled_kld": "sampled divergence",
-    "kalman": "filtered variance",
-    "multirate": "summed variance",
-    "loss": "expected loss",
-    "loss_plus_cost": "expected loss plus cost",
-    "gramian": "−observability",
-}
+DIGITS = 5
+
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -42,19 +29,48 @@ def shortened(text: str, most: int = 26) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - (most + 1) // 2 :]}"
 
 
-def number(value: Any, digits: int = 5) -> str:
-    """A figure to `digits` significant digits. Sums of money keep every whole digit."""
+def number(value: Any, digits: int = DIGITS) -> str:
+    """A figure to `digits` significant digits. One below 1e12 keeps every whole digit."""
     if value is None or not math.isfinite(value):
         return "–"
     text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value + 0.0:,.{digits}g}"
     return re.sub(r"e\+?(-?)0*", r"e\1", text).replace("-", "−")
 
 
-def money(value: Any) -> str:
-    return number(value, 9)
+def rounded(value: float, digits: int, direction: Callable[[float], int]) -> float:
+    """`value` to `digits` significant digits, by `math.floor` or `math.ceil`, so that a bound stays one."""
+    if not 1e-300 < abs(value) < math.inf:
+        return value
+    step = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits)
+    return direction(round(value / step, 6)) * step
 
 
-def value_of(record: Run, digits: int = 5) -> str:
+def with_unit(text: str, unit: str | None) -> str:
+    return f"{text} {unit}" if unit and text not in ("–", NOT_ESTIMABLE) else text
+
+
+def money(value: Any, currency: str | None = None) -> str:
+    """A price, to the cent. One below 10 keeps four digits, because prices may be in thousands."""
+    if value is None or not 10 <= abs(value) < 1e12:
+        return with_unit(number(value, 4), currency)
+    return with_unit(f"{value:,.2f}".removesuffix(".00").replace("-", "−"), currency)
+
+
+def currency(run: Run) -> str | None:
+    return run.get("units", {}).get("currency")
+
+
+def objective_unit(run: Run, index: int = 0) -> str | None:
+    known = run.get("units", {}).get("objectives", ())
+    return known[index] if index < len(known) else None
+
+
+def is_price(name: str) -> bool:
+    """Whether an objective with this name is the cost or the number of the new sensors."""
+    return name.partition(".")[0] in ("cost", "count")
+
+
+def value_of(record: Run, digits: int = DIGITS) -> str:
     """A design's value. A sampled one has its standard error, and ends at that error's second digit."""
     value, error = record.get("value"), record.get("standard_error")
     if not error or value is None:
@@ -80,21 +96,7 @@ def shown(value: Any) -> str:
 
 def setting(value: Any) -> str:
     """A swept value, exactly if it is a number."""
-    return money(value) if type(value) in (int, float) else shortened(shown(value), 48)
-
-
-def opened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Settings with each table replaced by its keys."""
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= opened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat
-
-
-def settings(point: Mapping[str, Any]) -> str:
-    point = opened(point)
-    between = "; " if any(isinstance(value, list) for value in point.values()) else ", "
-    return between.join(f"{key} = {setting(value)}" for key, value in point.items())
+    return number(value, 9) if type(value) in (int, float) else shortened(shown(value), 48)
 
 
 def counted(amount: int, noun: str) -> str:
@@ -104,11 +106,20 @@ def counted(amount: int, noun: str) -> str:
 def objective(run: Run, index: int = 0) -> str:
     """An objective's name with its meaning, such as "total variance (a)"."""
     name = (run.get("objectives") or ["value"])[index]
-    meaning = _MEANINGS.get(name.partition(".")[0])
+    meaning = MEANINGS.get(name.partition(".")[0])
     words = name.replace("_", " ")
     if meaning is None:
         return words
     return meaning if f" {words} " in f" {meaning} " else f"{meaning} ({name})"
+
+
+def heading(name: str, unit: str | None) -> str:
+    """The title of a column or an axis, with its unit."""
+    return f"{name}, {unit}" if unit else name
+
+
+def objective_heading(run: Run, index: int = 0) -> str:
+    return heading(objective(run, index), objective_unit(run, index))
 
 
 def sensor_name(sensor: Mapping[str, Any], typed: bool = True) -> str:
@@ -117,16 +128,22 @@ def sensor_name(sensor: Mapping[str, Any], typed: bool = True) -> str:
     return f"{sensor['at']}:{sensor['sensor']}{period}" if typed else f"{sensor['at']}{period}"
 
 
+def places(sensor: Mapping[str, Any]) -> list[str]:
+    """Where a sensor reads: one place, or several for a bundle."""
+    return sensor.get("places") or [sensor["at"]]
+
+
 def several_types(sensors: Iterable[Mapping[str, Any]]) -> bool:
     return len({sensor["sensor"] for sensor in sensors}) > 1
 
 
 def names(sensors: Iterable[Mapping[str, Any]], typed: bool, most: int = 40) -> str:
     """The places, under each sensor type if `typed`."""
-    places = defaultdict[str, list[str]](list)
+    by_type = defaultdict[str, list[str]](list)
     for sensor in sensors:
-        places[f"{sensor['sensor']} at " * typed].append(sensor_name(sensor, typed=False))
-    return "; ".join(kind + listed(own, most) for kind, own in sorted(places.items())) or "none"
+        place = "+".join([sensor_name(sensor, typed=False), *places(sensor)[1:]])
+        by_type[f"{sensor['sensor']} at " * typed].append(place)
+    return "; ".join(kind + listed(group, most) for kind, group in sorted(by_type.items())) or "none"
 
 
 def is_typed(result: Mapping[str, Any]) -> bool:
@@ -139,106 +156,3 @@ def is_typed(result: Mapping[str, Any]) -> bool:
 
 def has_design(run: Run) -> bool:
     return run.get("value") is not None
-
-
-def headline(run: Run) -> str:
-    """What to do. Where there are no prices, the cost only repeats the count, and is left out."""
-    if not has_design(run):
-        return "No design meets the limits" if run["status"] == "infeasible" else "No design was found"
-    if not run["sensors"]:
-        return "Buy nothing"
-    price = "" if run["cost"] == len(run["sensors"]) else f" at a cost of {money(run['cost'])}"
-    return f"Buy {counted(len(run['sensors']), 'sensor')}{price}"
-
-
-def before(run: Run) -> dict[str, float | None]:
-    """Each variable's standard deviation with no new sensor; empty if there is nothing to compare with."""
-    rows = ((run.get("before") or {}).get("details") or {}).get("variables", ())
-    sds = {row["name"]: row.get("sd") for row in rows}
-    return sds if run.get("installed") or any(sd is not None for sd in sds.values()) else {}
-
-
-def variables(
-    rows: Sequence[Mapping[str, Any]], earlier: Mapping[str, float | None], flows: Mapping[str, float]
-) -> dict[str, list[str]]:
-    """The columns of a table of variables: their uncertainty before and after, then the criterion's own."""
-
-    def spread(sd: float | None) -> str:
-        return NOT_ESTIMABLE if sd is None else number(sd, 4)
-
-    columns = {"variable": [row["name"] for row in rows]}
-    if earlier:
-        columns["sd before"] = [spread(earlier.get(row["name"])) for row in rows]
-    if any("sd" in row for row in rows):
-        columns["sd after" if earlier else "sd"] = [spread(row.get("sd")) for row in rows]
-    shares = [
-        100 * row["sd"] / abs(flows[row["name"]])
-        if row.get("sd") is not None and flows.get(row["name"])
-        else None
-        for row in rows
-    ]
-    if any(shares):
-        columns["sd, % of flow"] = [number(share, 3) for share in shares]
-    keys = dict.fromkeys(key for row in rows for key in row if row[key] is not None)
-    # A variance only repeats the sd, unless there is another variance to set it against.
-    repeated = {"name", "sd", "observable", *(f"{key}_standard_error" for key in keys)}
-    repeated |= set() if any(key.endswith("_variance") for key in keys) else {"variance"}
-    for key in (key for key in keys if key not in repeated):
-        columns[key.replace("_", " ")] = [
-            value_of({"value": row.get(key), "standard_error": error})
-            if (error := row.get(f"{key}_standard_error"))
-            else shortened(shown(row.get(key)), 60)
-            for row in rows
-        ]
-    return columns
-
-
-def flows(plant: Mapping[str, Any]) -> dict[str, float]:
-    """The nominal flow of each stream of a resolved [plant] table that has one."""
-    return {stream["name"]: stream["flow"] for stream in plant.get("streams", ()) if stream.get("flow")}
-
-
-def achieved(requirement: Mapping[str, Any], digits: int = 5) -> str:
-    """A requirement's value. With a limit for each variable, that is the worst ratio of figure to limit."""
-    value = requirement["value"]
-    if value is None or not requirement.get("relative"):
-        return NOT_ESTIMABLE if value is None else number(value, digits)
-    return f"{number(100 * value, 4)} % of the limit, at worst"
-
-
-def limit(requirement: Mapping[str, Any]) -> str:
-    return "each variable's own limit" if requirement.get("relative") else shown(requirement["at_most"])
-
-
-def gap(run: Run) -> str | None:
-    """How much better than the design the optimum may be, if there is a bound."""
-    if not has_design(run) or run.get("bound") is None:
-        return None
-    room = max(run["value"] - run["bound"], 0.0)
-    share = f" ({number(100 * room / abs(run['value']), 2)} %)" if 0 < room < abs(run["value"]) else ""
-    return number(room, 3) + share
-
-
-def findings(run: Run) -> list[str]:
-    """The notes about the answer, without that on how the method was picked."""
-    return [note for note in run.get("notes", ()) if not note.startswith("auto picked")]
-
-
-def verdict(run: Run) -> str:
-    """What is and is not proved, in a sentence."""
-    if run["status"] == "infeasible":
-        return "It is proved that no design meets the limits."
-    if not has_design(run):
-        return "The search found no design, but did not prove that there is none."
-    draws = " for the random draws used" if run.get("standard_error") else ""
-    if run.get("front"):
-        if run["status"] == "optimal":
-            return f"It is proved that the front is complete{draws}."
-        return "This is the best front found. It is not proved complete."
-    if run["status"] == "optimal":
-        return f"It is proved that no design within the limits is better{draws}."
-    if gap(run) is None:
-        return "This is the best design found. It is not proved best, and the search gives no bound."
-    return (
-        f"This is the best design found. It is not proved best: another may be better by at most {gap(run)}."
-    )

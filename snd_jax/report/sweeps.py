@@ -1,4 +1,4 @@
-"""The runs of a sweep as curves of value against one setting, each with its knee."""
+"""A sweep's settings in words, and its runs as curves of value against one setting, each with its knee."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from snd_jax.report.phrases import Run, has_design, opened, settings
-from snd_jax.study.cases import assigned
+from snd_jax.report.phrases import Run, has_design, setting, with_unit
+from snd_jax.study.labels import requirement_labels, tables, unit_of
 
-# Against these, more is dearer and better, so that the curve is a trade-off and may have a knee.
+# More of these costs more and gives a better design, so a curve against them may have a knee.
 SPENDING = {"limits.budget": "budget", "limits.count": "number of new sensors"}
 
 
@@ -23,12 +23,58 @@ class Curve:
     knee: int | None  # a run's number, like `runs`
 
 
-def differences(runs: Sequence[Run]) -> list[dict[str, Any]]:
-    """Each run's settings. A swept table is opened up into those of its keys that vary."""
-    points = [opened(run.get("sweep") or {}) for run in runs]
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Settings with each table replaced by its keys."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+def key_name(key: str, config: Mapping[str, Any]) -> tuple[str, str | None]:
+    """A dotted key in words, such as "budget" for `limits.budget`, and the unit of its values."""
+    table, *steps = key.split(".")
+    currency = config.get("currency") if key.endswith(("budget", "cost")) else None
+    if key in SPENDING or not steps:
+        return SPENDING.get(key, key), currency
+    entries = tables(config, table) if table in ("require", "sensors", "scenarios") else []
+    position = int(steps[0]) if steps[0].isdecimal() else 0 if len(steps) == 1 else len(entries)
+    words = " ".join(step for step in steps if not step.isdecimal()).replace("_", " ") or table
+    words = "variables of interest" if words == "of" else words
+    if position >= len(entries):
+        return words, currency
+    if table != "require":
+        return f"{entries[position].get('name', 'sensor')} {words}", currency
+    label = requirement_labels(config)[position]
+    if steps[-1] == "at_most":
+        return f"limit on {label}", unit_of(entries[position], config)
+    return f"{words} for {label}", currency
+
+
+def in_words(point: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, str]:
+    """Settings by name, each with its unit. Two keys with one name keep their dotted paths."""
+    flat = _flattened(point)
+    named = {key: key_name(key, config) for key in flat}
+    every = [name for name, _ in named.values()]
+    return {
+        name if every.count(name) == 1 else key: with_unit(setting(flat[key]), unit)
+        for key, (name, unit) in named.items()
+    }
+
+
+def sentence(settings: Mapping[str, str]) -> str:
+    """Settings that are `in_words`, on one line."""
+    between = "; " if any(", " in text for text in settings.values()) else ", "
+    return between.join(f"{name} = {text}" for name, text in settings.items())
+
+
+def differences(result: Mapping[str, Any]) -> list[dict[str, str]]:
+    """Each run's settings in words, without those that are the same in every run."""
+    points = [_flattened(run.get("sweep") or {}) for run in result["runs"]]
     keys = dict.fromkeys(key for point in points for key in point)
     varying = [key for key in keys if any(point.get(key) != points[0].get(key) for point in points)]
-    return [{key: point[key] for key in varying if key in point} for point in points]
+    config = result.get("config", {})
+    return [in_words({key: point[key] for key in varying if key in point}, config) for point in points]
 
 
 def along(runs: Sequence[Run]) -> str | None:
@@ -81,26 +127,14 @@ def _knee(runs: Sequence[Run], members: list[int], key: str) -> int | None:
     return better[position] if 0 < position < len(better) - 1 else None
 
 
-def panels(runs: Sequence[Run], key: str) -> dict[str, list[Curve]]:
-    """The curves that have a design, by title. Those with one objective, and so one scale, share it."""
+def by_objective(runs: Sequence[Run], key: str) -> list[list[Curve]]:
+    """The curves that have a design, in groups that have one objective and can therefore share an axis."""
     grouped = defaultdict[str, list[Curve]](list)
     for curve in curves(runs, key):
         if any(has_design(runs[index]) for index in curve.runs):
-            grouped[settings({k: v for k, v in curve.others.items() if changes_scale(k)})].append(curve)
-    return dict(grouped)
+            grouped[repr({k: v for k, v in curve.others.items() if changes_scale(k)})].append(curve)
+    return list(grouped.values())
 
 
 def changes_scale(key: str) -> bool:
     return key.partition(".")[0] == "objective"
-
-
-def config_of(result: Mapping[str, Any], run: int) -> dict[str, Any]:
-    """The resolved config of the run with that number, with its sweep's settings in place."""
-    config, point = result.get("config", {}), dict(result["runs"][run].get("sweep") or {})
-    swept, rest = config.get("sweep", {}), run % len(result["runs"])
-    for key in reversed(swept):
-        # Where the run names a file, the config's sweep has its contents, at the run's position.
-        rest, position = divmod(rest, len(swept[key]))
-        if point.get(key) not in swept[key]:
-            point[key] = swept[key][position]
-    return assigned(config, point)

@@ -1,25 +1,30 @@
 """Find a config, apply `--set`, and expand its sweep into one checked config per run."""
 
-import copy
 import itertools
 import math
+import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from snd_jax.arrays import Bools
 from snd_jax.config.build import Builder
 from snd_jax.config.messages import parse_toml
 from snd_jax.config.model import Config, validate
 from snd_jax.errors import InputError, located, suggest
+from snd_jax.plants.candidates import Network
 from snd_jax.readers import read_text
 from snd_jax.study.store import load_result
+from snd_jax.study.sweep import assigned, is_given, lookup
 
 if TYPE_CHECKING:
     from snd_jax.problem import Problem
 
 MOST_RUNS = 10_000
+
+Source = str | Path | Mapping[str, Any]
 
 
 def bundled() -> dict[str, Path]:
@@ -63,7 +68,7 @@ class Study:
         try:
             self.config({})
         except InputError:
-            if all(_is_given(self.data, key) for key in self.sweep):
+            if all(is_given(self.data, key) for key in self.sweep):
                 raise
             return next(self.points())
         return {}
@@ -73,7 +78,7 @@ class Study:
         first, sweep = next(self.points()), {}
         for key, values in self.sweep.items():
             sweep[key] = [
-                _lookup(self.config(first | {key: value}).resolved(), key)
+                lookup(self.config(first | {key: value}).resolved(), key)
                 if _has_dotted_text(value)
                 else value
                 for value in values
@@ -87,10 +92,7 @@ def _has_dotted_text(value: Any) -> bool:
     return isinstance(value, str) and "." in value
 
 
-def load_study(
-    source: str | Path, settings: Mapping[str, Any] | None = None, *, allow_code: bool = False
-) -> Study:
-    """Read a config, a bundled case or the config inside a result.json. `settings` are as for `--set`."""
+def _read(source: str | Path) -> tuple[Path, dict[str, Any]]:
     path = Path(source)
     if not path.is_file() and str(source) not in bundled() and (path / "result.json").is_file():
         path /= "result.json"
@@ -110,8 +112,35 @@ def load_study(
         text = read_text(path)
         with located(source):
             data = parse_toml(text)
+    return path, data
+
+
+def _as_toml(value: Any) -> Any:
+    """A config written in Python, with its arrays, tuples, ranges and paths in the types that TOML has."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _as_toml(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_as_toml(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def load_study(
+    source: Source, settings: Mapping[str, Any] | None = None, *, allow_code: bool = False
+) -> Study:
+    """Read a config, a bundled case or the config inside a result.json. `settings` are as for `--set`."""
+    if isinstance(source, Mapping):
+        source, path, data = "config", Path("study"), _as_toml(source)
+    elif isinstance(source, str | os.PathLike):
+        path, data = _read(source)
+    else:
+        raise InputError(
+            f"A config is a path, a bundled case's name or a dict, not a {type(source).__name__}. "
+            "For a Problem, use snd.solve."
+        )
     with located(source):
-        given = dict(settings or {})
+        given = _as_toml(settings or {})
         sweep = _sweep(given.pop("sweep", data.pop("sweep", {})))
         for key in list(given):
             if key.startswith("sweep."):
@@ -155,69 +184,8 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return key, None if value == "none" else value
 
 
-def assigned(data: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of `data` with each dotted key set, or removed if its value is None."""
-    data = dict(data)
-    for key, value in settings.items():
-        *parents, last = key.split(".")
-        node: Any = data
-        for step in parents:
-            if isinstance(node, dict) and step == "0":
-                continue  # a lone [objective] is also objective.0
-            node, slot = _slot(node, step, key)
-            node[slot] = copy.copy(node.get(slot, {}) if isinstance(node, dict) else node[slot])
-            node = node[slot]
-        node, slot = _slot(node, last, key)
-        node[slot] = value
-        if value is None:
-            del node[slot]
-    return data
-
-
-def _slot(node: Any, step: str, key: str) -> tuple[Any, Any]:
-    """The container and the index that `step` means in `node`.
-
-    An entry of a list goes by its number or its `name`, and a list of one table stands for that table.
-    """
-    if isinstance(node, dict):
-        return node, step
-    if isinstance(node, str):
-        raise InputError(
-            f"{key}: {step!r} cannot be set inside {node!r}. If that is a file, change it there."
-        )
-    if not isinstance(node, list):
-        raise InputError(f"{key}: {step!r} cannot be set, because what holds it is a value and not a table.")
-    if step.isdecimal() and int(step) < len(node):
-        return node, int(step)
-    named = [at for at, entry in enumerate(node) if isinstance(entry, dict) and entry.get("name") == step]
-    if len(named) == 1:
-        return node, named[0]
-    if not step.isdecimal() and len(node) == 1 and isinstance(node[0], dict):
-        node[0] = dict(node[0])
-        return node[0], step
-    raise InputError(
-        f"{key}: {step!r} must say which entry is meant: its name, or a number below {len(node)}."
-    )
-
-
-def _lookup(data: Any, key: str) -> Any:
-    for step in key.split("."):
-        if not (isinstance(data, dict) and step == "0"):
-            data, slot = _slot(data, step, key)
-            data = data[slot]
-    return data
-
-
-def _is_given(data: dict[str, Any], key: str) -> bool:
-    try:
-        _lookup(data, key)
-    except (KeyError, InputError):
-        return False
-    return True
-
-
 def load_problem(
-    source: str | Path, settings: Mapping[str, Any] | None = None, *, allow_code: bool = False
+    source: Source, settings: Mapping[str, Any] | None = None, *, allow_code: bool = False
 ) -> "Problem":
     """The problem of a config or a bundled case, without its sweep. `settings` are as for `--set`.
 
@@ -232,3 +200,35 @@ def load_problem(
     config = study.config(point)
     with located(study.where(point)):
         return Builder().problem(config)
+
+
+def masks_of(network: Network, designs: Sequence[str]) -> list[Bools]:
+    """The masks of designs that are written as `--design` takes them."""
+    masks = []
+    for design in designs:
+        with located(f"--design {design!r}"):
+            masks.append(network.parse(design))
+    return masks
+
+
+def checked_builder(
+    study: Study, points: Sequence[Mapping[str, Any]], designs: Sequence[str] = ()
+) -> Builder:
+    """Check each point's config, and the designs, as far as that needs no JAX, so errors come at once."""
+    builder = Builder()
+
+    def fault(point: Mapping[str, Any]) -> str | None:
+        try:
+            config = study.config(point)
+            if not config.plant.needs_jax:
+                masks_of(builder.checked(config), designs)
+        except InputError as error:
+            return str(error).removeprefix(f"{study.where(point)}: ")
+        return None
+
+    for point in points:
+        if cause := fault(point):
+            # The sweep is named only if it is to blame.
+            raise InputError(f"{study.where({} if point and cause == fault({}) else point)}: {cause}")
+    study.base_point()
+    return builder

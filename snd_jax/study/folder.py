@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from snd_jax.errors import InputError, InputWarning
-from snd_jax.files import replacing
-from snd_jax.study.cases import assigned
+from snd_jax.files import advice, replacing
 from snd_jax.study.store import FORMAT, load_result, plain, save_json
+from snd_jax.study.sweep import assigned
 
 RESULT_FILES = ("result.json", "designs.csv", "report.html")
 OWNER = "owner.json"  # says whose the checkpoints are, before any is written
@@ -55,7 +55,10 @@ def set_aside(folder: Path, names: Iterable[str]) -> None:
         for path in present:
             path.replace(target / path.name)
     except OSError as error:
-        raise InputError(f"{folder}: earlier results cannot be moved aside: {error.strerror}.") from None
+        remedy = advice(Path(error.filename or folder), error)
+        raise InputError(
+            f"{folder}: earlier results cannot be moved aside: {error.strerror}. {remedy}"
+        ) from None
     moved = ", ".join(path.name for path in present)
     warnings.warn(f"{folder} held {moved} from another run; moved to {target}.", InputWarning, stacklevel=2)
 
@@ -93,7 +96,10 @@ class Folder:
         if stored is None and (self.path / "result.json").exists() and not self.checkpoints.exists():
             raise InputError(f"{self.path / 'result.json'}: is damaged or {different}")
         finished = dict(enumerate(stored["runs"])) if stored and stored["complete"] else {}
-        for file in [*self.checkpoints.glob(OWNER), *(own for own in self._saved() if own.suffix == ".json")]:
+        for file in [
+            *self.checkpoints.glob(OWNER),
+            *(path for path in self._saved() if path.suffix == ".json"),
+        ]:
             try:
                 saved = json.loads(file.read_bytes())
                 is_ours = saved["format"] <= FORMAT and saved["fingerprint"] == self.fingerprint
@@ -127,7 +133,7 @@ class Folder:
         return self.checkpoints / f"search-{number + 1}.npz"
 
     def publish(self, files: dict[str, str], complete: bool) -> None:
-        """Write the finished files. Another config's, or a fuller result of this one, are moved aside."""
+        """Write the files. Those of another config, or of a complete run of this one, move aside first."""
         stored = self._stored()
         is_fuller = stored is not None and not complete and stored["complete"]
         with replacing({self.path / name: text.encode() for name, text in files.items()}):

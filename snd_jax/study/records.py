@@ -1,48 +1,69 @@
-"""A result, or a single design, in the words of the config: the records that result.json holds."""
+"""The records of result.json: a search's result, or a single design, with the config's names."""
 
 import functools
 from typing import Any
 
 import numpy as np
 
-from snd_jax.arrays import Bools, Floats
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, dtype_of, values_of
+from snd_jax.errors import InputError
 from snd_jax.execution.lanes import map_rows
-from snd_jax.plants.candidates import Network
+from snd_jax.plants.candidates import Candidate, Network
+from snd_jax.plants.flowsheet import Flowsheet
 from snd_jax.problem import Problem, Result
+from snd_jax.study.store import plain
 
 Record = dict[str, Any]
 
-# What is lost without a sensor takes an explanation of its own, so it is given for this many at most.
+# Naming the variables that are lost without a sensor takes one `explain` each, so it is done for this many.
 MOST_EXPLAINED = 24
 # Past this many candidates, a factorisation for each sensor of a design would take longer than the search.
 LARGE = 250
+# Scoring a design without each of its sensors is quadratic, so it stops at this many sensors × candidates.
+MOST_LEAVE_ONE_OUT = 10_000_000
+# The ties of a run list at most this many sensors in all, and so do its runners-up.
+MOST_LISTED = 50_000
 
 
-def _sensor(network: Network, index: int) -> Record:
-    candidate = network.candidates[index]
-    return {"at": candidate.place, "sensor": candidate.sensor, "period": candidate.period}
+def _installed(problem: Problem) -> Bools:
+    """The sensors that are there already. A network also knows those that a purchase may replace."""
+    return problem.model.installed if isinstance(problem.model, Network) else problem.installed
 
 
-def sensors(network: Network, mask: Bools) -> list[Record]:
+def _sensor(candidate: Candidate) -> Record:
+    record: Record = {"at": candidate.place, "sensor": candidate.sensor, "period": candidate.period}
+    if len(places := getattr(candidate, "places", ())) > 1:
+        record["places"] = places
+    return record
+
+
+def _sensors(problem: Problem, mask: Bools) -> list[Record]:
+    if not isinstance(problem.model, Network):
+        return [{"at": str(label), "sensor": "sensor", "period": None} for label in problem.labels(mask)]
+    return [_sensor(problem.model.candidates[index]) for index in np.flatnonzero(mask).tolist()]
+
+
+def sensors(problem: Problem, mask: Bools) -> list[Record]:
     """The new sensors of a design."""
-    return [_sensor(network, index) for index in np.flatnonzero(mask & ~network.installed).tolist()]
+    return _sensors(problem, mask & ~_installed(problem))
 
 
 def mask_of(network: Network, chosen: list[Record]) -> Bools:
     """The inverse of `sensors`."""
     names = [
-        f"{own['at']}:{own['sensor']}" + (f"@{own['period']}" if own["period"] else "") for own in chosen
+        f"{row['at']}:{row['sensor']}" + (f"@{row['period']}" if row["period"] else "") for row in chosen
     ]
     present = [network.candidates[index].spellings()[-1] for index in np.flatnonzero(network.installed)]
     return network.mask(present + names)
 
 
-def weight_records(network: Network, weights: Floats, mask: Bools | None) -> list[Record]:
-    """The relaxed weight of each candidate that was to be decided, beside the design."""
+def weight_records(problem: Problem, weights: Floats, mask: Bools | None) -> list[Record]:
+    """The relaxed weight of each candidate that was to be decided, and whether the design has it."""
+    free = ~_installed(problem) & ~problem.forbidden
     return [
-        _sensor(network, index) | {"weight": weights[index], "chosen": mask is not None and bool(mask[index])}
-        for index in np.flatnonzero(~network.installed & ~network.forbidden).tolist()
+        sensor | {"weight": weights[index], "chosen": mask is not None and bool(mask[index])}
+        for index, sensor in zip(np.flatnonzero(free).tolist(), _sensors(problem, free), strict=True)
     ]
 
 
@@ -52,16 +73,26 @@ def _figures(criterion: Criterion, design: bytes) -> Record:
     return {"value": values_of(criterion, mask[None])[0], "details": criterion.explain(mask)}
 
 
-def _telling(problem: Problem) -> Criterion:
-    """The criterion that says most about a design: the first that is not a price."""
-    return next((each for each in problem.criteria if not each.traits.linear), problem.objectives[0])
+def main_criterion(problem: Problem) -> Criterion:
+    """The criterion that explains a design: the first that is not a price."""
+    curved = (criterion for criterion in problem.criteria if not criterion.traits.linear)
+    return next(curved, problem.objectives[0])
+
+
+def _keys_only(figures: Record) -> Record:
+    """The value, and the details of the variables that the criterion asks about."""
+    details = {key: value for key, value in figures["details"].items() if key != "charts"}
+    if "variables" in details:
+        details["variables"] = [row for row in details["variables"] if row.get("key", True)]
+    return figures | {"details": details}
 
 
 def _requirements(problem: Problem, mask: Bools) -> list[Record]:
     return [
-        {"name": each.name, "at_most": each.at_most, "relative": each.relative}
-        | _figures(each.criterion, mask.tobytes())
-        for each in problem.require
+        {"name": requirement.name, "at_most": requirement.at_most, "relative": requirement.relative}
+        | _figures(requirement.criterion, mask.tobytes())
+        | {"before": _keys_only(_figures(requirement.criterion, _installed(problem).tobytes()))}
+        for requirement in problem.require
     ]
 
 
@@ -69,12 +100,12 @@ def design_record(problem: Problem, mask: Bools) -> Record:
     """One given design, as `snd evaluate` reports it."""
     values = [values_of(objective, mask[None])[0] for objective in problem.objectives]
     record = {
-        "sensors": sensors(problem.model, mask),
+        "sensors": sensors(problem, mask),
         "value": values[0],
         "values": values,
         "cost": mask @ problem.costs,
         "feasible": bool(problem.feasible(mask)),
-        "details": _figures(_telling(problem), mask.tobytes())["details"],
+        "details": _figures(main_criterion(problem), mask.tobytes())["details"],
         "requirements": _requirements(problem, mask),
     }
     if problem.objectives[0].traits.sampled:
@@ -82,68 +113,90 @@ def design_record(problem: Problem, mask: Bools) -> Record:
     return record
 
 
-def _each_left_out(criterion: Criterion, part: tuple[Any, Any]) -> Any:
+def _rank_one_removals(criterion: Criterion, part: tuple[Any, Any]) -> Any:
     estimate = criterion.swaps()
     assert estimate is not None
     return estimate(criterion, *part)[:, :, -1]
 
 
+def _leave_one_out(criterion: Criterion, mask: Bools, chosen: Ints) -> Floats:
+    """The value of the design without each of the candidates `chosen`."""
+    if len(mask) > LARGE and len(chosen) and criterion.swaps() is not None:
+        part = mask[None].astype(dtype_of(criterion)), chosen[None]
+        return map_rows(_rank_one_removals, criterion, part, 1)[0]
+    return values_of(criterion, mask & (np.arange(len(mask)) != chosen[:, None]))
+
+
 def contributions(problem: Problem, mask: Bools) -> list[Record]:
-    """What the design would be without each of its new sensors."""
-    criterion, chosen = _telling(problem), np.flatnonzero(mask & ~problem.installed)
-    without = mask & (np.arange(problem.size) != chosen[:, None])
-    if problem.size > LARGE and len(chosen) and criterion.swaps() is not None:
-        values = map_rows(
-            _each_left_out, criterion, (mask[None].astype(dtype_of(criterion)), chosen[None]), 1
-        )[0]
-    else:
-        values = values_of(criterion, without)
-    most, records = MOST_EXPLAINED * min(LARGE / problem.size, 1) ** 2, []
+    """Each new sensor with its cost and, unless the design is very large, the value without it."""
+    criterion, chosen = main_criterion(problem), np.flatnonzero(mask & ~_installed(problem))
+    records = [
+        sensor | {"cost": price}
+        for sensor, price in zip(sensors(problem, mask), problem.costs[chosen], strict=True)
+    ]
+    if len(chosen) * problem.size > MOST_LEAVE_ONE_OUT:
+        return records
+    values = _leave_one_out(criterion, mask, chosen)
+    most = MOST_EXPLAINED * min(LARGE / problem.size, 1) ** 2
     explaining = (values == np.inf).sum() <= most and not criterion.traits.sampled
-    for index, fewer, value in zip(chosen.tolist(), without, values, strict=True):
-        records.append(_sensor(problem.model, index) | {"cost": problem.costs[index], "value_without": value})
+    for record, index, value in zip(records, chosen, values, strict=True):
+        record["value_without"] = value
         if explaining and value == np.inf:
-            records[-1]["variables_lost"] = criterion.explain(fewer).get("not_estimable", [])
+            fewer = mask & (np.arange(problem.size) != index)
+            record["variables_lost"] = criterion.explain(fewer).get("not_estimable", [])
     return records
+
+
+def _listable(masks: Bools, new: Bools) -> Bools:
+    """The first of the designs, as many as list `MOST_LISTED` new sensors between them, but at least one."""
+    return masks[: max(int(((masks & new).sum(axis=1).cumsum() <= MOST_LISTED).sum()), 1)]
 
 
 def run_record(problem: Problem, result: Result, point: dict[str, Any]) -> Record:
     """One entry of `runs`."""
-    network, mask, front = problem.model, result.mask, result.front
+    network, mask, front, new = problem.model, result.mask, result.front, ~_installed(problem)
 
-    def priced(own: Bools) -> Record:
-        return {"sensors": sensors(network, own), "cost": own @ problem.costs}
+    def priced(design: Bools) -> Record:
+        return {"sensors": _sensors(problem, design & new), "cost": design @ problem.costs}
 
+    ties, runners_up = _listable(result.ties, new), _listable(result.runners_up, new)
     record: Record = {
         "sweep": point,
         "objectives": problem.names,
         **{key: getattr(result, key) for key in ("method", "status", "value", "bound", "cost")},
-        "sensors": [] if mask is None else sensors(network, mask),
-        "installed": [_sensor(network, index) for index in np.flatnonzero(problem.installed).tolist()],
-        "ties": [sensors(network, tie) for tie in result.ties],
-        "tie_costs": result.ties @ problem.costs,
+        "sensors": [] if mask is None else _sensors(problem, mask & new),
+        "installed": _sensors(problem, _installed(problem)),
+        "ties": [_sensors(problem, tie & new) for tie in ties],
+        "tie_costs": ties @ problem.costs,
         "runners_up": [
-            priced(own) | {"value": value}
-            for own, value in zip(result.runners_up, result.runner_up_values, strict=True)
+            priced(design) | {"value": value}
+            for design, value in zip(runners_up, result.runner_up_values, strict=False)
         ],
-        **{key: getattr(result, key) for key in ("evaluated", "seconds", "stopped", "notes", "history")},
+        **{key: getattr(result, key) for key in ("evaluated", "seconds", "stopped", "history")},
+        "notes": [*getattr(network.plant, "notes", ()), *result.notes],
         "details": {},
         "requirements": [],
     }
+    if len(ties) < len(result.ties):
+        note = f"The designs are large, so only {len(ties)} of the {len(result.ties)} ties found are listed."
+        record["notes"].append(note)
     if mask is not None:
-        telling = _telling(problem)
-        record["details"] = _figures(telling, mask.tobytes())["details"]
+        criterion = main_criterion(problem)
+        record["details"] = _figures(criterion, mask.tobytes())["details"]
         record["requirements"] = _requirements(problem, mask)
-        record["before"] = _figures(telling, problem.installed.tobytes())
+        record["before"] = _figures(criterion, _installed(problem).tobytes())
         record["contributions"] = contributions(problem, mask)
+        if (replaced := ~new & ~mask).any():
+            record["replaced"] = _sensors(problem, replaced)
     if result.weights is not None:
-        record["weights"] = weight_records(network, result.weights, mask)
+        record["weights"] = weight_records(problem, result.weights, mask)
     if result.indistinct is not None:
         record["standard_error"] = result.standard_error
-        record["indistinct"] = [sensors(network, own) for own in result.indistinct]
+        record["indistinct"] = [_sensors(problem, row & new) for row in _listable(result.indistinct, new)]
     if front is not None:
         record["front"] = [
-            priced(own) | {"values": values} for own, values in zip(front.masks, front.values, strict=True)
+            priced(design) | {"values": values}
+            for design, values in zip(front.masks, front.values, strict=True)
         ]
         record |= {
             "knee": front.knee,
@@ -151,3 +204,45 @@ def run_record(problem: Problem, result: Result, point: dict[str, Any]) -> Recor
             "hypervolume_reference": front.reference,
         }
     return record
+
+
+def _solved(result: Result) -> Problem:
+    if not isinstance(result, Result) or result.problem is None:
+        raise InputError(f"A plot takes what snd.solve or snd.run returns, not a {type(result).__name__}.")
+    return result.problem
+
+
+def plotted_record(result: Result, *, explained: bool) -> Record:
+    """The part of a run's record that the plots draw. It has the variables' figures only if `explained`."""
+    problem, mask = _solved(result), result.mask
+    record: Record = {
+        "objectives": problem.names,
+        "history": result.history,
+        "sensors": [] if mask is None else sensors(problem, mask),
+        "installed": _sensors(problem, _installed(problem)),
+    }
+    if result.weights is not None:
+        record["weights"] = weight_records(problem, result.weights, mask)
+    if result.front is not None:
+        record |= {"front": [{"values": values} for values in result.front.values], "knee": result.front.knee}
+    if explained and mask is not None:
+        criterion = main_criterion(problem)
+        record["details"] = criterion.explain(mask)
+        record["before"] = {"details": criterion.explain(_installed(problem))}
+    return plain(record)
+
+
+def plotted_plant(result: Result) -> Record:
+    """The flowsheet of a result's problem as a [plant] table."""
+    model = _solved(result).model
+    plant = getattr(model, "plant", model)
+    if not isinstance(plant, Flowsheet):
+        raise InputError(
+            "The problem has no flowsheet. Give it the plant, as in snd.Problem(..., model=plant)."
+        )
+    streams = [
+        {"name": stream.name, "from": stream.source, "to": stream.target, "flow": stream.flow}
+        for stream in plant.streams
+    ]
+    ends = {row[end] for row in streams for end in ("from", "to")}
+    return {"streams": streams, "surroundings": ends - {None, *plant.units}, "tanks": plant.tanks}

@@ -14,13 +14,14 @@ from snd_jax.search.checkpoint import Checkpoint, Held
 from snd_jax.study import records
 from snd_jax.study.cases import Study
 from snd_jax.study.folder import Folder
+from snd_jax.study.labels import labelled_result
 from snd_jax.study.records import Record
 from snd_jax.study.store import FORMAT, plain
 
 # The methods that can share one search among workers.
 SHARING = ("auto", "enumerate", "exact")
-# A worker hands back a run's position after this many seconds, and later after the checkpoint interval or
-# this share of the run's time so far.
+# A worker sends a run's checkpoint back after this many seconds, and from then on after the checkpoint
+# interval or this share of the run's time so far.
 FIRST_TURN, TURN_SHARE = 2.0, 0.1
 
 
@@ -30,13 +31,13 @@ def _solve(
     point: dict[str, Any],
     builder: Builder,
     earlier: Record | None,
-    **watching: Any,
+    **options: Any,
 ) -> Record:
     with located(where):
         problem = builder.problem(config)
         start = None if earlier is None else records.mask_of(problem.model, earlier["sensors"])
         return plain(
-            records.run_record(problem, driver.run(problem, config.settings, start=start, **watching), point)
+            records.run_record(problem, driver.run(problem, config.settings, start=start, **options), point)
         )
 
 
@@ -61,7 +62,7 @@ def _spread(
         point = points[number]
         return cluster.submit(_take_turn, None, (study.where(point), study.config(point), point, held, turn))
 
-    running = {send(number, Held(own.load()), 0.0): number for number, own in checkpoints.items()}
+    running = {send(number, Held(saved.load()), 0.0): number for number, saved in checkpoints.items()}
     while running:
         future, (record, held) = cluster.first_done(running)
         number = running.pop(future)
@@ -130,7 +131,7 @@ def result_of(
     study: Study, config: dict[str, Any], finished: dict[int, Record], hardware: Record, complete: bool
 ) -> Record:
     """The contents of result.json."""
-    return {
+    result = {
         "format": FORMAT,
         "version": __version__,
         **hardware,
@@ -140,3 +141,4 @@ def result_of(
         "config": config,
         "runs": [finished[number] for number in sorted(finished)],
     }
+    return labelled_result(result)

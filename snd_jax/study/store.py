@@ -7,12 +7,17 @@ from typing import Any
 
 from snd_jax.errors import InputError
 from snd_jax.files import write_atomically
+from snd_jax.study.labels import labelled_result
 
-FORMAT = 1
+FORMAT = 2
+
+_encode = json.JSONEncoder(allow_nan=False, ensure_ascii=False).encode
 
 
 def plain(value: Any) -> Any:
     """`value` in JSON's own types, with null for what is not finite."""
+    if value is None or type(value) in (str, int, bool):
+        return value
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
@@ -26,7 +31,7 @@ def _layout(value: Any, indent: str = "") -> str:
     """JSON with one line per row of numbers or small record, so that matrices and designs stay readable."""
     items = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
     if not any(isinstance(item, dict | list) and item for item in items):
-        return json.dumps(value, allow_nan=False, ensure_ascii=False)
+        return _encode(value)
     inner = indent + " "
     lines = [_layout(item, inner) for item in items]
     if isinstance(value, dict):
@@ -45,7 +50,10 @@ def save_json(path: Path, value: Any) -> None:
 
 
 def load_result(path: str | Path) -> dict[str, Any]:
-    """Read a result.json, or the one in a results folder. docs/reference.md lists its keys."""
+    """Read a result.json, or the one in a results folder, as a dict. docs/results.md lists its keys.
+
+    A file of an older format is converted to the current one in memory, and is not changed on disk.
+    """
     file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     try:
         result = json.loads(file.read_bytes())
@@ -62,4 +70,21 @@ def load_result(path: str | Path) -> dict[str, Any]:
         isinstance(result.get(key), kind) for key, kind in shape.items()
     ):
         raise InputError(f"{file}: not a result of snd_jax, which has `format`, `config` and `runs`.")
+    try:
+        return _from_format_1(result) if result["format"] < 2 else result
+    except (AttributeError, LookupError, TypeError, ArithmeticError, InputError):
+        raise InputError(f"{file}: the result is damaged: its `runs` do not match its `config`.") from None
+
+
+def _from_format_1(result: dict[str, Any]) -> dict[str, Any]:
+    """Add the units and the requirements' labels. Every stored figure is kept as it is.
+
+    Format 1 has figures from before the purchase for one criterion only, the first that is not a price.
+    """
+    result = labelled_result(result) | {"format": 2}
+    for run in result["runs"]:
+        if "before" in run and all(name.partition(".")[0] in ("cost", "count") for name in run["objectives"]):
+            first = next((row for row in run["requirements"] if row["details"]), None)
+            if first is not None:
+                first["before"] = run["before"]
     return result

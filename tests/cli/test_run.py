@@ -46,7 +46,7 @@ def test_a_sweep_finds_what_brute_force_finds(snd):
     result = json.loads(Path("results/loop/result.json").read_bytes(), parse_constant=refuse)
     assert (status, result["format"], result["version"], result["device"]) == (
         0,
-        1,
+        2,
         snd_jax.__version__,
         "cpu",
     )
@@ -66,9 +66,9 @@ def test_a_sweep_finds_what_brute_force_finds(snd):
         assert (run["cost"], places(run)) == (cost, names)
         assert run["value"] == run["bound"] == pytest.approx(value)
         assert re.search(
-            rf"^ *{budget} +{value:.7g} +optimal +{cost} +{re.escape(', '.join(names))}$", out, re.M
+            rf"^ *{budget} +{value:.5g} +optimal +{cost} +{re.escape(', '.join(names))}$", out, re.M
         )
-    assert "Knee: limits.budget = 120." in out
+    assert "Knee: budget = 120." in out
     assert "&lt;i&gt;back" in Path("results/loop/report.html").read_text("utf-8")
 
 
@@ -106,11 +106,12 @@ def test_one_run_says_what_to_buy_and_what_it_gains(snd):
     assert run["contributions"][0]["variables_lost"] == ["[bold]mix", "<i>back"]
 
 
-def test_limits_for_each_variable_are_told_as_a_share(snd):
+def test_each_variable_is_shown_against_its_own_limit(snd):
     require = 'require=[{criterion = "g", of = ["=1+1", "<i>back"], at_most = [5, 2]}]'
     out = snd("run", "loop.toml", "--set", "limits.budget=120", "--set", require).out
-    assert "require.0 (g): 80 % of the limit, at worst\n" in out
-    assert "80 % of the limit" in Path("results/loop/report.html").read_text("utf-8")
+    assert "Required: largest variance of =1+1 and <i>back\n" in out
+    assert re.search(r"^=1\+1 +not estimable +4 +5\n<i>back +not estimable +1 +2$", out, re.M)
+    assert "require.0" not in out + Path("results/loop/report.html").read_text("utf-8")
 
 
 def test_two_objectives_give_the_front(snd):
@@ -178,7 +179,7 @@ def test_a_stored_result_of_format_1_opens_is_drawn_and_runs_again(snd):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ('{"format": 2}', "Upgrade snd_jax"),
+        ('{"format": 3}', "Upgrade snd_jax"),
         ('{"format": 1, "con', "cut short"),
         ("[1]", "not a result"),
         ("[" * 100_000, "not valid JSON"),

@@ -33,6 +33,8 @@ for (const svg of document.querySelectorAll("svg")) {
     });
   });
 }
+for (const table of document.querySelectorAll(".table"))
+  if (table.scrollWidth > table.clientWidth + 1) faults.push(`clipped: ${table.innerText.slice(0, 60)}`);
 if (document.documentElement.scrollWidth > window.innerWidth) faults.push("wider than the window");
 const fetched = performance.getEntriesByType("resource").length;
 const heading = document.querySelector("h1").innerText;
@@ -40,14 +42,14 @@ document.body.dataset.measured = JSON.stringify({faults, labels, fetched, headin
 """
 
 
-def measure(page, folder):
+def measure(page, folder, width=1200):
     """The faults of the page's labels. Its policy forbids scripts, so the copy that is measured has none."""
     copy = re.sub(r'<meta http-equiv="Content-Security-Policy"[^>]*>', "", page)
     (folder / "measured.html").write_text(
         copy.replace("</body>", f"<script>{MEASURE}</script></body>"), "utf-8"
     )
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
-    flags += " disable-component-update dump-dom window-size=1200,900"
+    flags += f" disable-component-update dump-dom window-size={width},900"
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [CHROMIUM, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={folder / 'profile'}"]
     done = subprocess.run(

@@ -40,6 +40,7 @@ def run(**changes):
         "sensors": [first, second],
         "installed": [third],
         "ties": [[first, fourth]],
+        "tie_costs": [4100.0],
         "runners_up": [{"sensors": [second, fourth], "value": 8.25, "cost": 3900.0}],
         "evaluated": 1234,
         "seconds": 0.5,
@@ -51,11 +52,19 @@ def run(**changes):
             first | {"cost": 1800.0, "value_without": 12.5},
             second | {"cost": 2500.0, "value_without": None, "variables_lost": [AWKWARD[1]]},
         ],
-        "requirements": [{"name": "require.0 (g)", "value": 4.0, "at_most": 4.5, "details": {}}],
+        "requirements": [
+            {
+                "name": "require.0 (g)",
+                "label": "largest variance",
+                "value": 4.0,
+                "at_most": 4.5,
+                "details": {},
+            }
+        ],
         "history": [[0.1, None, 2.0], [0.2, 11.0, 4.0], [0.5, 8.0, 6.0]],
         "weights": [
-            own | {"weight": weight, "chosen": own != fourth}
-            for own, weight in ((first, 0.9), (fourth, 0.3), (second, 0.8))
+            candidate | {"weight": weight, "chosen": candidate != fourth}
+            for candidate, weight in ((first, 0.9), (fourth, 0.3), (second, 0.8))
         ],
     } | changes
 
@@ -85,10 +94,10 @@ def result(*runs, streams=None):
         {"from": "tee", "to": "<b>mixer"},
         {"from": "tee", "to": "Store"},
     ]
-    streams = streams or [{"name": name} | own for name, own in zip(AWKWARD, ends, strict=True)]
+    streams = streams or [{"name": name} | units for name, units in zip(AWKWARD, ends, strict=True)]
     plant = {"kind": "flowsheet", "streams": streams, "surroundings": ["Store"]}
     return {
-        "format": 1,
+        "format": 2,
         "version": "0",
         "name": "case",
         "config": {"title": AWKWARD[0], "plant": plant},

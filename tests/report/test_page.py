@@ -8,7 +8,7 @@ import pytest
 from snd_jax.report.page import document as limits
 from snd_jax.report.page import page
 from snd_jax.report.phrases import number
-from snd_jax.report.sweeps import config_of
+from snd_jax.study.sweep import config_of
 from tests.report import browser
 from tests.report.results import (
     AWKWARD,
@@ -67,18 +67,23 @@ def test_the_answer_comes_first_and_an_unproved_one_says_so(single):
 def test_the_tables_hold_the_figures_of_the_run(single):
     rows = Read(single).rows
     first, second, third, fourth = AWKWARD
-    assert [first, "orifice", "1,800", "12.5", "", ""] in rows
-    assert [second, "orifice", "2,500", "–", "essential", f"{second} cannot be estimated"] in rows
+    assert rows[1:4] == [
+        [first, "outside → <b>mixer", "orifice", "1,800"],
+        [second, "<b>mixer → tee", "orifice", "2,500"],
+        ["total", "", "", "4,300"],
+    ]
+    assert [first, "12.5", ""] in rows
+    assert [second, "–", f"essential {second} cannot be estimated"] in rows
     assert [first, "not estimable", "1.5", "", "yes"] in rows
     assert [third, "3", "1", "", "yes"] in rows
-    assert ["tie", second, fourth, "8", "0", "–"] in rows
+    assert ["tie", second, fourth, "8", "0", "4,100"] in rows
     assert ["runner-up", first, fourth, "8.25", "0.25", "3,900"] in rows
-    assert ["require.0 (g)", "4", "4.5"] in rows
+    assert ["value", "–", "4 ✓", "4.5"] in rows
     assert "slowest mode0.875" in Read(single).text
 
 
 def test_the_flowsheet_marks_new_and_installed_sensors(single):
-    kinds = [own.get("class", "") for _, own in Read(single).elements]
+    kinds = [attributes.get("class", "") for _, attributes in Read(single).elements]
     assert [kinds.count(kind) for kind in ("stream new", "stream installed", "stream", "unit")] == [
         2,
         1,
@@ -91,14 +96,19 @@ def test_names_stay_text_and_nothing_is_fetched(single):
     read = Read(single)
     assert "script" not in {tag for tag, _ in read.elements}
     assert all(name in read.text for name in [*AWKWARD, "<b>mixer"])
-    links = [value for _, own in read.elements for key, value in own.items() if key.endswith(("href", "src"))]
-    assert links and all(link.startswith("#") for link in links + re.findall(r"url\((.*?)\)", single))
+    links = [
+        value
+        for _, attributes in read.elements
+        for key, value in attributes.items()
+        if key.endswith(("href", "src"))
+    ]
+    assert links + re.findall(r"url\(|@import", single) == []
 
 
 def test_a_sensor_that_does_not_help_is_marked():
     contributions = [sensor(name) | {"cost": 1, "value_without": v} for name, v in (("S1", 7.0), ("S2", 8.0))]
     rows = Read(page(result(run(contributions=contributions, details={}, weights=None, history=[])))).rows
-    assert [row[-1] for row in rows[1:3]] == ["better without it", "nothing"]
+    assert ["S1", "7", "better without it"] in rows and ["S2", "8", "nothing"] in rows
 
 
 def test_no_design_is_explained():
@@ -108,10 +118,11 @@ def test_no_design_is_explained():
 
 def test_under_a_price_the_contributions_are_in_the_criterion_that_is_not_one():
     bare = {"details": {}, "weights": None, "history": []}
-    assert "require.0 (g) without it" in page(result(run(objectives=["cost"], value=4300.0, **bare)))
-    rows = Read(page(result(front_run() | bare))).rows
-    assert rows[0][3] == "total variance (a) without it"
-    assert ["knee", "20", "25", AWKWARD[1]] in rows
+    cheapest = page(result(run(objectives=["cost"], value=4300.0, **bare)))
+    assert "With all of them, the largest variance is 4." in cheapest
+    read = Read(page(result(front_run() | bare)))
+    assert "With all of them, the total variance (a) is 25." in read.text
+    assert ["knee", "20", "25", AWKWARD[1]] in read.rows
 
 
 def test_a_sampled_optimum_carries_its_error():
@@ -132,17 +143,17 @@ def test_a_long_sweep_has_a_row_for_every_run_and_a_capped_number_of_plots():
     tags = [tag for tag, _ in read.elements]
     assert (tags.count("details"), tags.count("figure")) == (
         limits.MOST_DETAILED,
-        limits.MOST_PLOTS_IN_SWEEP + 1,
+        limits.MOST_PLOTS + 1,
     )
-    targets = {own["href"][1:] for tag, own in read.elements if tag == "a"}
-    assert targets <= {own.get("id") for _, own in read.elements}
+    targets = {attributes["href"][1:] for tag, attributes in read.elements if tag == "a"}
+    assert targets <= {attributes.get("id") for _, attributes in read.elements}
 
 
 def test_a_swept_table_is_shown_by_the_keys_that_vary():
     runs = [failed_run(sweep={"objective": {"criterion": "a", "of": [name, "S9"]}}) for name in ("S1", "S2")]
     rows = Read(page(result(*runs))).rows
     assert [row[1:3] for row in rows] == [
-        ["objective.of", "status"],
+        ["variables of interest", "status"],
         ["S1, S9", "infeasible"],
         ["S2, S9", "infeasible"],
     ]
@@ -175,4 +186,4 @@ def test_in_a_browser_every_label_is_legible_and_clear_of_the_others(tmp_path):
     many = [sensor(stream["name"]) | {"weight": 0.5, "chosen": True} for stream in streams]
     seen = browser.measure(page(result(front_run() | {"weights": many}, streams=streams)), tmp_path)
     assert (seen["faults"], seen["fetched"], seen["heading"]) == ([], 0, AWKWARD[0])
-    assert seen["labels"] > 130
+    assert seen["labels"] > 110  # of the flowsheet and the axes; titles and legends are HTML

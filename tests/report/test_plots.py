@@ -1,20 +1,26 @@
 """The plots show the result's own numbers and names."""
 
+import io
 import subprocess
 import sys
 import xml.etree.ElementTree as ElementTree
 
+import matplotlib
 import numpy as np
 import pytest
 
 import snd_jax as snd
-from snd_jax.report.page.markup import picture
 from tests.report.results import AWKWARD, budget_sweep, failed_run, front_run, result, run
+
+pytestmark = pytest.mark.filterwarnings("ignore:Glyph .* missing")
 
 
 def texts(figure):
     """What is on the figure once it is drawn. Mathtext would come out letter by letter, or fail."""
-    return [node.text for node in ElementTree.fromstring(picture(figure, "")).iterfind(".//{*}text")]
+    file = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(file, format="svg")
+    return [node.text for node in ElementTree.fromstring(file.getvalue()).iterfind(".//{*}text")]
 
 
 def test_names_are_drawn_as_they_are_written():
@@ -74,13 +80,13 @@ def test_nothing_to_plot_is_said(name):
     with pytest.raises(snd.InputError, match="has no"):
         getattr(snd.plots, name)(failed_run())
     with pytest.raises(snd.InputError, match="one run"):
-        getattr(snd.plots, name)(result(run()))
+        getattr(snd.plots, name)(result(run(), run()))
 
 
-def test_a_page_loads_neither_jax_nor_pyplot():
+def test_a_page_loads_neither_jax_nor_matplotlib():
     code = (
         "import sys; from snd_jax.report.page import page; from tests.report.results import *;"
-        "page(budget_sweep([9.0, 2.0, 1.0])); print({'jax', 'matplotlib.pyplot'} & set(sys.modules))"
+        "page(budget_sweep([9.0, 2.0, 1.0])); print({'jax', 'matplotlib'} & set(sys.modules))"
     )
     root = __file__.rpartition("tests")[0]
     done = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True, check=True)

@@ -17,7 +17,7 @@ def test_a_sweep_says_what_its_statuses_do_not_prove(capsys):
     out = printed(
         capsys, run(sweep={"objective": {"of": ["a"]}}), run(sweep={"objective": {"of": ["b"]}}, **sampled)
     )
-    assert out.splitlines()[2].split()[:2] == ["of", "value"]
+    assert out.splitlines()[2].split()[:4] == ["variables", "of", "interest", "value"]
     for words in (
         "1,234.57 ± 0.12",
         "is not proved best",

@@ -13,7 +13,7 @@ from snd_jax.report.phrases import shortened
 Point = tuple[float, float]
 
 FONT = 12  # all lengths are CSS pixels
-PAGE_WIDTH = 1150  # a plant runs left to right if it then fits in this, and otherwise top to bottom
+PAGE_WIDTH = 1150
 # In a plant with more streams than LARGE, one that passes more than LONGEST layers is drawn as two stubs
 # that name the far end. The drawing then grows no faster than the plant.
 LARGE = 80
@@ -116,15 +116,24 @@ def text_width(text: str) -> float:
     return FONT * sum(map(ems, text))
 
 
-def diagram(plant: Mapping[str, Any]) -> Diagram:
-    """The drawing of a resolved [plant] table of kind `flowsheet`."""
-    graph = _graph(plant)
+def diagram(
+    plant: Mapping[str, Any], labels: Mapping[str, str] | None = None, room: float = PAGE_WIDTH
+) -> Diagram:
+    """The drawing of a resolved [plant] table of kind `flowsheet`. `labels` replace some streams' names.
+
+    It runs from left to right if it is then at most `room` wide, and otherwise from top to bottom.
+    """
+    graph, labels = _graph(plant), labels or {}
+    texts = [
+        labels[name] if kind == "stream" and name in labels else shortened(name)
+        for kind, name, _ in graph.nodes
+    ]
     sizes = []
-    for kind, name, _ in graph.nodes:
+    for (kind, _, _), text in zip(graph.nodes, texts, strict=True):
         padding, height = (20, 32) if kind in ("unit", "tank") else (14, 20)
-        sizes.append((text_width(shortened(name)) + padding, height) if kind else (0.0, 0))
-    sideways = _bands(graph, [width for width, _ in sizes], 22)[1] <= PAGE_WIDTH
-    return _placed(graph, sizes, sideways)
+        sizes.append((text_width(text) + padding, height) if kind else (0.0, 0))
+    sideways = _bands(graph, [width for width, _ in sizes], 22)[1] <= room
+    return _placed(graph, texts, sizes, sideways)
 
 
 def _bands(graph: _Graph, lengths: Sequence[float], gap: float) -> tuple[dict[int, Point], float]:
@@ -142,7 +151,7 @@ def _bands(graph: _Graph, lengths: Sequence[float], gap: float) -> tuple[dict[in
     return bands, reach
 
 
-def _placed(graph: _Graph, sizes: Sequence[Point], sideways: bool) -> Diagram:
+def _placed(graph: _Graph, texts: Sequence[str], sizes: Sequence[Point], sideways: bool) -> Diagram:
     def turned(along: float, across: float) -> Point:
         return (along, across) if sideways else (across, along)
 
@@ -182,7 +191,7 @@ def _placed(graph: _Graph, sizes: Sequence[Point], sideways: bool) -> Diagram:
         Box(
             kind,
             name,
-            shortened(name),
+            texts[node],
             turned(bands[at][0], across[node]),
             turned(lengths[node], widths[node]),
         )
@@ -191,9 +200,3 @@ def _placed(graph: _Graph, sizes: Sequence[Point], sideways: bool) -> Diagram:
     ]
     breadth = max(middle + width / 2 for middle, width in zip(across, widths, strict=True)) + 7
     return Diagram(boxes, pipes, turned(length, breadth))
-
-
-def marks(run: Mapping[str, Any]) -> dict[str, str]:
-    """Each place of a run that has a sensor: "new" if one is bought for it, and otherwise "installed"."""
-    installed = {sensor["at"]: "installed" for sensor in run.get("installed", ())}
-    return installed | {sensor["at"]: "new" for sensor in run.get("sensors", ())}

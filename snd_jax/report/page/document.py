@@ -1,4 +1,4 @@
-"""report.html: one file, with no scripts and nothing fetched, made from result.json alone."""
+"""The page as a whole: its head and foot, the order of a run's sections, and the summary of a sweep."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -6,18 +6,19 @@ from importlib import resources
 from typing import Any
 
 from snd_jax.errors import listed
-from snd_jax.report import phrases, sweeps
-from snd_jax.report.flowsheet.diagram import Diagram, diagram
-from snd_jax.report.page import sections
-from snd_jax.report.page.markup import Html, bars, joined, picture, table, tag
+from snd_jax.report import decision as words
+from snd_jax.report import outcomes, phrases, sweeps
+from snd_jax.report.charts import panels
+from snd_jax.report.decision import Decision
+from snd_jax.report.page import answer, charts, sections
+from snd_jax.report.page.flowsheets import Flowsheets
+from snd_jax.report.page.markup import Html, bars, joined, table, tag
 from snd_jax.report.phrases import Run, counted, has_design, money
 
-# The page is part of every `snd run`, so its cost is capped however long the sweep is. The runs that a
-# reader is most likely to open come first in the queue for each allowance.
+# The page is part of every `snd run`, so its size is capped however long the sweep is. The runs that a
+# reader is most likely to open are written first, while there is room.
 MOST_DETAILED = 60  # runs with a section of their own
-MOST_PLOTS = 8  # in all; a plot costs more than everything else about a run
-MOST_PLOTS_IN_SWEEP = 3
-MOST_STREAMS_DRAWN = 3000  # over all the flowsheets on the page
+MOST_PLOTS = 12  # over all the runs
 MOST_ROWS = 5000  # of variables, over all the runs
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
@@ -56,67 +57,60 @@ def _footer(result: Mapping[str, Any]) -> Html:
 
 
 class _Writer:
-    """Writes the runs of one result, and keeps count of what the page may still spend."""
+    """Writes the runs of one result, and counts the plots and drawings that the page still has room for."""
 
     def __init__(self, result: Mapping[str, Any]) -> None:
         self.result, self.runs = result, result["runs"]
-        self.plots = MOST_PLOTS if len(self.runs) == 1 else MOST_PLOTS_IN_SWEEP
-        self.points = sweeps.differences(self.runs)
-        self.streams = MOST_STREAMS_DRAWN
-        self.drawn: tuple[Any, Diagram] | None = None
+        self.plots, self.flowsheets = MOST_PLOTS, Flowsheets()
+        self.points = sweeps.differences(result)
         self.typed = phrases.is_typed(result)
 
     def run(self, index: int) -> Html:
-        run = self.runs[index]
-        plant = sweeps.config_of(self.result, index).get("plant", {})
-        details, flows = run.get("details") or {}, phrases.flows(plant)
-        heading = "How well each variable is known" if details.get("variables") else "About the design"
+        run, decision = self.runs[index], Decision.of(self.result, index, self.typed)
+        details = run.get("details") or {}
+        title = "How well each variable is known" if details.get("variables") else "About the design"
         further = [row for row in run.get("requirements", ()) if row.get("details") not in (None, details)]
-        trade_off, charts, effort = self._plots(run)
+        trade_off, design, effort = self._plots(run)
+        settings = sweeps.in_words(run.get("sweep") or {}, decision.config) if len(self.runs) == 1 else {}
         return joined(
-            tag("p.note", phrases.settings(run["sweep"]))
-            if len(self.runs) == 1 and run.get("sweep")
-            else None,
-            sections.answer(run, self.typed),
+            tag("p.note", sweeps.sentence(settings)) if settings else None,
+            answer.answer(decision),
             trade_off,
-            self._flowsheet(run, plant),
-            sections.requirements(run),
-            sections.details(heading, details, phrases.before(run), flows),
-            (sections.details(f"Under {row['name']}", row["details"], {}, flows) for row in further),
-            charts,
+            self.flowsheets.section(decision),
+            answer.long_purchase_list(decision),
+            sections.contributions(decision),
+            sections.details(title, details, outcomes.sds_before(run), decision),
+            (
+                sections.details(
+                    f"More on the {row.get('label') or row['name']}",
+                    row["details"],
+                    {},
+                    decision,
+                    others=False,
+                )
+                for row in further
+            ),
+            design,
             sections.front(run, self.typed),
             sections.alternatives(run, self.typed),
-            sections.search(run),
+            sections.search(decision),
             effort,
         )
 
-    def _flowsheet(self, run: Run, plant: Mapping[str, Any]) -> Html | None:
-        if not isinstance(plant.get("streams"), list):
-            return None
-        if len(plant["streams"]) > self.streams:
-            return tag(
-                "p.note", "The flowsheet is left out to keep this page small; snd.plots.flowsheet draws it."
-            )
-        self.streams -= len(plant["streams"])
-        shape = [plant.get(key) for key in ("streams", "surroundings", "tanks")]
-        if self.drawn is None or self.drawn[0] != shape:
-            self.drawn = shape, diagram(plant)
-        return sections.flowsheet(run, plant, self.drawn[1])
-
     def _plots(self, run: Run) -> list[Html]:
-        """The plots of the front, of the design and of the search, as far as the allowance goes."""
+        """The plots of the front, of the design and of the search, while the page has room for more."""
         groups: dict[str, list[Html]] = {"front": [], "design": [], "search": []}
         left_out = set()
         for group, function, data, description in _wanted(run):
             if self.plots:
-                from snd_jax.report import plots
-
-                groups[group].append(picture(getattr(plots, function)(data), description))
+                groups[group].append(charts.figure(getattr(panels, function)(data), description))
                 self.plots -= 1
             else:
                 left_out.add(f"snd.plots.{function}")
         note = tag("p.note", f"More plots of this run: {', '.join(sorted(left_out))}.") if left_out else None
-        front, design, search = (joined(tag("div.plots", each) if each else None) for each in groups.values())
+        front, design, search = (
+            joined(tag("div.plots", plots) if plots else None) for plots in groups.values()
+        )
         return [front, design, joined(search, note)]
 
     def sweep(self) -> Html:
@@ -131,9 +125,7 @@ class _Writer:
 
         figure = None
         if any(sum(has_design(self.runs[index]) for index in curve.runs) > 2 for curve in curves):
-            from snd_jax.report import plots
-
-            figure = picture(plots.sweep(self.result), f"Value against {key}")
+            figure = charts.figure(panels.sweep(self.result), "The value of each run")
         summary = tag(
             "section.card",
             tag("h2", self._tally()),
@@ -150,9 +142,9 @@ class _Writer:
                 tag(
                     "summary",
                     tag("b", f"Run {index + 1}"),
-                    phrases.settings(self.points[index]),
+                    sweeps.sentence(self.points[index]),
                     " ",
-                    sections.badge(self.runs[index]),
+                    answer.badge(self.runs[index]),
                 ),
                 tag("div", written[index], id=f"run-{index + 1}"),
                 open="" if index == queue[0] else None,
@@ -176,13 +168,19 @@ class _Writer:
 
     def _advice(self, knee: int) -> Html:
         run = self.runs[knee]
-        return tag(
-            "p",
-            "Beyond the knee, at ",
-            tag("a", phrases.settings(run["sweep"]), href=f"#run-{knee + 1}"),
-            ", each further step gains less. There: ",
-            tag("b", phrases.headline(run).lower()),
-            f" ({phrases.names(run['sensors'], self.typed, 12)}), for a value of {phrases.value_of(run)}.",
+        return joined(
+            tag(
+                "p",
+                "The best trade-off is at ",
+                tag("a", sweeps.sentence(self.points[knee]), href=f"#run-{knee + 1}"),
+                ", the knee of the curve: beyond it, each further step gains less.",
+            ),
+            tag(
+                "p",
+                tag("b", words.headline(run)),
+                f" ({phrases.names(run['sensors'], self.typed, 12)})." if run["sensors"] else ".",
+                f" The {phrases.objective(run)} is then {words.value(run)}. {words.verdict(run)}",
+            ),
         )
 
     def _summary(self, knees: set[int], written: set[int]) -> Html:
@@ -194,20 +192,24 @@ class _Writer:
             ]
         }
         left = ["status", "new sensors"]
+        meanings = {phrases.objective_heading(run) for run in runs}
+        meaning = meanings.pop() if len(meanings) == 1 else None
         for key in dict.fromkeys(key for point in self.points for key in point):
-            columns[key] = [phrases.setting(point.get(key)) for point in self.points]
-            left += [key] * (type(self.points[0].get(key)) not in (int, float))
+            title = f"{key} (swept)" if key in ("run", "value", "gap", "cost", meaning, *left) else key
+            columns[title] = [point.get(key, "–") for point in self.points]
+            left += [title] * (not columns[title][0][:1].isdigit())
         knee = joined(" ", tag("span.badge.knee", "knee"))
         columns["status"] = [
-            joined(sections.badge(run), knee if at in knees else None) for at, run in enumerate(runs)
+            joined(answer.badge(run), knee if at in knees else None) for at, run in enumerate(runs)
         ]
-        left_to_prove = [phrases.gap(run) if run["status"] == "feasible" else None for run in runs]
-        meanings = {phrases.objective(run) for run in runs}
-        columns[meanings.pop() if len(meanings) == 1 else "value"] = [phrases.value_of(run) for run in runs]
+        left_to_prove = [words.gap(run) if run["status"] == "feasible" else None for run in runs]
+        columns[meaning or "value"] = [words.value(run, unit=meaning is None) for run in runs]
         if any(left_to_prove):
             columns["gap"] = [text or "–" for text in left_to_prove]
         if any(run.get("cost") not in (run.get("value"), len(run["sensors"])) for run in runs):
-            columns["cost"] = [money(run.get("cost")) for run in runs]
+            columns[phrases.heading("cost", phrases.currency(runs[0]))] = [
+                money(run.get("cost")) for run in runs
+            ]
         columns["new sensors"] = [
             joined(
                 phrases.names(run["sensors"], self.typed, 20) if has_design(run) else "–",
@@ -243,7 +245,7 @@ class _Writer:
 
 
 def _wanted(run: Run) -> Iterator[tuple[str, str, Any, str]]:
-    """The plots that a run calls for, most telling first: group, function, its argument and a description."""
+    """The plots that a run calls for, most useful first: group, function, its argument and a description."""
     if run.get("front"):
         yield "front", "front", run, "Pareto front"
     for spec in (run.get("details") or {}).get("charts", ()):

@@ -1,16 +1,14 @@
 """Pieces of HTML. A plain string is always escaped on its way in, so names stay text."""
 
 import html
-import io
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from snd_jax.report.flowsheet.diagram import Diagram, Point
 from snd_jax.report.phrases import printable
 
-SCROLL_AFTER = 32  # rows
+MOST_COLUMNS_NARROW, MOST_COLUMNS_ROOMY = 4, 8
 
 
 class Html(str):
@@ -44,16 +42,55 @@ def prose(sentence: str) -> Html:
     return joined(tag("code", piece) if index % 2 else piece for index, piece in enumerate(pieces))
 
 
-def table(columns: Mapping[str, Sequence[Any]], left: Iterable[str] = ()) -> Html:
-    """Columns by heading. They are figures, set to the right, except those in `left`."""
+def _breakable(cell: Any) -> Any:
+    """A cell whose text may break anywhere, if it has a word that is too long for a column."""
+    return tag("span.long", cell) if type(cell) is str and re.search(r"\S{16}", cell) else cell
+
+
+def table(
+    columns: Mapping[str, Sequence[Any]], left: Iterable[str] = (), total: Mapping[str, str] | None = None
+) -> Html:
+    """Columns by heading, above a row of totals. They are figures, set to the right, except those in `left`.
+
+    On a narrow page, a table of many columns becomes a block for each row, with a heading beside each cell.
+    """
     sides = ["" if heading in left else ".figure" for heading in columns]
-    rows = [
-        tag("tr", (tag(f"td{side}", cell) for side, cell in zip(sides, row, strict=True)))
-        for row in zip(*columns.values(), strict=True)
+    stacks = len(columns) > MOST_COLUMNS_NARROW
+    opening = [
+        tag(f"td{side}", data_label=heading if stacks else None).removesuffix("</td>")
+        for side, heading in zip(sides, columns, strict=True)
     ]
+
+    def row(cells: Iterable[Any]) -> Html:
+        written = (
+            f"{start}{joined(_breakable(cell))}</td>" for start, cell in zip(opening, cells, strict=True)
+        )
+        return Html(f"<tr>{''.join(written)}</tr>")
+
     head = tag("tr", (tag(f"th{side}", heading) for side, heading in zip(sides, columns, strict=True)))
-    frame = "div.table.long" if len(rows) > SCROLL_AFTER else "div.table"
-    return tag(frame, tag("table", tag("thead", head), tag("tbody", rows)))
+    rows = [row(cells) for cells in zip(*columns.values(), strict=True)]
+    foot = tag("tbody.total", row(total.get(heading) for heading in columns)) if total else None
+    classes = ".stacks" * stacks + ".many" * (len(columns) > MOST_COLUMNS_ROOMY)
+    return tag(f"div.table{classes}", tag("table", tag("thead", head), tag("tbody", rows), foot))
+
+
+def folded(summary: str, *parts: Any) -> Html:
+    """Content that stays hidden, and unprinted, until the reader opens it."""
+    return tag("details.more", tag("summary", summary), *parts)
+
+
+def in_the_files(amount: int, file: str = "result.json") -> Html | None:
+    return tag("p.note", f"{amount:,} more are in {file}.") if amount > 0 else None
+
+
+def notes(sentences: Sequence[str] | None) -> Html | None:
+    return tag("ul.note", (tag("li", prose(note)) for note in sentences)) if sentences else None
+
+
+def tiles(figures: Mapping[str, str | None], style: str = "") -> Html | None:
+    """Figures side by side, each under its name."""
+    shown = [tag("div", tag("dt", name), tag("dd", text)) for name, text in figures.items() if text]
+    return tag(f"dl.figures.{style}", shown) if shown else None
 
 
 def bars(*shares: tuple[float | None, str]) -> Html:
@@ -62,26 +99,6 @@ def bars(*shares: tuple[float | None, str]) -> Html:
         "div.bars",
         (tag(f"i.{kind}", style=f"width:{100 * min(max(share or 0, 0), 1):.1f}%") for share, kind in shares),
     )
-
-
-def picture(figure: Any, description: str) -> Html:
-    """A Matplotlib figure as SVG whose text stays text, so that it can be searched and has every script."""
-    import matplotlib
-    from matplotlib.backends.backend_svg import FigureCanvasSVG
-
-    file = io.StringIO()
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": description}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        # `savefig` would draw the figure twice, the first time only to lay it out.
-        FigureCanvasSVG(figure).print_svg(file, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    svg = file.getvalue()
-    # Only the groups' ids would repeat from one figure to the next, and nothing refers to those.
-    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
-    wide = ".wide" if figure.get_figwidth() > 8 else ""
-    return tag(f"figure.plot{wide}", Html(svg), role="img", aria_label=description)
 
 
 def _points(points: Sequence[Point]) -> str:
@@ -97,7 +114,7 @@ def drawing(diagram: Diagram, marks: Mapping[str, str], hints: Mapping[str, str]
             tag(f"g.pipe.{marks.get(pipe.name, '')}", line, tag("polygon", points=_points(pipe.head)))
         )
     for box in diagram.boxes:
-        (x, y), (width, height), (middle, level) = (
+        (x, y), (width, height), (text_x, text_y) = (
             [round(value, 1) for value in point] for point in (box.corner, box.size, box.centre)
         )
         shapes.append(
@@ -105,10 +122,13 @@ def drawing(diagram: Diagram, marks: Mapping[str, str], hints: Mapping[str, str]
                 f"g.{box.kind}.{marks.get(box.name, '') if box.is_place else ''}",
                 tag("title", hints.get(box.name, box.name) if box.is_place else box.name),
                 tag("rect", x=x, y=y, width=width, height=height, rx=3 if box.kind == "unit" else 10),
-                tag("text", box.text, x=middle, y=level),
+                tag("text", box.text, x=text_x, y=text_y),
             )
         )
     across, down = (round(length) for length in diagram.size)
     # It may shrink to fit the page, but only so far: then it scrolls, and the labels stay legible.
-    fit = f"max-width:{across * 1.15:.0f}px;min-width:{across * 0.8:.0f}px"
-    return tag("div.flowsheet", tag("svg", shapes, viewBox=f"0 0 {across} {down}", style=fit, role="img"))
+    fit = f"max-width:{across * 1.1:.0f}px;min-width:{across * 0.76:.0f}px"
+    hint = tag("p.note.scrolls", "Scroll sideways for the rest of the drawing.") if across > 420 else None
+    return joined(
+        hint, tag("div.flowsheet", tag("svg", shapes, viewBox=f"0 0 {across} {down}", style=fit, role="img"))
+    )

@@ -13,27 +13,31 @@ from snd_jax.errors import listed
 from snd_jax.plants.candidates import Candidate
 from snd_jax.plants.flowsheet import Flowsheet
 from snd_jax.plants.linear import LinearPlant
-from snd_jax.report.phrases import counted, money, number, printable, setting, shown
+from snd_jax.report.phrases import counted, money, number, printable, setting, shown, with_unit
 from snd_jax.report.terminal.tables import table
 from snd_jax.study.cases import Study
+from snd_jax.study.labels import unit_of
 from snd_jax.study.survey import Survey
 
 MOST_ROWS = 60
 MOST_NAMES = 20
 
 
-def understood(study: Study, survey: Survey, everything: bool = False) -> Iterator[RenderableType]:
+def check_output(study: Study, survey: Survey, everything: bool = False) -> Iterator[RenderableType]:
     """The parts of the output in order. Long lists are cut short unless `everything` is asked for."""
     rows, names = (10**9, 10**9) if everything else (MOST_ROWS, MOST_NAMES)
     yield Text(printable(survey.config.title or study.name), "bold")
-    for heading, parts in {
+    notes = [*getattr(survey.config, "notes", ()), *getattr(survey.network.plant, "notes", ())]
+    sections = {
+        "Notes on the input": iter(notes),
         "Plant": _plant(survey, rows, names),
         "Sensors": _sensors(survey, rows, names),
         "Question": _question(study, survey),
         "Observability": _observability(survey, names),
         "Search": _search(survey),
-    }.items():
-        yield Text(f"\n{heading}", "bold")
+    }
+    for title, parts in list(sections.items())[not notes :]:
+        yield Text(f"\n{title}", "bold")
         for part in parts:
             yield Padding(
                 Text(printable(part)) if isinstance(part, str) else part, (0, 0, 0, 2), expand=False
@@ -53,6 +57,8 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
         free = counted(len(plant.primaries) - len(plant.tanks), "independent flow")
         streams, units = counted(len(plant.streams), "stream"), counted(len(plant.units), "unit")
         yield f"A flowsheet: {streams}, {units}, {free}."
+        if flow_unit := getattr(given, "flow_unit", None):
+            yield f"Flows and their standard deviations are in {flow_unit}."
         for label, group in (
             ("Units with a balance", plant.units),
             ("Surroundings", getattr(given, "surroundings", ())),
@@ -70,17 +76,17 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
         sizes += [f"{counted(len(states), 'state')} ({listed(states, names)})"] if states else []
         yield f"Kind `{given.kind}`: {', '.join(sizes)}."
     offered = defaultdict[str, list[Candidate]](list)
-    for candidate, open_ in zip(survey.network.candidates, survey.network.purchasable, strict=True):
-        if open_ or candidate.installed:
+    for candidate, on_offer in zip(survey.network.candidates, survey.network.purchasable, strict=True):
+        if on_offer or candidate.installed:
             offered[candidate.place].append(candidate)
     barred = {candidate.place for candidate in survey.network.candidates if candidate.forbidden}
-    own = [offered[place] for place in plant.places]
+    groups = [offered[place] for place in plant.places]
     columns["nominal"] = ["" if np.isnan(value) else number(value, 7) for value in plant.nominal]
-    columns["sd"] = [_span((each.variance**0.5 for each in group), 3) for group in own]
+    columns["sd"] = [_span((candidate.variance**0.5 for candidate in group), 3) for group in groups]
     columns["cost"] = [
-        _span((each.cost for each in group if not each.installed), 9)
+        _span((candidate.cost for candidate in group if not candidate.installed), 9)
         or ("installed" if group else "forbidden" if place in barred else "no sensor")
-        for place, group in zip(plant.places, own, strict=True)
+        for place, group in zip(plant.places, groups, strict=True)
     ]
     yield from table(columns, ("nominal", "sd", "cost"), rows)
 
@@ -92,27 +98,33 @@ def _sensors(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
         types[network.candidates[index].sensor].append(network.candidates[index])
     candidates = counted(sum(map(len, types.values())), "candidate")
     yield f"{candidates} can be bought, at most {network.per_place} at a place."
+    if currency := getattr(survey.config, "currency", None):
+        yield f"Prices are in {currency}."
     nominal = dict(zip(network.plant.places, np.abs(network.plant.nominal).tolist(), strict=True))
     groups = list(types.values())
     if groups:
         columns = {
             "sensor": list(types),
-            "places": [str(len({each.place for each in group})) for group in groups],
-            "sd": [_span((each.variance**0.5 for each in group), 3) for group in groups],
+            "places": [str(len({candidate.place for candidate in group})) for group in groups],
+            "sd": [_span((candidate.variance**0.5 for candidate in group), 3) for group in groups],
             "sd, %": [
                 _span(
                     (
-                        100 * each.variance**0.5 / nominal[each.place]
-                        for each in group
-                        if nominal[each.place] > 0
+                        100 * candidate.variance**0.5 / nominal[candidate.place]
+                        for candidate in group
+                        if nominal[candidate.place] > 0
                     ),
                     3,
                 )
                 for group in groups
             ],
-            "cost": [_span((each.cost for each in group), 9) for group in groups],
-            "periods": [_span(each.period for each in group if each.period) for group in groups],
-            "noise": ["not Gaussian" * any(each.noise is not None for each in group) for group in groups],
+            "cost": [_span((candidate.cost for candidate in group), 9) for group in groups],
+            "periods": [
+                _span(candidate.period for candidate in group if candidate.period) for group in groups
+            ],
+            "noise": [
+                "not Gaussian" * any(candidate.noise is not None for candidate in group) for group in groups
+            ],
         }
         yield from table(columns, ("places", "sd", "sd, %", "cost", "periods"), rows)
     if network.covariance is not None:
@@ -129,17 +141,23 @@ def _keys(criterion: Any) -> str:
 
 
 def _question(study: Study, survey: Survey) -> Iterator[str]:
-    config = survey.config
+    config, resolved = survey.config, survey.config.resolved()
     objectives = " and ".join(map(_keys, config.objective))
     yield (
         f"Minimise {objectives}." if len(config.objective) == 1 else f"Find the Pareto front of {objectives}."
     )
-    for each in config.require:
-        yield f"Keep {_keys(each)} at most {shown(each.at_most)}."
+    for required in config.require:
+        unit = unit_of(required.model_dump(exclude_none=True), resolved)
+        limit = (
+            listed(map(shown, required.at_most))
+            if isinstance(required.at_most, list)
+            else shown(required.at_most)
+        )
+        yield f"Keep {_keys(required)} at most {with_unit(limit, unit)}."
     if config.limits.count is not None and "limits.count" not in study.sweep:
         yield f"Buy exactly {counted(config.limits.count, 'sensor')}."
     if config.limits.budget is not None and "limits.budget" not in study.sweep:
-        yield f"Spend at most {money(config.limits.budget)}."
+        yield f"Spend at most {money(config.limits.budget, resolved.get('currency'))}."
     for key, values in study.sweep.items():
         yield f"Sweep {key} over {'; '.join(map(setting, values[:12]))}{'; ...' * (len(values) > 12)}."
 
@@ -162,10 +180,11 @@ def _observability(survey: Survey, names: int) -> Iterator[str]:
             if group:
                 yield f"{label} ({len(group):,}): {listed(group, names)}"
         if seen.additions:
+            price = money(seen.cost, getattr(survey.config, "currency", None))
             labels = [network.label(index) for index in seen.additions]
             yield (
                 f"The cheapest additions that make {'all the others' if seen.beyond_reach else 'everything'} "
-                f"observable are {counted(len(seen.additions), 'sensor')} at a cost of {money(seen.cost)}: "
+                f"observable are {counted(len(seen.additions), 'sensor')} at a cost of {price}: "
                 f"{listed(labels, names)}"
             )
         elif not seen.unobservable:

@@ -14,12 +14,11 @@ LOG_SECONDS = 10.0
 
 
 class Bar:
-    def __init__(self, runs: int) -> None:
-        self._console, self._runs, self._logged = (
-            Console(stderr=True, highlight=False),
-            runs,
-            time.monotonic(),
+    def __init__(self, runs: int, shown: bool = True) -> None:
+        self._console = Console(
+            stderr=True, highlight=False, quiet=not shown, force_terminal=None if shown else False
         )
+        self._runs, self._logged = runs, time.monotonic()
         columns = SpinnerColumn(), BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}")
         self._bar = Progress(
             *columns, console=self._console, transient=True, disable=not self._console.is_terminal
@@ -45,14 +44,14 @@ class Bar:
             self._show(runs, f"{runs} of {self._runs} runs done")
 
     def of_run(self, run: int) -> Callable[[float | None, float, float], None]:
-        """What a search tells its share done, its best value and its bound."""
+        """The function that a search calls with its share done, its best value and its bound."""
 
         def tell(done: float | None, best: float, bound: float) -> None:
             parts = [f"run {run + 1} of {self._runs}"] * (self._runs > 1) + [
                 f"{done:.0%}" if done else "searching"
             ]
             parts += [
-                f"{name} {number(x, 7)}" for name, x in (("best", best), ("bound", bound)) if math.isfinite(x)
+                f"{name} {number(x, 6)}" for name, x in (("best", best), ("bound", bound)) if math.isfinite(x)
             ]
             self._show(run + (done or 0), ", ".join(parts))
 

@@ -1,4 +1,4 @@
-"""Results as tables for the terminal. Every cell is plain text, never markup."""
+"""What `snd run`, `snd evaluate` and `snd compare` print. The full tables are in the files."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -7,177 +7,221 @@ from typing import Any
 from rich.text import Text
 
 from snd_jax.errors import listed
-from snd_jax.report import phrases, sweeps
-from snd_jax.report.phrases import Run, money, names, number, printable, sensor_name
+from snd_jax.report import decision as words
+from snd_jax.report import outcomes, phrases, sweeps
+from snd_jax.report.decision import Columns, Decision
+from snd_jax.report.phrases import Run, counted, heading, money, names, number, printable, sensor_name
 from snd_jax.report.terminal.tables import MOST_ROWS, Parts, console, least_width, table
 
+MOST_PURCHASES = 30  # in a table; more are counted by type
+MOST_VARIABLES = 30  # of a requirement or a criterion
 MOST_NAMES = 40  # of one sensor type, in a cell
-DIGITS = 7
 
 
-def _number(value: Any, digits: int = DIGITS) -> str:
-    """With a plain minus sign, so that it can be pasted."""
-    return number(value, digits).replace("−", "-")
+def _pastable(text: str) -> str:
+    """With a plain minus sign."""
+    return text.replace("−", "-")
 
 
-def _value(record: Run) -> str:
-    return phrases.value_of(record, DIGITS).replace("−", "-")
+def _number(value: Any, digits: int = phrases.DIGITS) -> str:
+    return _pastable(number(value, digits))
 
 
 def result(whole: Mapping[str, Any]) -> Parts:
-    """The answer of a single run in full, or a row per run of a sweep."""
-    runs, typed = whole["runs"], phrases.is_typed(whole)
+    """The decision of a single run, or a row for each run of a sweep."""
+    typed = phrases.is_typed(whole)
     yield Text(printable(whole["config"].get("title") or whole["name"]) + "\n", "bold")
-    if len(runs) == 1:
-        yield from _run(runs[0], typed, phrases.flows(sweeps.config_of(whole, 0)["plant"]))
+    if len(whole["runs"]) == 1:
+        yield from _run(Decision.of(whole, 0, typed))
     else:
-        yield from _sweep(runs, typed)
+        yield from _sweep(whole, typed)
 
 
-def _sweep(runs: Sequence[Run], typed: bool) -> Parts:
+def _sweep(whole: Mapping[str, Any], typed: bool) -> Parts:
     def answer(run: Run) -> str:
         if "front" in run:
             return f"a front of {len(run['front'])}"
-        ties = f" (+{phrases.counted(len(run['ties']), 'tie')})" if run["ties"] else ""
+        ties = f" (+{counted(len(run['ties']), 'tie')})" if run["ties"] else ""
         return names(run["sensors"], typed, MOST_NAMES) + ties if phrases.has_design(run) else "no design"
 
-    points = sweeps.differences(runs)
-    keys = list(dict.fromkeys(key for point in points for key in point))
-    short = [key.rpartition(".")[2] for key in keys]
-    own = {
-        "value": [_value(run) for run in runs],
+    runs, points = whole["runs"], sweeps.differences(whole)
+    figures = {
+        "value": [_pastable(words.value(run)) for run in runs],
         "status": [run["status"] for run in runs],
-        "bound": ["" if run["status"] == "optimal" else _number(run["bound"]) for run in runs],
-        "cost": [money(run["cost"]) for run in runs],
+        "bound": ["" if run["status"] == "optimal" else _pastable(words.bound(run)) for run in runs],
+        "cost": [
+            "" if words.minimises_cost(run) else money(run["cost"], phrases.currency(run)) for run in runs
+        ],
         "sensors": [answer(run) for run in runs],
     }
-    headings = short if len({*short, *own}) == len(short) + len(own) else keys
-    columns = {
-        f"{heading} (swept)" if heading in own else heading: [phrases.setting(at.get(key)) for at in points]
-        for heading, key in zip(headings, keys, strict=True)
+    settings = {
+        f"{key} (swept)" if key in figures else key: [point.get(key, "–") for point in points]
+        for key in dict.fromkeys(key for point in points for key in point)
     }
-    yield from table(columns | own, ("value", "bound", "cost"))
+    yield from table(settings | figures, ("value", "bound", "cost"))
     methods = listed(dict.fromkeys(run["method"] for run in runs))
     evaluated, seconds = (sum(run[key] for run in runs) for key in ("evaluated", "seconds"))
-    yield f"\n{len(runs)} runs by {methods}: {phrases.counted(evaluated, 'design')} in {seconds:.1f} s."
+    yield f"\n{len(runs)} runs by {methods}: {counted(evaluated, 'design')} in {seconds:.1f} s."
     yield from _caveats(runs)
     if (knee := sweeps.only_knee(runs)) is not None:
-        yield f"Knee: {phrases.settings(points[knee])}. Beyond it, each further step gains less."
-    failed = [(point, run) for point, run in zip(points, runs, strict=True) if run["status"] == "infeasible"]
-    for point, run in failed[:10]:
-        yield f"{phrases.settings(point)}: {' '.join(phrases.findings(run))}"
+        yield f"Knee: {sweeps.sentence(points[knee])}. Beyond it, each further step gains less."
+    for index in [index for index, run in enumerate(runs) if run["status"] == "infeasible"][:10]:
+        yield f"{sweeps.sentence(points[index])}: {' '.join(Decision.of(whole, index, typed).findings)}"
 
 
 def _caveats(runs: Sequence[Run]) -> Parts:
     """What the statuses of a sweep do not prove."""
     if any(run["status"] == "feasible" for run in runs):
-        yield "`feasible` is the best found, and is not proved best. No design can beat a bound."
+        yield "`feasible` is the best found, and is not proved best. No design is better than the bound."
     if any(run["status"] == "optimal" and run.get("standard_error") for run in runs):
         yield "The values are sampled, so `optimal` holds for the random draws used."
     if late := sum(run["stopped"] == "time_limit" and run["status"] != "optimal" for run in runs):
-        yield f"{phrases.counted(late, 'run')} stopped at the time limit. Raise search.time_limit for more."
+        yield f"{counted(late, 'run')} stopped at the time limit. Raise search.time_limit for more."
 
 
-def _run(run: Run, typed: bool, flows: Mapping[str, float]) -> Parts:
+def _run(decision: Decision) -> Parts:
+    run = decision.run
     if run["sweep"]:
-        yield phrases.settings(run["sweep"])
+        yield sweeps.sentence(sweeps.in_words(run["sweep"], decision.config))
     if "front" in run:
-        yield from _front(run, typed)
-    elif phrases.has_design(run):
-        yield phrases.headline(run) + f": {names(run['sensors'], typed, 200)}" * bool(run["sensors"])
-        bound = (
-            "" if run["bound"] is None or run["status"] == "optimal" else f", bound {_number(run['bound'])}"
+        yield from _front(run, decision.typed)
+    else:
+        yield from _answer(decision)
+    yield f"Status {run['status']}. {words.verdict(run)}"
+    yield from decision.findings
+    if "front" not in run and phrases.has_design(run):
+        yield from _purchases(decision)
+        yield from _outcomes(decision)
+    yield f"\nMethod {run['method']}: {counted(run['evaluated'], 'design')} in {run['seconds']:.1f} s."
+    yield from (note for note in decision.notes if note not in decision.findings)
+
+
+def _answer(decision: Decision) -> Parts:
+    run = decision.run
+    if not phrases.has_design(run):
+        return
+    few = 0 < len(run["sensors"]) <= MOST_PURCHASES
+    yield words.headline(run) + (f": {names(run['sensors'], decision.typed)}" if few else "")
+    if not words.minimises_cost(run):
+        open_gap = run["bound"] is not None and run["status"] != "optimal"
+        yield _pastable(
+            f"{phrases.objective(run)} = {words.value(run)}" + f", bound {words.bound(run)}" * open_gap
         )
-        yield f"{phrases.objective(run)} = {_value(run)}{bound}"
-        for label, others in (
-            ("Equally good", run["ties"]),
-            ("Within the sampling error", run.get("indistinct")),
-        ):
-            if others:
-                yield f"{label}: {listed((f'[{names(other, typed, MOST_NAMES)}]' for other in others), 3)}"
-    yield f"Status {run['status']}. {phrases.verdict(run)}"
-    yield from phrases.findings(run)
-    yield from _requirements(run["requirements"])
-    yield f"Method {run['method']}: {phrases.counted(run['evaluated'], 'design')} in {run['seconds']:.1f} s."
-    yield from (note for note in run["notes"] if note not in phrases.findings(run))
-    if "front" not in run:
-        yield from _details(run["details"], phrases.before(run), flows)
+
+
+def _purchases(decision: Decision) -> Parts:
+    run = decision.run
+    if len(run["sensors"]) > MOST_PURCHASES:
+        columns = decision.purchases_by_type()
+        yield ""
+        yield from table(columns, list(columns)[1:])
+        yield "The places are in report.html and designs.csv."
+        return
+    if run["sensors"] and (words.is_priced(run) or run.get("replaced")):
+        columns = decision.purchase_list()
+        yield ""
+        yield from table(columns, [title for title in columns if title.startswith(("price", "period"))])
+    for label, key in (("Equally good", "ties"), ("Within the sampling error", "indistinct")):
+        if run.get(key):
+            yield f"{label}: {listed((f'[{names(other, decision.typed)}]' for other in run[key]), 3)}"
 
 
 def _front(run: Run, typed: bool) -> Parts:
     front, knee = run["front"], run["knee"]
     rows = sorted({knee, *(round(step * (len(front) - 1) / 19) for step in range(20))})
-    columns = {
-        name: [_number(front[row]["values"][k]) for row in rows] for k, name in enumerate(run["objectives"])
+    values = {
+        heading(name, phrases.objective_unit(run, k)): [_number(front[row]["values"][k]) for row in rows]
+        for k, name in enumerate(run["objectives"])
     }
-    columns |= {"sensors": [names(front[row]["sensors"], typed, MOST_NAMES) for row in rows]}
-    yield from table(columns | {" ": ["knee" if row == knee else "" for row in rows]}, run["objectives"])
+    columns = values | {"sensors": [names(front[row]["sensors"], typed, MOST_NAMES) for row in rows]}
+    yield from table(columns | {" ": ["knee" if row == knee else "" for row in rows]}, list(values))
     part = f" ({len(rows)} shown)" * (len(rows) < len(front))
-    size, volume = phrases.counted(len(front), "design"), _number(run["hypervolume"])
-    yield f"\nThe front has {size}{part}; hypervolume {volume}."
+    yield f"\nThe front has {counted(len(front), 'design')}{part}; hypervolume {_number(run['hypervolume'])}."
 
 
-def _requirements(records: Sequence[Run]) -> Parts:
-    for record in records:
-        limit = "" if record.get("relative") else f", at most {phrases.limit(record)}"
-        yield f"{record['name']}: {phrases.achieved(record, DIGITS)}{limit}"
+def _figures(columns: Columns) -> Parts:
+    """A table of names and then figures, without the columns that the terminal is too narrow for."""
+    reach = itertools.accumulate(least_width(*column) + 2 for column in columns.items())
+    fitting = list(columns)[: max(sum(edge - 2 <= console().width for edge in reach), 2)]
+    yield from table({title: columns[title] for title in fitting}, fitting[1:])
+    if len(fitting) < len(columns):
+        yield f"A wider terminal also shows: {'; '.join(list(columns)[len(fitting) :])}."
 
 
-def _details(details: Mapping[str, Any], before: Mapping[str, Any], flows: Mapping[str, float]) -> Parts:
-    if variables := details.get("variables"):
-        columns = phrases.variables(variables, before, flows)
-        reach = itertools.accumulate(least_width(*column) + 2 for column in columns.items())
-        fitting = list(columns)[: max(sum(edge - 2 <= console().width for edge in reach), 2)]
+def _outcomes(decision: Decision) -> Parts:
+    """The requirements, the scenarios, and the variables that the main criterion asks about."""
+    run, details = decision.run, decision.run["details"]
+    required, main = outcomes.requirements(run), outcomes.main_criterion(run)
+    for requirement in required:
+        checks = requirement.tightest(MOST_VARIABLES)
+        yield f"\nRequired: {requirement.title}"
+        yield from _figures(requirement.columns(checks))
+        if len(checks) < len(requirement.checks):
+            yield f"These are nearest to their limits, of {len(requirement.checks):,}."
+    if columns := outcomes.scenarios(run):
         yield ""
-        yield from table({heading: columns.pop(heading) for heading in fitting}, fitting[1:])
-        if columns:
-            yield f"A wider terminal also shows: {'; '.join(columns)}."
+        yield from _figures(columns)
+    is_shown = main is not None and main.requirement is not None and required[main.requirement].by_variable
+    if not is_shown and (every := outcomes.asked(details)):
+        rows = outcomes.least_certain(every, MOST_VARIABLES if len(every) <= MOST_VARIABLES else 10)
+        yield (
+            "" if len(rows) == len(every) else f"\nThe {len(rows)} least certain of {len(every):,} variables:"
+        )
+        yield from _figures(outcomes.variables(rows, outcomes.sds_before(run), decision))
     for key, value in details.items():
-        is_figure = isinstance(value, bool | int | float | str) and key != "standard_error"
-        if is_figure or (key == "not_estimable" and value):
-            text = phrases.shown(value) if is_figure else listed(value, MOST_ROWS)
-            yield f"{key.replace('_', ' ')}: {text}"
+        if isinstance(value, bool | int | float | str) and key != "standard_error":
+            yield f"{key.replace('_', ' ')}: {phrases.shown(value)}"
+    if details.get("not_estimable"):
+        yield f"not estimable: {listed(details['not_estimable'], MOST_ROWS)}"
     yield from details.get("notes", [])
 
 
-def designs(objectives: Sequence[str], given: Sequence[str], records: Sequence[Run]) -> Parts:
+def designs(
+    objectives: Sequence[str], given: Sequence[str], records: Sequence[Run], config: Mapping[str, Any]
+) -> Parts:
     """What `snd evaluate` found."""
 
     def value(record: Run, index: int) -> str:
-        own = record["values"][index]
-        return "inf" if own is None else _number(own) if index else _value(record)
+        figure = record["values"][index]
+        return "inf" if figure is None else _number(figure) if index else _pastable(phrases.value_of(record))
 
-    columns = {"design": [name or "none" for name in given]}
-    columns |= {name: [value(record, index) for record in records] for index, name in enumerate(objectives)}
-    columns |= {"cost": [money(record["cost"]) for record in records]}
+    figures = {
+        heading(name, phrases.objective_unit(records[0], index)): [value(record, index) for record in records]
+        for index, name in enumerate(objectives)
+    }
+    figures[heading("cost", phrases.currency(records[0]))] = [money(record["cost"]) for record in records]
+    columns = {"design": [name or "none" for name in given]} | figures
     columns |= {"feasible": [phrases.shown(record["feasible"]) for record in records]}
     columns |= {"not estimable": [listed(record["details"].get("not_estimable", [])) for record in records]}
-    yield from table(columns, (*objectives, "cost"), most=len(records))
+    yield from table(columns, list(figures), most=len(records))
     if len(records) == 1:
-        yield from _requirements(records[0]["requirements"])
-        yield from _details(records[0]["details"] | {"not_estimable": []}, {}, {})
+        details = records[0]["details"] | {"not_estimable": []}
+        run = {**records[0], "objectives": objectives, "details": details}
+        yield from _outcomes(Decision(run, config, typed=True))
 
 
 def comparison(found: Mapping[str, Any]) -> Parts:
     """What `snd compare` found."""
-    rows, weights = found["rows"], sorted(found["weights"], key=lambda own: -own["weight"])
-    yield Text(printable(found["title"]) + "\n", "bold")
+    rows, weights = found["rows"], sorted(found["weights"], key=lambda candidate: -candidate["weight"])
+    if found["title"]:
+        yield Text(printable(found["title"]) + "\n", "bold")
     if found["sweep"]:
-        yield f"The first run of the sweep: {phrases.settings(found['sweep'])}. --set picks another.\n"
+        settings = sweeps.sentence(sweeps.in_words(found["sweep"], found["config"]))
+        yield f"The first run of the sweep: {settings}. --set picks another.\n"
     columns = {
         "method": [row["method"] for row in rows],
-        found["objective"]: [_number(row["value"]) for row in rows],
+        heading(found["objective"], phrases.objective_unit(found)): [_number(row["value"]) for row in rows],
     }
     columns |= {key: [_number(row[key], 3) for row in rows] for key in ("gap", "evaluated", "seconds")}
     yield from table(columns | {"status": [row["status"] for row in rows]}, list(columns)[1:])
     yield "\nThe gap is from the best bound. Times include compiling, unless that was cached."
-    yield from found["notes"]
+    yield from Decision(found, found["config"], typed=True).notes
     typed = phrases.several_types(weights)
-    if shown := [own for own in weights if own["chosen"] or own["weight"] >= 0.005]:
+    if shown := [candidate for candidate in weights if candidate["chosen"] or candidate["weight"] >= 0.005]:
         yield ""
         beside = {
-            "candidate": [sensor_name(own, typed) for own in shown],
-            "relaxed weight": [f"{own['weight']:.3f}" for own in shown],
-            "best design": [str(int(own["chosen"])) for own in shown],
+            "candidate": [sensor_name(candidate, typed) for candidate in shown],
+            "relaxed weight": [f"{candidate['weight']:.3f}" for candidate in shown],
+            "best design": [str(int(candidate["chosen"])) for candidate in shown],
         }
         yield from table(beside, list(beside)[1:])

@@ -18,22 +18,33 @@ Parts = Iterator[RenderableType]
 
 def console() -> Console:
     """Standard output. A file or a pipe has no width, so nothing there is wrapped."""
-    return Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 10_000)
+    return Console(
+        highlight=False,
+        markup=False,
+        emoji=False,
+        force_jupyter=False,
+        width=None if sys.stdout.isatty() else 10_000,
+    )
 
 
 def least_width(heading: str, cells: Sequence[str]) -> int:
-    """That of a column in which no cell, and no word of the heading, is split."""
+    """The least width of a column in which no cell, and no word of the heading, is split."""
     return max(map(len, [*cells, *heading.split()]), default=0)
 
 
-def show(parts: Iterable[RenderableType]) -> None:
-    output = console()
+def rendered(parts: Iterable[RenderableType], styled: bool = True) -> str:
+    """The parts as lines of text. Unless `styled`, they have no escape codes and are never wrapped."""
+    output = console() if styled else Console(width=10_000, color_system=None, force_jupyter=False)
     with output.capture() as captured:
         for part in parts:
             plain = Text("\n".join(map(printable, part.split("\n")))) if isinstance(part, str) else part
             output.print(plain, crop=False)
+    return "\n".join(line.rstrip() for line in captured.get().split("\n"))
+
+
+def show(parts: Iterable[RenderableType]) -> None:
     try:
-        print("\n".join(line.rstrip() for line in captured.get().split("\n")), end="", flush=True)
+        print(rendered(parts), end="", flush=True)
     except BrokenPipeError:  # as after `| head`: the reader has seen enough, but the files are still wanted
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 

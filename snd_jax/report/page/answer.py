@@ -1,0 +1,136 @@
+"""The top of a run's section: what to buy, what it costs, what it achieves and how sure that is."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+from snd_jax.report import decision as words
+from snd_jax.report import outcomes, phrases
+from snd_jax.report.decision import Decision
+from snd_jax.report.outcomes import Check, Requirement
+from snd_jax.report.page.markup import Html, folded, in_the_files, joined, prose, table, tag, tiles
+from snd_jax.report.phrases import Run, counted, has_design, money, names, number, with_unit
+
+MOST_PURCHASES = 30  # in a table; more are counted by type, and listed further down
+MOST_LISTED = 5000
+MOST_CHECKS = 15  # of one requirement, before the rest are folded away
+MOST_FOLDED = 2000
+
+_STATUS = {
+    "optimal": "proved best",
+    "feasible": "not proved",
+    "infeasible": "infeasible",
+    "unknown": "none found",
+}
+
+
+def badge(run: Run) -> Html:
+    text = "proved front" if run.get("front") and run["status"] == "optimal" else _STATUS[run["status"]]
+    return tag(f"span.badge.{run['status']}", text)
+
+
+def answer(decision: Decision) -> Html:
+    run = decision.run
+    head = joined(tag("h2", words.headline(run), " ", badge(run)), tag("p.verdict", words.verdict(run)))
+    if not has_design(run):
+        return joined(head, (tag("p", prose(note)) for note in decision.findings))
+    knee = (
+        f"This design is the knee of a front of {counted(len(run.get('front', ())), 'design')}, listed below."
+    )
+    sides = _purchases(decision), joined(_requirements(run), _scenarios(run))
+    installed = f"Already installed: {names(run.get('installed', ()), decision.typed, 60)}."
+    return joined(
+        head,
+        tag("p", knee) if run.get("front") else None,
+        None if words.minimises_cost(run) else _objectives(run),
+        tag("div.sides", (tag("div", side) for side in sides if side)),
+        tag("p.note", installed) if run.get("installed") else None,
+    )
+
+
+def _objectives(run: Run) -> Html | None:
+    figures: dict[str, str | None] = {
+        phrases.objective(run, index): with_unit(number(value), phrases.objective_unit(run, index))
+        for index, value in enumerate(outcomes.objective_values(run))
+    }
+    figures[phrases.objective(run)] = words.value(run)
+    main, before = outcomes.main_criterion(run), (run.get("before") or {}).get("value")
+    if main is not None and main.requirement is None and before is not None and run["sensors"]:
+        figures[f"{main.name} " * (len(figures) > 1) + "with no new sensor"] = main.text(before)
+    if run["status"] != "optimal" and run.get("bound") is not None and not run.get("front"):
+        figures["proved lower bound"] = words.bound(run)
+    if run.get("ties"):
+        figures["equally good designs"] = f"{len(run['ties']):,} more"
+    return tiles(figures)
+
+
+def _purchases(decision: Decision) -> Html | None:
+    run = decision.run
+    if not run["sensors"]:
+        return None
+    is_long = len(run["sensors"]) > MOST_PURCHASES
+    columns = decision.purchases_by_type() if is_long else decision.purchase_list()
+    first, *_, last = columns
+    total = {first: "total", last: money(run["cost"])} if last.startswith("price") else None
+    return joined(
+        tag("h3", "What to buy"),
+        table(
+            columns, ("place", "from → to", "sensor", "replaces"), total if len(columns[first]) > 1 else None
+        ),
+        tag("p.note", "Their places are listed below, under “Where to install them”.") if is_long else None,
+    )
+
+
+def long_purchase_list(decision: Decision) -> Html | None:
+    """The places of the new sensors by type, if there are too many for the table at the top."""
+    sensors = decision.run["sensors"]
+    if len(sensors) <= MOST_PURCHASES:
+        return None
+    by_type = defaultdict[str, list[Html]](list)
+    for sensor in sensors[:MOST_LISTED]:
+        by_type[sensor["sensor"]].append(tag("li", names([sensor], typed=False)))
+    replaced = decision.run.get("replaced")
+    return joined(
+        tag("h3", "Where to install them"),
+        ([tag("p", tag("b", kind), " at:"), tag("ul.places", items)] for kind, items in by_type.items()),
+        in_the_files(len(sensors) - MOST_LISTED, "designs.csv"),
+        tag("p", f"They replace: {names(replaced, True, MOST_LISTED)}.") if replaced else None,
+    )
+
+
+def _checks(requirement: Requirement, checks: list[Check]) -> Html:
+    def judged(check: Check, figure: float) -> Any:
+        if math.isnan(figure):
+            return "–"
+        mark = " ✓" if check.meets(figure) else " ✗"
+        return tag("span.good" if check.meets(figure) else "span.bad", check.text(figure), mark)
+
+    columns: dict[str, Any] = requirement.columns(checks)
+    columns["before"] = [judged(check, check.before) for check in checks]
+    columns["after"] = [judged(check, check.after) for check in checks]
+    return table(columns, left=("variable",))
+
+
+def _requirements(run: Run) -> Html | None:
+    parts: list[Any] = []
+    for requirement in outcomes.requirements(run):
+        first = requirement.tightest(MOST_CHECKS)
+        parts += [tag("h4", requirement.title), _checks(requirement, first)]
+        if rest := [check for check in requirement.checks if check not in first]:
+            parts += [
+                tag(
+                    "p.note",
+                    f"These are nearest to their limits. The other {len(rest):,} meet theirs too.",
+                ),
+                folded(
+                    "Show them",
+                    _checks(requirement, rest[:MOST_FOLDED]),
+                    in_the_files(len(rest) - MOST_FOLDED),
+                ),
+            ]
+    return joined(tag("h3", "Requirements, before and after"), parts) if parts else None
+
+
+def _scenarios(run: Run) -> Html | None:
+    columns = outcomes.scenarios(run)
+    return joined(tag("h3", "In each scenario"), table(columns, left=("scenario",))) if columns else None

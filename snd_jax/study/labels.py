@@ -1,0 +1,111 @@
+"""Units and plain-language names for a result's figures, worked out from its resolved config."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from snd_jax.study.sweep import config_of
+
+Record = dict[str, Any]
+
+# What each criterion measures. Any other criterion goes by its own name.
+MEANINGS = {
+    "cost": "cost of the new sensors",
+    "count": "number of new sensors",
+    "a": "total variance",
+    "g": "largest variance",
+    "d": "log det covariance",
+    "e": "−least information",
+    "t": "−total information",
+    "kld": "divergence",
+    "sampled_kld": "sampled divergence",
+    "kalman": "filtered variance",
+    "multirate": "summed variance",
+    "loss": "expected loss",
+    "loss_plus_cost": "expected loss plus cost",
+    "gramian": "−observability",
+}
+REQUIREMENT_NAME = re.compile(r"require\.(\d+)(?: \(\w+\))?")
+
+_IN_CURRENCY = ("cost", "loss", "loss_plus_cost")
+_DEVIATIONS = ("precision", "residual_precision", "accuracy")
+_VARIANCES = ("a", "g", "kalman", "multirate")
+
+
+def tables(config: Mapping[str, Any], key: str) -> list[Record]:
+    """The `objective` or `require` tables of a resolved config."""
+    given = config.get(key, [])
+    return [given] if isinstance(given, dict) else given
+
+
+def units(config: Mapping[str, Any]) -> dict[str, str | None]:
+    """The unit of the flows and the currency, each None if the config does not say."""
+    return {"flow": config.get("plant", {}).get("flow_unit"), "currency": config.get("currency")}
+
+
+def unit_of(table: Mapping[str, Any], config: Mapping[str, Any]) -> str | None:
+    """The unit of a criterion's value. None if it has none, mixes several, or the config does not say."""
+    criterion, plant = table.get("criterion"), config.get("plant", {})
+    if criterion in _IN_CURRENCY:
+        return config.get("currency")
+    if criterion in _DEVIATIONS and table.get("percent", True):
+        return "%"
+    if not (flow := plant.get("flow_unit")) or "weights" in table:
+        return None
+    if "of" in table:
+        only_flows = set(map(str, table["of"])) <= {stream["name"] for stream in plant.get("streams", ())}
+    else:
+        only_flows = not plant.get("tanks") and not plant.get("components")
+    if only_flows and criterion in _DEVIATIONS:
+        return flow
+    return f"({flow})²" if only_flows and criterion in _VARIANCES else None
+
+
+def requirement_labels(config: Mapping[str, Any]) -> list[str]:
+    """A distinct name for each requirement, such as "precision of feed and purge"."""
+    labels = []
+    for table in tables(config, "require"):
+        words = MEANINGS.get(table.get("criterion", ""), table.get("criterion", "value").replace("_", " "))
+        if names := table.get("of"):
+            words += (
+                f" of {' and '.join(map(str, names)) if len(names) <= 2 else f'{len(names):,} variables'}"
+            )
+        labels.append(table.get("name") or words)
+    return [
+        f"{label} (requirement {number})" if labels.count(label) > 1 else label
+        for number, label in enumerate(labels, 1)
+    ]
+
+
+def _labelled_requirement(record: Record, config: Mapping[str, Any]) -> Record:
+    match, given = REQUIREMENT_NAME.match(record["name"]), tables(config, "require")
+    if not match or (number := int(match[1])) >= len(given):
+        return record
+    table = given[number]
+    added = {
+        "label": requirement_labels(config)[number],
+        "criterion": table["criterion"],
+        "unit": unit_of(table, config),
+    }
+    return record | added | ({"limits": table["at_most"]} if record.get("relative") else {})
+
+
+def labelled(record: Record, config: Mapping[str, Any]) -> Record:
+    """A run's or a design's record, with `units` if any is known, and with its requirements described."""
+    objectives = [unit_of(table, config) for table in tables(config, "objective")]
+    record = dict(record)
+    if any(objectives) or any(units(config).values()):
+        flows = {stream["name"] for stream in config.get("plant", {}).get("streams", ())}
+        only_flows = all(row["name"] in flows for row in record.get("details", {}).get("variables", ()))
+        variables = units(config)["flow"] if only_flows else None
+        record["units"] = units(config) | {"objectives": objectives, "variables": variables}
+    if record.get("requirements"):
+        record["requirements"] = [_labelled_requirement(row, config) for row in record["requirements"]]
+    return record
+
+
+def labelled_result(result: Record) -> Record:
+    """The contents of result.json, with `units` and with every run labelled."""
+    runs = [labelled(run, config_of(result, index)) for index, run in enumerate(result["runs"])]
+    head = {key: value for key, value in result.items() if key not in ("config", "runs")}
+    return head | {"units": units(result["config"]), "config": result["config"], "runs": runs}
