@@ -37,7 +37,15 @@ FIGURES = {
 # Autotuning needs a card, and without it some of Triton's matrix products do not compile.
 OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 # Instructions that only name or regroup buffers, and those that run other computations.
-BOOKKEEPING = ("parameter", "constant", "bitcast", "tuple", "get-tuple-element", "after-all", "add-dependency")
+BOOKKEEPING = (
+    "parameter",
+    "constant",
+    "bitcast",
+    "tuple",
+    "get-tuple-element",
+    "after-all",
+    "add-dependency",
+)
 CONTROL = ("while", "conditional", "call")
 
 
@@ -106,5 +114,7 @@ def count(function: Callable[..., Any], *arguments: Any) -> Counts:
         with _named_card():
             return function(*values)
 
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype, sharding=_card()), arguments)
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype, sharding=_card()), arguments
+    )
     return count_module(jax.jit(full_precision(on_card)).lower(*shapes).compile(OPTIONS).as_text())

@@ -10,9 +10,9 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from snd_jax.execution.chunks import fitted, map_first, on_cpu, staggered
 from snd_jax.kernels.pytree import pytree, static
 
 Step = Callable[[Any, Any], Any]
+Item = TypeVar("Item")
+T = TypeVar("T")
 
 # On a CPU one call takes a slab: a fixed number of chunks. These bound its padding and the time of a call.
 SLAB_CHUNKS = 64
@@ -53,6 +55,24 @@ def lane_count() -> int:
 @functools.cache
 def _threads(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="snd-lane")
+
+
+def pipelined(work: Callable[[Item], T], items: Iterable[Item]) -> Iterator[T]:
+    """`work(item)` for each item. A GPU starts on the next one while the caller deals with the last answer.
+
+    An item is drawn only when the work before it has ended. `work` may run on another thread, so it must not
+    touch what the caller changes. A CPU has no idle device to use, and takes the items strictly in turn.
+    """
+    if on_cpu():
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(1, thread_name_prefix="snd-ahead") as thread:
+        started = (thread.submit(work, item) for item in items)
+        running = next(started, None)
+        while running is not None:
+            answer = running.result()
+            running = next(started, None)
+            yield answer
 
 
 def _program(step: Step, shared: Any, part: Any, mesh: Mesh | None) -> Any:

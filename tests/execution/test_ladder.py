@@ -75,6 +75,21 @@ def test_one_part_is_started_before_the_last_is_fetched(monkeypatch):
     assert [sums[0] for sums, _ in lanes.map_lanes(scaled_sums, np.float64(2), parts, fetch)] == [6, 12]
 
 
+def test_a_gpu_starts_the_next_item_while_the_caller_holds_the_last_answer(calls):
+    started = [threading.Event() for _ in range(3)]
+    answers = lanes.pipelined(lambda item: started[item].set() or 10 * item, range(3))
+    assert next(answers) == 0
+    assert started[1].wait(60)
+    assert not started[2].is_set()
+    assert list(answers) == [10, 20]
+
+
+def test_a_cpu_takes_the_items_in_turn():
+    done = []
+    next(lanes.pipelined(done.append, range(3)))
+    assert done == [0]
+
+
 @pytest.mark.parametrize(
     "error",
     [
