@@ -1,24 +1,32 @@
 """From a checked config to its network and its problem."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from snd_jax.config import catalogue
+import numpy as np
+
+from snd_jax.arrays import Ints
+from snd_jax.config import catalogue, limits, scenarios
 from snd_jax.config.model import Config
 from snd_jax.config.tables.base import CriterionTable
 from snd_jax.errors import InputError, InputWarning, located
+from snd_jax.plants.base import Plant, positions
 from snd_jax.plants.candidates import Network
+from snd_jax.plants.linear import LinearPlant
 from snd_jax.plants.state_space import Dynamic
 
 if TYPE_CHECKING:
     from snd_jax.criteria.base import Criterion
-    from snd_jax.problem import Problem
+    from snd_jax.problem import Problem, Requirement
 
 T = TypeVar("T")
 
 KEPT = 32
 IN_TIME = ("multirate", "observability", "kalman")  # the criteria that look at a sensor's period
+PRICES = ("cost", "count")  # the same in every scenario, and counted by candidate, not by reading
+OF_PRIMARIES = ("d", "e", "t", "kld", "sampled_kld")  # their `of` defaults to the plant's primaries
 
 
 def _tables(config: Config) -> list[tuple[str, CriterionTable]]:
@@ -30,101 +38,204 @@ def _tables(config: Config) -> list[tuple[str, CriterionTable]]:
     ]
 
 
+@contextmanager
+def _in_scenario(config: Config, number: int) -> Iterator[None]:
+    """Name the scenario in errors and in warnings."""
+    where = f"scenarios.{number} ({config.scenarios[number].name!r})"
+    with warnings.catch_warnings(record=True) as caught, located(where):
+        warnings.simplefilter("always")
+        yield
+    for warning in caught:
+        warnings.warn(f"{where}: {warning.message}", warning.category, stacklevel=3)
+
+
+def _horizon(config: Config) -> int | None:
+    """The number of steps for which samples are paid."""
+    horizons = {table.sampling_horizon() for table in config.objective + config.require} - {None}
+    if len(horizons) > 1 and any(sensor.sample_cost is not None for sensor in config.sensors):
+        raise InputError("The criteria differ in `horizon`, so it is unclear which samples are paid for.")
+    return next(iter(horizons), None)
+
+
 class Builder:
     """Builds problems, and keeps what the runs of a sweep share: plants, candidates and criteria."""
 
     def __init__(self) -> None:
         self._kept: list[tuple[Any, Any]] = []
+        self._room = KEPT
 
     def _once(self, key: Any, build: Callable[[], T]) -> T:
-        for known, built in self._kept:
+        for index, (known, built) in enumerate(self._kept):
             if known == key:
+                # Keep the newer key: comparing an object with itself is much quicker than with an equal one.
+                self._kept = [(key, built), *self._kept[:index], *self._kept[index + 1 :]]
                 return built
         built = build()
-        self._kept = [(key, built), *self._kept[:KEPT]]
+        self._kept = [(key, built), *self._kept[: self._room]]
         return built
 
+    def _plant(self, config: Config) -> Plant:
+        try:
+            return self._once(config.plant, config.plant.build)
+        except InputError as error:  # one that names an entry, such as plant.equations.0, is located already
+            raise InputError(str(error) if str(error).startswith("plant.") else f"plant: {error}") from None
+
+    def _offer(self, config: Config) -> catalogue.Offer:
+        plant, streams = self._plant(config), getattr(config.plant, "streams", [])
+        per_place, horizon = config.limits.per_place, _horizon(config)
+        key = ("offer", plant, config.sensors, per_place, horizon)
+        return self._once(key, lambda: catalogue.offer(plant, config.sensors, streams, per_place, horizon))
+
     def network(self, config: Config) -> Network:
-        """The plant and its candidates. For most plants this needs no JAX."""
-        with located("plant"):
-            plant = self._once(config.plant, config.plant.build)
-        horizons = {table.sampling_horizon() for table in config.objective + config.require} - {None}
-        if len(horizons) > 1 and any(sensor.sample_cost is not None for sensor in config.sensors):
-            raise InputError("The criteria differ in `horizon`, so it is unclear which samples are paid for.")
+        """The plant and its candidates, outside any scenario. For most plants this needs no JAX."""
+        self._room = max(self._room, KEPT * len(config.scenarios) // 2)
+        offer = self._offer(config)
         in_time = any(table.criterion in IN_TIME for table in config.objective + config.require)
         if not in_time and any(len(sensor.periods or ()) > 1 for sensor in config.sensors):
             message = (
                 "`periods` makes no difference to these criteria. `multirate` weighs how often to sample."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-        limits, horizon = config.limits, next(iter(horizons), None)
+        state = config.limits.installed, config.limits.forbidden, config.limits.replace
+        return self._once((offer, *state), lambda: catalogue.equipped(offer, *state))
 
-        def build() -> Network:
-            streams = getattr(config.plant, "streams", [])
-            network, installed = catalogue.network(plant, config.sensors, streams, limits.per_place, horizon)
-            with located("limits.installed"):
-                named = network.mask(limits.installed)
-            # A sensor that both the stream table and [limits] install is one sensor.
-            with located(
-                "plant.streams: an installed meter needs its noise, or its type in limits.installed"
-            ):
-                extra = [name for name in installed if not named[network.matching(name)].any()]
-                network.mask(extra)
-            with located("limits"):
-                network = network.restricted(extra + limits.installed, limits.forbidden)
-            return catalogue.priced(network, config.sensors, streams)
+    def _scenario(self, config: Config, number: int, network: Network) -> tuple[Network, Ints]:
+        """A scenario's network, and the number of each of its candidates in the common `network`."""
+        offer, common = self._offer(config.in_scenarios[number]), self._offer(config)
+        return self._once((offer, network), lambda: scenarios.matched(offer, common, network))
 
-        key = (plant, config.sensors, limits.installed, limits.forbidden, limits.per_place, horizon)
-        return self._once(key, build)
+    def notes(self, config: Config) -> list[str]:
+        """What building the plant, or each scenario's, changed in the input: how far nominal values moved."""
+        prefixes = [f"In scenario {scenario.name!r}: " for scenario in config.scenarios] or [""]
+        return [
+            prefix + note
+            for prefix, case in zip(prefixes, config.in_scenarios or [config], strict=True)
+            for note in getattr(self._plant(case), "notes", ())
+        ]
 
     def checked(self, config: Config) -> Network:
         """The network, after those checks of the question that need no JAX."""
         network, count = self.network(config), config.limits.count
-        if count is not None and count > (room := int((network.fullest() & ~network.installed).sum())):
-            raise InputError(
-                f"limits: `count` is {count}, but there is room for only {room} new sensors. Lower it, or "
-                "raise `per_place`."
+        if count is not None:
+            free = network.per_place - network.held(network.installed & ~network.replaceable)
+            offered = np.bincount(network.at[network.purchasable], minlength=len(free))
+            if count > (room := int(np.minimum(free, offered).sum())):
+                raise InputError(
+                    f"limits: `count` is {count}, but there is room for only {room} new sensors. "
+                    "Lower it, or raise `per_place`."
+                )
+        limits.rows(config.limits, network)
+        if len(config.scenarios) == 1:
+            message = (
+                "There is one scenario, and the design is for it alone. To design for the config as it "
+                "stands too, add a second [[scenarios]] table with only a `name`."
             )
-        for where, table in _tables(config):
-            plant: Any = network.plant
-            with located(where):
-                if table.criterion in IN_TIME and isinstance(plant, Dynamic):
-                    plant = self._once((plant, "in time"), plant.dynamics)
-                if (names := getattr(table, "of", None)) and hasattr(plant, "combinations"):
-                    plant.combinations(names)
+            warnings.warn(message, InputWarning, stacklevel=2)
+        for number, case in enumerate(config.in_scenarios):
+            with _in_scenario(config, number):
+                self._check_variables(case, self._scenario(config, number, network)[0].plant)
+        if not config.scenarios:
+            self._check_variables(config, network.plant)
         return network
 
-    def _criterion(self, table: CriterionTable, network: Network) -> "Criterion":
-        return self._once((network, table.model_copy(update={"at_most": None})), lambda: table.build(network))
+    def _check_variables(self, config: Config, plant: Plant) -> None:
+        for where, table in _tables(config):
+            model: Any = plant
+            with located(where):
+                if table.criterion in IN_TIME and isinstance(plant, Dynamic):
+                    model = self._once((plant, "in time"), plant.dynamics)
+                if (names := getattr(table, "of", None)) and isinstance(model, LinearPlant):
+                    positions("of", names, model.variables + model.places)
+                elif names and hasattr(model, "combinations"):
+                    model.combinations(names)
+
+    def _built(self, table: CriterionTable, network: Network, numbers: Ints, size: int) -> "Criterion":
+        """The criterion of a network whose candidates have these `numbers` among the problem's `size`."""
+        by_candidate = table.criterion in PRICES or getattr(table, "takes_bundles", False)
+
+        def build() -> "Criterion":
+            criterion = table.build(network if by_candidate else network.readings)
+            from snd_jax.criteria.bundles import bundled
+
+            return bundled(criterion, numbers if by_candidate else numbers[network.owners], size=size)
+
+        return self._once((network, table.model_copy(update={"at_most": None, "over": "mean"})), build)
+
+    def _criteria(self, config: Config, position: int, network: Network) -> dict[str, "Criterion"]:
+        """The criterion at `position` among the objectives and requirements, in each scenario by its name."""
+        (where, table), size = _tables(config)[position], len(network.candidates)
+        if not config.scenarios or table.criterion in PRICES:
+            with located(where):
+                return {"": self._built(table, network, np.arange(size), size)}
+        found = {}
+        for number, case in enumerate(config.in_scenarios):
+            with _in_scenario(config, number), located(where):
+                table, (local, numbers) = _tables(case)[position][1], self._scenario(config, number, network)
+                if table.criterion in OF_PRIMARIES and getattr(table, "of", None) is None:
+                    # Values are comparable only if they are of the same variables.
+                    usual, here = (getattr(net.plant, "primaries", ()) for net in (network, local))
+                    if usual != here and len(usual) == len(here) and set(usual) <= set(local.position):
+                        table = table.model_copy(update={"of": list(usual)})
+                found[config.scenarios[number].name] = self._built(table, local, numbers, size)
+        return found
+
+    def _objective(self, config: Config, number: int, network: Network) -> "Criterion":
+        criteria = self._criteria(config, number, network)
+        if "" in criteria:
+            return criteria[""]
+        from snd_jax.criteria.scenarios import mean, worst
+
+        if config.objective[number].over == "worst":
+            return worst(criteria)
+        return mean(criteria, [scenario.weight for scenario in config.scenarios])
+
+    def _requirement(self, config: Config, number: int, network: Network) -> "Requirement":
+        """One requirement that holds in every scenario. If limits differ, it is of the worst ratio."""
+        criteria = self._criteria(config, len(config.objective) + number, network)
+        from snd_jax.criteria.scenarios import worst
+        from snd_jax.problem import Requirement
+
+        name = f"require.{number} ({config.require[number].criterion})"
+        at_most: list[Any] = [case.require[number].at_most for case in config.in_scenarios or [config]]
+        with located(f"require.{number}"):
+            if "" in criteria:
+                return Requirement(criteria[""], min(at_most), name=name)
+            if all(limit == at_most[0] for limit in at_most):
+                return Requirement(worst(criteria), at_most[0], name=name)
+            parts = [Requirement(*pair) for pair in zip(criteria.values(), at_most, strict=True)]
+            if min(scales := [part.at_most for part in parts]) <= 0:
+                raise InputError("`at_most` differs between the scenarios, so it must be positive in each.")
+            ratios = {scenario: part.criterion for scenario, part in zip(criteria, parts, strict=True)}
+            requirement = Requirement(worst(ratios, scales=scales), 1.0, name=name)
+            requirement.relative = True
+            return requirement
 
     def problem(self, config: Config) -> "Problem":
         """The problem, whose `model` is the network."""
         network = self.network(config)
+        rows = limits.rows(config.limits, network)
         objectives = {}
-        for number, (where, table) in enumerate(_tables(config)[: len(config.objective)]):
+        for number, table in enumerate(config.objective):
             repeated = sum(other.criterion == table.criterion for other in config.objective) > 1
             name = f"{table.criterion}.{number}" if repeated else table.criterion
-            with located(where):
-                objectives[name] = self._criterion(table, network)
-        from snd_jax.problem import Problem, Requirement
+            objectives[name] = self._objective(config, number, network)
+        require = [self._requirement(config, number, network) for number in range(len(config.require))]
+        from snd_jax.problem import Problem
 
-        require = []
-        for number, table in enumerate(config.require):
-            with located(f"require.{number}"):
-                name = f"require.{number} ({table.criterion})"
-                limit: Any = table.at_most
-                require.append(Requirement(self._criterion(table, network), limit, name=name))
+        replaceable = network.replaceable
+        kinds = zip((candidate.kind for candidate in network.candidates), replaceable.tolist(), strict=True)
         with located("limits"):
             return Problem(
                 objectives,
-                count=config.limits.count,
+                count=None if replaceable.any() else config.limits.count,  # or else it is among the rows
                 costs=network.costs,
                 budget=config.limits.budget,
                 require=require,
-                installed=network.installed,
+                installed=network.installed & ~replaceable,
                 forbidden=network.forbidden,
                 places=[candidate.place for candidate in network.candidates],
                 per_place=network.per_place,
-                kinds=[candidate.kind for candidate in network.candidates],
+                kinds=list(kinds),
                 model=network,
+                constraints=limits.constraints(rows, len(network.candidates)),
             )

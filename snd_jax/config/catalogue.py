@@ -1,26 +1,30 @@
-"""From [[sensors]] tables and a stream table's own columns to the candidates of a plant."""
+"""From [[sensors]] tables and the columns of a stream table to the candidates of a plant."""
 
 import dataclasses
-import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
 from snd_jax import arrays
-from snd_jax.config.tables.base import Figures, Name
+from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.config.tables.base import Figures, Name, Names
 from snd_jax.config.tables.noise import NoiseKeys
 from snd_jax.config.tables.steady_plants import StreamRow
 from snd_jax.errors import InputError, InputWarning, listed, located
+from snd_jax.plants.algebraic.components import ComponentPlant
 from snd_jax.plants.base import Plant, positions
 from snd_jax.plants.candidates import MOST_CANDIDATES, Candidate, Network
 
 DEFAULT_NAME = "meter"
 MOST_COST = 1e100
+MOST_CORRELATED = 20_000
 
-_POSITIVE = ("percent", "sd", "variance")
+_NOISE = ("percent", "sd", "variance")
+_FIGURES = (*_NOISE, "cost", "sample_cost", "failure_probability", "bias_sd", "bias_in_sds")
 
 
 class SensorTable(NoiseKeys):
@@ -28,8 +32,12 @@ class SensorTable(NoiseKeys):
 
     name: Name = DEFAULT_NAME
     """The name of this sensor type."""
-    at: Annotated[list[Name], Field(min_length=1)] | None = None
-    """The places where it fits; default: every place."""
+    at: Names | None = None
+    """The places where it fits; default: every place of what it `reads`."""
+    reads: Name | None = None
+    """The component whose fraction it reads. Its places are then `stream.component`; default: the flow."""
+    bundle: bool = False
+    """`true` makes it a [bundle](modelling.md#bundles): one price for a reading at each place of `at`."""
     cost: Figures | None = None
     """The price of one sensor; default: the stream's `cost`, or 1."""
     periods: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1)] | None = None
@@ -45,34 +53,55 @@ class SensorTable(NoiseKeys):
 
     def _check_figures(self, places: list[str]) -> None:
         """Name the place of a wrong figure, which is more use than its position in the list."""
-        for key in (*_POSITIVE, "cost", "sample_cost", "failure_probability", "bias_sd", "bias_in_sds"):
+        for key in _FIGURES:
             if (value := getattr(self, key)) is None:
                 continue
+            if isinstance(value, list) and self.bundle and key.endswith("cost"):
+                raise InputError(f"`{key}` must be one number, because a `bundle` has one price.")
             if isinstance(value, list) and len(value) != len(places):
                 raise InputError(
                     f"`{key}` lists {len(value)}, but must be one number, or {len(places)}: one for each of "
                     f"{listed(places)}." + " `at` names other places." * (self.at is None)
                 )
             for place, figure in zip(places, value if isinstance(value, list) else [value], strict=False):
-                if figure < 0 or (figure == 0 and key in _POSITIVE):
-                    sign, where = "positive" if key in _POSITIVE else "non-negative", f" at {place!r}"
-                    raise InputError(
-                        f"`{key}` must be {sign}, but is {figure:g}{where * isinstance(value, list)}."
-                    )
+                if figure < 0:
+                    where = f" at {place!r}" * isinstance(value, list)
+                    raise InputError(f"`{key}` must be non-negative, but is {figure:g}{where}.")
                 if figure > MOST_COST and key.endswith("cost"):
                     raise InputError(
                         f"`{key}` is {figure:g}, too large to add up. To bar a sensor, use `forbidden`."
                     )
 
-    def candidates(self, plant: Plant, prices: dict[str, float], horizon: int | None) -> list[Candidate]:
-        """One candidate per place and period. `prices` are the stream table's, for want of `cost`."""
-        places = self.at or list(plant.places)
-        nominal = plant.nominal[positions("at", places, plant.places)]
+    def places(self, plant: Plant) -> list[str]:
+        """Where it fits. With `reads`, `at` may name a stream for that component's place on it."""
+        if not isinstance(plant, ComponentPlant):
+            if self.reads is not None:
+                raise InputError(
+                    f"`reads` is {self.reads!r}, but the plant has no components. List it in a flowsheet's "
+                    "`components`, or name the places in `at`."
+                )
+            return self.at or list(plant.places)
+        usual = plant.places_of(self.reads)
+        if self.at is None or self.reads is None:
+            return self.at or list(usual)
+        known = set(usual)
+        places = [f"{name}.{self.reads}" if f"{name}.{self.reads}" in known else name for name in self.at]
+        for place in places:
+            if place not in known and place in plant.places:
+                raise InputError(f"`at` names {place!r}, but the sensor `reads` {self.reads!r}.")
+        return places
+
+    def candidates(self, plant: Plant, position: Mapping[str, int], horizon: int | None) -> list[Candidate]:
+        """One candidate for each place and period, or for a bundle one for each period.
+
+        `position` numbers the plant's places. With no `cost`, their price so far is that of their samples.
+        """
+        places = self.places(plant)
+        if len(set(places)) < len(places) or not all(place in position for place in places):
+            positions("at", places, plant.places)  # says which name is wrong
         self._check_figures(places)
         with np.errstate(over="ignore"):
-            variances, models = self.noise(places, nominal)
-        if not ((variances > 1e-300) & (variances < 1e300)).all():
-            raise InputError("the noise is too small or too large to compute with. Change the units.")
+            variances, models = self.noise(places, plant.nominal[[position[place] for place in places]])
 
         def figures(key: str, default: Any = None) -> list[Any]:
             value = getattr(self, key)
@@ -80,9 +109,7 @@ class SensorTable(NoiseKeys):
                 return [default] * len(places)
             return arrays.vector(key, value, len(places), sign="non-negative").tolist()
 
-        costs, failures, biases = figures("cost", 1.0), figures("failure_probability"), figures("bias_sd")
-        if self.cost is None and prices:
-            costs = [prices.get(place, math.nan) for place in places]
+        costs, failures, biases = figures("cost", 0.0), figures("failure_probability"), figures("bias_sd")
         if self.bias_in_sds is not None:
             if self.bias_sd is not None:
                 raise InputError("give `bias_sd` or `bias_in_sds`, not both.")
@@ -93,7 +120,7 @@ class SensorTable(NoiseKeys):
             raise InputError("`sample_cost` is paid within a horizon, so a criterion must have a `horizon`.")
         periods: Sequence[int | None] = self.periods or (None,)
         per_sample = figures("sample_cost", 0.0)
-        return [
+        readings = [
             Candidate(
                 place,
                 self.name,
@@ -107,47 +134,64 @@ class SensorTable(NoiseKeys):
             for index, place in enumerate(places)
             for period in periods
         ]
+        if not self.bundle or len(places) == 1:
+            return readings
+        bundles = [tuple(readings[number :: len(periods)]) for number in range(len(periods))]
+        return [dataclasses.replace(bundle[0], bundle=bundle) for bundle in bundles]
 
 
-def network(
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """A plant's candidates in order of place, before anything is installed or given a default price."""
+
+    network: Network
+    quoted: Bools  # the candidates whose sensor type has a `cost`
+    streams: Sequence[StreamRow]
+    has_catalogue: bool
+
+
+def _stream_meters(streams: Sequence[StreamRow]) -> list[SensorTable]:
+    """The meters that the stream table describes, as one table for each way to give the noise."""
+    for row in streams:
+        if (row.percent, row.sd, row.variance).count(None) < 2:
+            keys = listed(f"`{key}`" for key in _NOISE if getattr(row, key) is not None)
+            raise InputError(
+                f"plant.streams: stream {row.name!r}: give the noise with exactly one of {keys}."
+            )
+    tables = []
+    for key in _NOISE:
+        if rows := [row for row in streams if getattr(row, key) is not None]:
+            noise: Any = {key: [getattr(row, key) for row in rows]}
+            tables.append(SensorTable.model_construct(at=[row.name for row in rows], **noise))
+    return tables
+
+
+def offer(
     plant: Plant,
     sensors: Sequence[SensorTable],
     streams: Sequence[StreamRow],
     per_place: int,
     horizon: int | None,
-) -> tuple[Network, list[str]]:
-    """The plant's candidates in order of place, and the names of those that the stream table installs.
-
-    Where the stream table has prices and leaves one out, that is NaN until `priced` has judged it.
-    """
-    prices = {row.name: row.cost for row in streams if row.cost is not None}
+) -> Offer:
+    """The candidates of the [[sensors]] tables and of the stream table."""
     tables = [
         (f"sensors.{number}" + f" ({table.name!r})" * ("name" in table.model_fields_set), table)
         for number, table in enumerate(sensors)
     ]
-    installed = []
-    for row in streams:
-        noise = row.model_dump(include={"percent", "sd", "variance"}, exclude_none=True)
-        if noise:
-            tables.append((f"plant.streams: stream {row.name!r}", SensorTable(at=[row.name], **noise)))
-        if row.installed:
-            installed.append(f"{row.name}:{DEFAULT_NAME}" if noise else row.name)
+    tables += [("plant.streams", table) for table in _stream_meters(streams)]
     if not tables:
         raise InputError(
             "No sensor is on offer. Add a [[sensors]] table with `percent`, `sd` or `variance`, "
             "or such a column to the stream table."
         )
-
-    if prices and all(table.cost is not None for _, table in tables):
-        message = "The streams' `cost` is not used, because every sensor type has a `cost` of its own."
-        warnings.warn(message, InputWarning, stacklevel=2)
-
+    position = {place: number for number, place in enumerate(plant.places)}
     found: list[Candidate] = []
+    quoted: list[bool] = []
     blocks, seen = [], set[tuple[str, Any]]()
     for where, table in tables:
         with located(where):
-            own = table.candidates(plant, prices, horizon)
-            for candidate in own:
+            offered = table.candidates(plant, position, horizon)
+            for candidate in offered:
                 if (candidate.place, candidate.kind) in seen:
                     raise InputError(
                         f"sensor {table.name!r} is offered twice at {candidate.place!r}. "
@@ -157,44 +201,95 @@ def network(
             if table.covariance is not None:
                 if table.periods:
                     raise InputError("a sensor with a `covariance` cannot have `periods`.")
-                blocks.append((len(found), arrays.covariance("covariance", table.covariance, len(own))))
+                size = sum(len(candidate.places) for candidate in offered)
+                blocks.append((len(found), arrays.covariance("covariance", table.covariance, size)))
         # A matrix of correlations says nothing about second copies, so those are not offered.
-        found += own * (per_place if table.covariance is None else 1)
+        found += offered * (per_place if table.covariance is None else 1)
+        quoted += [table.cost is not None] * (len(found) - len(quoted))
         if len(found) > MOST_CANDIDATES:
             raise InputError(
-                f"There are more than {MOST_CANDIDATES} candidates (places × sensor types × periods × "
+                f"There are more than {MOST_CANDIDATES:,} candidates (places × sensor types × periods × "
                 "`per_place`). Offer fewer types or periods, or narrow them with `at`."
             )
-
-    rank = {place: position for position, place in enumerate(plant.places)}
-    order = sorted(range(len(found)), key=lambda index: rank[found[index].place])
-    covariance = None
-    if blocks:
-        covariance = np.diag([candidate.variance for candidate in found])
-        for start, block in blocks:
-            covariance[start : start + len(block), start : start + len(block)] = block
-        covariance = covariance[np.ix_(order, order)]
-    return Network(plant, tuple(found[index] for index in order), covariance, per_place), installed
+    order = np.argsort([position[candidate.place] for candidate in found], kind="stable")
+    covariance = _covariance(Network(plant, tuple(found)), blocks, order) if blocks else None
+    network = Network(plant, tuple(found[index] for index in order), covariance, per_place)
+    return Offer(network, np.array(quoted)[order], streams, bool(sensors))
 
 
-def priced(network: Network, sensors: Sequence[SensorTable], streams: Sequence[StreamRow]) -> Network:
-    """The network, once every sensor that could be bought is known to have a price. The rest need none."""
-    quoted = {table.name for table in sensors if table.cost is not None}
-    on_offer = dict.fromkeys(
-        network.candidates[index].sensor for index in np.flatnonzero(network.purchasable)
-    )
-    if quoted and set(on_offer) - quoted and all(row.cost is None for row in streams):
-        names = listed(repr(name) for name in on_offer if name not in quoted)
-        message = f"There is no `cost` for the sensor {names}, so it costs 1, although others have a price."
+def _covariance(unsorted: Network, blocks: list[tuple[int, Floats]], order: Ints) -> Floats:
+    """The readings' covariance, with the candidates in `order`. Each block comes with its first one."""
+    if len(unsorted.owners) > MOST_CORRELATED:
+        raise InputError(f"With a `covariance`, at most {MOST_CORRELATED:,} readings can be on offer.")
+    covariance = np.diag(unsorted.readings.variances)
+    for first, block in blocks:
+        start = np.searchsorted(unsorted.owners, first)
+        covariance[start : start + len(block), start : start + len(block)] = block
+    readings = np.argsort(np.argsort(order)[unsorted.owners], kind="stable")
+    return covariance[np.ix_(readings, readings)]
+
+
+def equipped(offer: Offer, installed: Sequence[str], forbidden: Sequence[str], replace: bool) -> Network:
+    """The network with its installed and forbidden sensors, and a price for all that can be bought."""
+    network = offer.network
+    with located("limits.installed"):
+        named = network.mask(installed)
+    in_table = [
+        row.name if (row.percent, row.sd, row.variance).count(None) == 3 else f"{row.name}:{DEFAULT_NAME}"
+        for row in offer.streams
+        if row.installed
+    ]
+    with located("plant.streams: an installed meter needs its noise, or its type in limits.installed"):
+        # A sensor that both the stream table and [limits] install is one sensor.
+        extra = [name for name in in_table if not named[network.matching(name)].any()]
+        network.mask(extra)
+    with located("limits"):
+        network = network.restricted([*extra, *installed], forbidden)
+    return _priced(dataclasses.replace(network, replace=replace), offer)
+
+
+def _priced(network: Network, offer: Offer) -> Network:
+    """Add the stream table's prices, or the default one. A sensor that cannot be bought needs no price."""
+    prices = {row.name: row.cost for row in offer.streams if row.cost is not None}
+    fitting = {row.name: row.installation_cost for row in offer.streams if row.installation_cost is not None}
+    if prices and offer.quoted.all():
+        message = "The streams' `cost` is not used, because every sensor type has a `cost` of its own."
         warnings.warn(message, InputWarning, stacklevel=2)
-    unknown = np.isnan([candidate.cost for candidate in network.candidates])
-    if missing := [network.label(int(index)) for index in np.flatnonzero(unknown & network.purchasable)]:
+    candidates = network.candidates
+    listed_price = np.array([not candidate.bundle and candidate.place in prices for candidate in candidates])
+    unpriced, purchasable = ~offer.quoted & ~listed_price, network.purchasable
+
+    # An entry with no price for a sensor that is installed describes that sensor, and offers no second one.
+    described = {(candidate.place, candidate.kind) for candidate in candidates if candidate.installed}
+    if prices:  # a gap in a column of prices may be an oversight, and is reported
+        described = set()
+    elif unpriced.all():  # everything costs 1, so only a stream table beside a catalogue merely describes
+        rows = {row.name for row in offer.streams if (row.percent, row.sd, row.variance).count(None) < 3}
+        described &= {(name, (DEFAULT_NAME, None)) for name in rows if offer.has_catalogue}
+    copies = np.array([(candidate.place, candidate.kind) in described for candidate in candidates])
+    not_on_offer = unpriced & purchasable & copies
+
+    lacking = np.flatnonzero(unpriced & purchasable & ~copies).tolist()
+    if lacking and prices:
         raise InputError(
-            f"There is no `cost` for {listed(dict.fromkeys(missing), 6)}, although other streams have one. "
-            "Fill it in, or list the place under `limits.forbidden`."
+            f"There is no `cost` for {listed(dict.fromkeys(map(network.label, lacking)), 6)}, although other "
+            "streams have one. Fill it in, or list the place under `limits.forbidden`."
         )
-    candidates = tuple(
-        dataclasses.replace(candidate, cost=0.0) if blank else candidate
-        for candidate, blank in zip(network.candidates, unknown, strict=True)
-    )
-    return dataclasses.replace(network, candidates=candidates)
+    default = 0.0 if prices or fitting else 1.0
+    if lacking and offer.quoted.any():
+        names = listed(dict.fromkeys(repr(candidates[index].sensor) for index in lacking))
+        message = f"There is no `cost` for the sensor {names}, so it costs {default:g}, "
+        message += "although others have a price."
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+    def completed(candidate: Candidate, is_quoted: bool, is_withdrawn: bool) -> Candidate:
+        added = sum(fitting.get(place, 0.0) for place in candidate.places) if fitting else 0.0
+        added += 0.0 if is_quoted else default if candidate.bundle else prices.get(candidate.place, default)
+        if not added and not is_withdrawn:
+            return candidate
+        return dataclasses.replace(
+            candidate, cost=candidate.cost + added, forbidden=candidate.forbidden or is_withdrawn
+        )
+
+    priced = tuple(map(completed, candidates, offer.quoted.tolist(), not_on_offer.tolist()))
+    return dataclasses.replace(network, candidates=priced)

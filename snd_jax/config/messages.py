@@ -81,7 +81,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {cause}.{advice}")
     line = text.split("\n")[int(position[1]) - 1].strip(" \t")
     if "twice" in cause or "overwrite" in cause:
-        several = re.fullmatch(r"\[(objective|require|sensors)\]", line)
+        several = re.fullmatch(r"\[(objective|require|sensors|scenarios)\]", line)
         advice = f"For several, write [{line}] above each." if several else "This is given twice. Keep one."
     else:
         advice = next((advice for pattern, advice in _SYNTAX if re.search(pattern, line)), "")
@@ -135,6 +135,8 @@ def _advice(kind: str, value: Any, path: Sequence[str]) -> str:
     if kind == "list_type" and isinstance(value, str | int | float):
         items = [item.strip() for item in value.split(",")] if isinstance(value, str) else [value]
         return f" Write {_written(items)}."
+    if kind == "list_type" and isinstance(value, dict):
+        return f" Write [[{'.'.join(path)}]], in double brackets, or put the table in a list."
     if kind in ("float_type", "int_type") and isinstance(value, list):
         return f' To try each value, put "{".".join(path)}" = {_written(value)} under [sweep].'
     if kind in ("float_type", "int_type") and isinstance(value, str):

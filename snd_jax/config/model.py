@@ -1,4 +1,4 @@
-"""The schema of a config."""
+"""The top-level table of a config, and its validation."""
 
 import dataclasses
 import functools
@@ -21,23 +21,25 @@ from pydantic import (
 from snd_jax.config.catalogue import SensorTable
 from snd_jax.config.files import read_tables
 from snd_jax.config.labels import match_labels
+from snd_jax.config.limits import LimitsTable
 from snd_jax.config.messages import plain
+from snd_jax.config.overrides import assigned
+from snd_jax.config.scenarios import MOST_SCENARIOS, ScenarioTable, with_common_keys, with_files_read
 from snd_jax.config.tables.base import (
     CRITERIA,
     PLANTS,
     CriterionTable,
     Name,
-    NonNegative,
     PlantTable,
     Table,
     file_name,
     folder,
 )
-from snd_jax.errors import InputError
+from snd_jax.errors import InputError, located
 from snd_jax.readers import read_catalogue
 from snd_jax.search.registry import Settings
 
-FORMAT = 1
+FORMAT = 2
 MOST_SHOWN = 5  # errors
 
 _TAGS = {
@@ -57,22 +59,6 @@ else:
         __base__=Table,
         **{key.name: (key.type, key.default) for key in dataclasses.fields(Settings)},
     )
-
-
-class LimitsTable(Table):
-    """[limits]: how much may be bought, and what is already there."""
-
-    count: Annotated[int, Field(ge=0)] | None = None
-    """Buy exactly this many new sensors."""
-    budget: NonNegative | None = None
-    """The most that the new sensors may cost."""
-    installed: list[Name] = Field(default_factory=list)
-    """Sensors that are there already, as `place`, `place:sensor` or `place@period`. They are free, and are
-    not counted."""
-    forbidden: list[Name] = Field(default_factory=list)
-    """Places, or single candidates, that are not to be bought."""
-    per_place: Annotated[int, Field(ge=1, le=100)] = 1
-    """The most sensors at one place, installed ones included."""
 
 
 def _several(value: Any) -> Any:
@@ -102,8 +88,8 @@ Sensors = Annotated[
 class Config(Table):
     """A sensor network design problem for snd_jax."""
 
-    format: Literal[1] = 1
-    """The version of the config format; default: the newest."""
+    format: Literal[2] = 2
+    """The version of the config format. A config of format 1 is read too, and means what it did."""
     title: str = ""
     """The heading of the report."""
     currency: Name | None = None
@@ -120,12 +106,15 @@ class Config(Table):
     """One `[[require]]` table per further criterion, each with its limit `at_most`."""
     limits: LimitsTable = Field(default_factory=LimitsTable)
     """How much may be bought, and what is already there."""
+    scenarios: Annotated[list[ScenarioTable], Field(max_length=MOST_SCENARIOS)] = Field(default_factory=list)
+    """One `[[scenarios]]` table for each way in which the plant is run. One design serves them all."""
     search: SearchTable = Field(default_factory=SearchTable)
     """Which search runs, and its settings."""
     sweep: dict[str, Any] = Field(default_factory=dict)
     """A list of values for each of some keys, named as for `--set`. Every combination is run."""
 
     _notes: tuple[str, ...] = PrivateAttr(())
+    _in_scenarios: tuple["Config", ...] = PrivateAttr(())
 
     @field_validator("search")
     @classmethod
@@ -140,7 +129,27 @@ class Config(Table):
                 raise InputError(f"require.{number}: `at_most` is missing. A requirement needs its limit.")
         if any(table.at_most is not None for table in self.objective):
             raise InputError("objective: `at_most` belongs in a [[require]] table.")
+        for number, table in enumerate(self.require):
+            if table.over != "worst" and "over" in table.model_fields_set:
+                raise InputError(
+                    f"require.{number}: a requirement holds in every scenario, so it takes no `over`."
+                )
         return self
+
+    @model_validator(mode="after")
+    def _scenarios_are_distinct(self) -> "Config":
+        names = [scenario.name for scenario in self.scenarios]
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(f"scenarios: two have the name {name!r}. Give each its own.")
+        if names and not any(scenario.weight for scenario in self.scenarios):
+            raise InputError("scenarios: every `weight` is 0. Give at least one a positive weight.")
+        return self
+
+    @property
+    def in_scenarios(self) -> tuple["Config", ...]:
+        """The config of each scenario."""
+        return self._in_scenarios
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -155,13 +164,51 @@ class Config(Table):
         """The keys that were given, with every file read in, ready for JSON and for `validate`."""
         data: dict[str, Any] = {"format": FORMAT}
         data |= self.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)
+        for written, config in zip(data.get("scenarios", []), self.in_scenarios, strict=True):
+            if "set" in written:
+                written["set"] = with_files_read(written["set"], config.resolved(), data)
         return data | {"objective": data["objective"][0]} if len(self.objective) == 1 else data
 
 
+def migrated(data: dict[str, Any]) -> dict[str, Any]:
+    """A config of any earlier format in the present one. Format 2 adds keys to format 1, and changes none."""
+    version = data.get("format")
+    if type(version) is int and version > FORMAT:
+        raise InputError(f"format: {version} is newer than this release reads. Upgrade snd_jax.")
+    return data | {"format": FORMAT} if type(version) is int and version == 1 else data
+
+
 def validate(data: dict[str, Any], base: Path, allow_code: bool) -> Config:
-    """Check `data` and read the files that it names, relative to `base`."""
-    if isinstance(data.get("format"), int) and data["format"] > FORMAT:
-        raise InputError(f"format: {data['format']} is newer than this release reads. Upgrade snd_jax.")
+    """Check `data` and each of its scenarios, and read the files that they name, relative to `base`."""
+    data = with_common_keys(migrated(data))
+    config = _checked(data, base, allow_code)
+    # A scenario's files are converted to the units of the rest.
+    units = {"currency": config.currency, "plant.flow_unit": getattr(config.plant, "flow_unit", None)}
+    common = {key: unit for key, unit in units.items() if unit} | {"scenarios": None}
+    found = []
+    for number, scenario in enumerate(config.scenarios):
+        with located(f"scenarios.{number} ({scenario.name!r})"):
+            try:
+                written = assigned(data, common | scenario.set)
+            except InputError:  # the key may lie inside a file, as "plant.streams.S1.flow" does
+                read = config.model_dump(by_alias=True, exclude_unset=True, exclude_none=True)
+                written = assigned(read, common | scenario.set)
+            found.append(_checked(written, base, allow_code))
+            if _question(found[-1]) != _question(config):
+                raise InputError("`set` cannot change which criteria there are, or `over`.")
+    config._in_scenarios = tuple(found)
+    config._notes = tuple(dict.fromkeys(note for case in (config, *found) for note in case.notes))
+    return config
+
+
+def _question(config: Config) -> list[list[tuple[str, str]]]:
+    return [
+        [(table.criterion, table.over) for table in tables] for tables in (config.objective, config.require)
+    ]
+
+
+def _checked(data: dict[str, Any], base: Path, allow_code: bool) -> Config:
+    """One config, without its scenarios' own."""
     data, notes = read_tables(data, base)
     try:
         config = Config.model_validate(data, context={"folder": base, "allow_code": allow_code})

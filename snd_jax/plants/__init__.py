@@ -13,6 +13,8 @@ del globals()["ode"]
 
 _HOMES = {
     "balances": ".linear",
+    "equations": ".algebraic.equations",
+    "component_balances": ".algebraic.components",
     "OdePlant": ".ode.plant",
     "ode": ".ode.plant",
     "column": ".ode.models",

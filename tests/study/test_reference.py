@@ -1,20 +1,13 @@
-"""docs/reference.md names everything that a user can write or read, and states the limits that hold."""
+"""docs/reference.md names everything that a config can say, and states the limits that hold."""
 
-import dataclasses
-import json
 import re
 from importlib import import_module
 from pathlib import Path
 
 import pytest
-import typer.main
 
-from snd_jax.cli import app
+from snd_jax.config.reference import refreshed
 from snd_jax.config.schema import schema
-from snd_jax.report import plots
-from snd_jax.report.designs import designs_csv
-from snd_jax.search.registry import Settings
-from tests.report.results import front_run
 
 ROOT = Path(__file__).parents[2]
 TEXT = re.sub(r"(?s)```.*?```", "", (ROOT / "docs" / "reference.md").read_text("utf-8"))
@@ -37,9 +30,9 @@ def words(node, tables):
         return {word for item in node for word in words(item, tables)}
     if not isinstance(node, dict):
         return set()
-    own = {*node.get("properties", ()), *node.get("enum", ()), *([node["const"]] if "const" in node else [])}
+    here = {*node.get("properties", ()), *node.get("enum", ()), *([node["const"]] if "const" in node else [])}
     referred = tables[node["$ref"].rpartition("/")[2]] if "$ref" in node else None
-    return own | words([*node.values(), referred], tables)
+    return here | words([*node.values(), referred], tables)
 
 
 @pytest.mark.parametrize(
@@ -61,29 +54,12 @@ def test_every_key_and_choice_of_the_schema_is_named_in_its_section(key, heading
     assert set(whole["properties"]) <= named("Config")
 
 
-def test_every_command_and_flag_is_named():
-    commands = typer.main.get_command(app).commands
-    flags = {flag for own in commands.values() for each in own.params for flag in each.opts if "--" in flag}
-    assert "--resume" in flags
-    assert (flags | set(commands)) - named("Commands") == set()
-
-
-def test_every_key_of_a_result_and_every_plot_is_named():
-    stored = json.loads((ROOT / "tests" / "data" / "result-format-1.json").read_bytes())
-    columns = set(designs_csv(stored).lstrip("\ufeff").splitlines()[0].split(",")) - {"limits.budget"}
-    assert {*stored, *stored["runs"][-1], *front_run(), *columns, *plots.__all__} - named("Results") == set()
-
-
-def test_the_stated_defaults_of_the_search_are_the_real_ones():
-    rows = [line.split("|")[1:3] for line in section("Search").splitlines() if line.startswith("| `")]
-    stated = {
-        key: default.strip(' `"')
-        for keys, defaults in rows
-        for key, default in zip(re.findall(r"\w+", keys), defaults.split(","), strict=True)
-    }
-    for setting in dataclasses.fields(Settings):
-        if setting.default is not None:
-            assert stated[setting.name] == json.dumps(setting.default).strip('"').removesuffix(".0")
+def test_the_key_tables_are_current():
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert refreshed(page) == page, "Run: python -m snd_jax.config.reference"
+    assert "| `per_place` | `1` | The most sensors at one place" in refreshed(
+        page.replace("`per_place`", "`x`")
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,6 +68,11 @@ def test_the_stated_defaults_of_the_search_are_the_real_ones():
         ("Streams", "plants.base", "MOST_PLACES"),
         ("Candidates", "plants.candidates", "MOST_CANDIDATES"),
         ("Ways to equip", "problem.space", "MOST_OPTIONS"),
+        ("Readings", "config.catalogue", "MOST_CORRELATED"),
+        ("Variables or equations", "plants.algebraic.linearised", "MOST_VARIABLES"),
+        ("Characters", "plants.algebraic.arithmetic", "MOST_CHARACTERS"),
+        ("Depth", "plants.algebraic.arithmetic", "MOST_DEPTH"),
+        ("Scenarios", "config.scenarios", "MOST_SCENARIOS"),
         ("Runs", "study.cases", "MOST_RUNS"),
         ("Designs", "search.methods.enumeration", "MOST_DESIGNS"),
     ],

@@ -19,7 +19,7 @@ def faults(config):
 
 def test_the_published_schema_is_current():
     Draft202012Validator.check_schema(PUBLISHED)
-    assert schema() == PUBLISHED, "Run: python -m snd_jax.config.schema > docs/config.schema.json"
+    assert schema() == PUBLISHED, "Run: python -m snd_jax.config.reference"
 
 
 @pytest.mark.parametrize("name", bundled())

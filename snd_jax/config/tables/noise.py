@@ -30,7 +30,7 @@ class MixtureKeys(Table):
 
 
 class LaplaceKeys(Table):
-    """The width, as `sd` or as the density's own `scale`: one number, or one per place."""
+    """The width, as `sd` or as the density's `scale`: one number, or one per place."""
 
     sd: Figures | None = None
     """The standard deviation."""
@@ -107,12 +107,12 @@ class NoiseKeys(Table):
     percent: Figures | None = None
     """The standard deviation of a reading, in percent of the nominal value."""
     sd: Figures | None = None
-    """The standard deviation of a reading, in the variable's unit."""
+    """The standard deviation of a reading, in the variable's unit. 0 is an exact reading."""
     variance: Figures | None = None
     """The variance of a reading."""
     covariance: Covariance | None = None
     """The covariance matrix of the readings at the places of `at`, for correlated noise. Only `a`, `g`, `d`,
-    `e`, `t` and `kld` take it."""
+    `e`, `t`, `kld` and the Kalman criteria take it."""
     mixture: Mixtures | None = None
     """Noise that is a mixture of Gaussians: one table, or a list with one table per place."""
     student_t: StudentKeys | None = None
@@ -133,24 +133,31 @@ class NoiseKeys(Table):
             return self._gaussian(given[0], places, nominal), [None] * len(places)
         with located(given[0]):
             models = _models(getattr(self, given[0]), places)
-        return np.array([model.variance for model in models]), models
+        variances = np.array([model.variance for model in models])
+        if not ((variances > 1e-300) & (variances < 1e300)).all():
+            raise InputError("the noise is too small or too large to compute with. Change the units.")
+        return variances, models
 
     def _gaussian(self, key: str, places: list[str], nominal: Floats) -> Floats:
         if key == "covariance":
-            return np.diag(arrays.covariance(key, self.covariance, len(places), definite=True))
-        figures = arrays.vector(key, getattr(self, key), len(places), sign="positive")
-        if key == "variance":
-            return figures
-        if key == "sd":
-            return figures**2
-        for place, usual in zip(places, nominal, strict=True):
-            if usual == 0 or np.isnan(usual):
-                cause = "is 0, which would make the sensor noiseless" if usual == 0 else "is not given"
+            return np.diag(arrays.covariance(key, self.covariance, len(places)))
+        figures = arrays.vector(key, getattr(self, key), len(places), sign="non-negative")
+        with np.errstate(over="ignore", invalid="ignore"):
+            variances = {"variance": figures, "sd": figures**2, "percent": (figures / 100 * nominal) ** 2}[
+                key
+            ]
+        for index in np.flatnonzero((figures > 0) & ~((variances > 1e-300) & (variances < 1e300))):
+            place, usual = places[index], nominal[index]
+            if key != "percent" or abs(usual) > 0:
                 raise InputError(
-                    f"`percent` needs the nominal value (`flow`) of {place!r}, but that {cause}. "
-                    "Give the value, or use `sd` there."
+                    f"the noise at {place!r} is too small or too large to compute with. Change the units."
                 )
-        return (figures / 100 * nominal) ** 2
+            cause = "is 0, which would make the sensor noiseless" if usual == 0 else "is not given"
+            raise InputError(
+                f"`percent` needs the nominal value (`flow`) of {place!r}, but that {cause}. Give the value, "
+                "or use `sd` there." + " If the line is closed, list it in `plant.closed`." * bool(usual == 0)
+            )
+        return np.where(figures > 0, variances, 0.0)
 
 
 def _models(keys: LaplaceKeys | list[MixtureKeys | RecordedKeys], places: list[str]) -> list[Any]:
@@ -161,7 +168,7 @@ def _models(keys: LaplaceKeys | list[MixtureKeys | RecordedKeys], places: list[s
     if len(keys) != len(places):
         raise InputError(f"there are {len(keys)} entries. Give one, or one per place: {len(places)}.")
     models = []
-    for place, own in zip(places, keys, strict=True):
+    for place, entry in zip(places, keys, strict=True):
         with located(f"at {place!r}"):
-            models.append(own.model())
+            models.append(entry.model())
     return models

@@ -1,6 +1,7 @@
 """The plant kinds `flowsheet`, `balances` and `measurements`."""
 
 import dataclasses
+import warnings
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
@@ -20,8 +21,9 @@ from snd_jax.config.tables.base import (
 )
 from snd_jax.errors import InputError
 from snd_jax.plants import linear
+from snd_jax.plants.algebraic.components import component_balances
 from snd_jax.plants.base import Plant, labels
-from snd_jax.plants.flowsheet import Stream, flowsheet
+from snd_jax.plants.flowsheet import Flowsheet, Stream, flowsheet
 from snd_jax.readers import read_streams
 
 End = Annotated[Name | None, BeforeValidator(lambda value: None if value == "" else value)]
@@ -104,6 +106,16 @@ class FlowsheetTable(PlantTable):
     units out."""
 
     def build(self) -> Plant:
+        if not self.components and not self.splitters:
+            return self._flowsheet()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The nominal values do not balance")  # they are reconciled
+            sheet = self._flowsheet()
+        return component_balances(
+            sheet, self.components, [row.fractions for row in self.streams], self.splitters
+        )
+
+    def _flowsheet(self) -> Flowsheet:
         return flowsheet(
             [Stream(row.name, row.source, row.target, row.flow) for row in self.streams],
             surroundings=self.surroundings,

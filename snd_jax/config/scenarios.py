@@ -1,0 +1,144 @@
+"""[[scenarios]]: the ways in which a plant is run, all of which one design has to serve."""
+
+import dataclasses
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from snd_jax.arrays import Ints
+from snd_jax.config.catalogue import Offer
+from snd_jax.config.overrides import assigned, is_given, lookup, may_name_a_file
+from snd_jax.config.tables.base import Name, NonNegative, Table
+from snd_jax.errors import InputError
+from snd_jax.plants.candidates import Network
+
+MOST_SCENARIOS = 500
+MAY_DIFFER = ("plant", "sensors", "objective", "require")
+
+
+def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML nests `plant.streams` unless it is quoted. A quoted path keeps a table as its value."""
+    flat = {}
+    for key, value in settings.items():
+        is_nested = isinstance(value, dict) and "." not in key
+        flat |= _flattened(value, f"{prefix}{key}.") if is_nested else {prefix + key: value}
+    return flat
+
+
+class ScenarioTable(Table):
+    """One way in which the plant is run."""
+
+    name: Name
+    """A unique name."""
+    weight: NonNegative = 1.0
+    """Its weight in the objective's mean."""
+    set: dict[str, Any] = Field(default_factory=dict)
+    """The keys that differ in this scenario, named as for `--set`: any under `plant`, `sensors`, `objective`
+    and `require`, except prices and the choice of criteria."""
+
+    @field_validator("set")
+    @classmethod
+    def _may_differ(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        for key in (flat := _flattened(settings)):
+            if key.partition(".")[0] not in MAY_DIFFER:
+                raise InputError(
+                    f"{key!r} cannot differ between scenarios. Set keys under {', '.join(MAY_DIFFER)}, "
+                    'such as "plant.streams".'
+                )
+        return flat
+
+
+def with_common_keys(data: dict[str, Any]) -> dict[str, Any]:
+    """The config as written, where a key that it leaves to every scenario has the first scenario's value."""
+    try:
+        settings = [_flattened(scenario["set"]) for scenario in data["scenarios"]]
+        common = {
+            key: value
+            for key, value in settings[0].items()
+            if key.partition(".")[0] in MAY_DIFFER
+            and all(key in other for other in settings)
+            and not is_given(data, key)
+        }
+        return assigned(data, common)
+    except (
+        LookupError,
+        TypeError,
+        AttributeError,
+        InputError,
+    ):  # none, or malformed, which validation reports
+        return data
+
+
+def with_files_read(
+    settings: dict[str, Any], scenario: dict[str, Any], common: dict[str, Any]
+) -> dict[str, Any]:
+    """The `set` that turns the resolved `common` config into the resolved `scenario`, with no file."""
+    read = {
+        key: lookup(scenario, key) if may_name_a_file(value) else value for key, value in settings.items()
+    }
+    if not settings.keys() & {"plant.streams", "plant.columns"} or "streams" not in scenario["plant"]:
+        return read
+    # Reading a stream table also finds its surroundings, and the streams that are closed in it.
+    streams = scenario["plant"]["streams"]
+    present = {row["name"] for row in streams}
+    closed = [row for row in common["plant"].get("streams", []) if row["name"] not in present]
+    read["plant.streams"] = streams + closed
+    read.pop("plant.closed", None)
+    if closed:
+        read["plant.closed"] = [row["name"] for row in closed]
+    if (surroundings := scenario["plant"].get("surroundings", [])) != common["plant"].get("surroundings", []):
+        read["plant.surroundings"] = surroundings
+    return read
+
+
+def _identities(network: Network) -> list[tuple[str, Any, int]]:
+    """Each candidate's place, its kind, and which copy it is."""
+    copies: Counter[Any] = Counter()
+    found = []
+    for candidate in network.candidates:
+        found.append((candidate.place, candidate.kind, copies[candidate.place, candidate.kind]))
+        copies[candidate.place, candidate.kind] += 1
+    return found
+
+
+def matched(scenario: Offer, common: Offer, network: Network) -> tuple[Network, Ints]:
+    """A scenario's network, priced and equipped as the common `network`, and its candidates' numbers there.
+
+    The order of the streams may differ. A sensor at a place that the scenario lacks reads nothing in it.
+    """
+    numbers = {identity: number for number, identity in enumerate(_identities(network))}
+    prices = {row.name: (row.cost, row.installation_cost) for row in common.streams}
+    for row in scenario.streams:
+        for price, usual in zip((row.cost, row.installation_cost), prices.get(row.name, ()), strict=False):
+            if price not in (None, usual):
+                raise InputError(f"the price at {row.name!r} differs. A sensor is bought once for all.")
+    candidates, found = [], []
+    for index, identity in enumerate(_identities(scenario.network)):
+        candidate, number = scenario.network.candidates[index], numbers.pop(identity, None)
+        if number is None or not set(candidate.places) <= set(network.candidates[number].places):
+            raise InputError(
+                f"the sensor {scenario.network.label(index)!r} is on offer in this scenario alone. "
+                "The config outside the scenarios must have every place and every sensor."
+            )
+        if scenario.quoted[index] and candidate.cost != common.network.candidates[number].cost:
+            raise InputError(
+                f"the price of {network.label(number)!r} differs. A sensor is bought once for all."
+            )
+        bought = network.candidates[number]
+        candidates.append(
+            dataclasses.replace(
+                candidate, cost=bought.cost, installed=bought.installed, forbidden=bought.forbidden
+            )
+        )
+        found.append(number)
+    for (place, _, _), number in numbers.items():
+        if place in scenario.network.position:
+            raise InputError(
+                f"the sensor {network.label(number)!r} is missing in this scenario. Give its noise here too, "
+                "or describe it under [[sensors]]."
+            )
+    return dataclasses.replace(
+        scenario.network, candidates=tuple(candidates), replace=network.replace
+    ), np.array(found)
