@@ -1,5 +1,7 @@
 """Seeded plants of three states and four candidates, and their filters in plain NumPy and SciPy."""
 
+import math
+
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
@@ -30,3 +32,28 @@ def by_steps(A, C, Q, variance, mask, steps, periods=1):
         P = (P + P.T) / 2
         diagonals.append(np.diag(P))
     return np.array(diagonals)
+
+
+def with_covariance(A, C, Q, R, mask, steps, periods=1):
+    """The filtered variances at each step from P = I, for noise of any covariance, even a singular one."""
+    P, diagonals = np.eye(len(A)), []
+    for step in range(1, steps + 1):
+        due = np.asarray(mask, bool) & (step % np.asarray(periods) == 0)
+        X, rows, noise = A @ P @ A.T + Q, C[due], R[np.ix_(due, due)]
+        gain = X @ rows.T @ np.linalg.pinv(rows @ X @ rows.T + noise, 1e-13, hermitian=True)
+        rest = np.eye(len(A)) - gain @ rows
+        P = rest @ X @ rest.T + gain @ noise @ gain.T
+        diagonals.append(np.diag(P))
+    return np.array(diagonals)
+
+
+def rod(cells, insulated=False):
+    """Heat conduction along equal cells, whose two ends are held at zero or insulated."""
+    A = np.eye(cells, k=1) + np.eye(cells, k=-1) - 2 * np.eye(cells)
+    A[[0, -1], [0, -1]] += insulated
+    return A
+
+
+def rod_nodes(cells):
+    """How many of the modes sin(k π j / (n + 1)) vanish at each cell j of a rod with fixed ends."""
+    return [math.gcd(cell, cells + 1) - 1 for cell in range(1, cells + 1)]

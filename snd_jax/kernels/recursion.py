@@ -6,7 +6,7 @@ one at a time, which needs no factorisation, and a reading with no information c
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 Covariances = Float[Array, "p p batch"]
 
@@ -16,7 +16,7 @@ def _times(left: Array, right: Covariances) -> Array:
 
 
 def predict(P: Covariances, A: Float[Array, "p p"], Q: Float[Array, "p p"], *, careful: bool) -> Covariances:
-    """A P Aᵀ + Q. Readings never damp an asymmetry, so `careful` removes it, lest A amplify it."""
+    """A P Aᵀ + Q. `careful` removes any asymmetry, which readings never damp and A may amplify."""
     moved = jnp.broadcast_to(A, (len(A), *A.shape)) @ _times(A, P)
     if careful:
         moved = (moved + moved.swapaxes(0, 1)) / 2
@@ -49,3 +49,21 @@ def update(
 def variances(P: Covariances, of: Float[Array, "q p"]) -> Float[Array, "q batch"]:
     """The diagonal of `of` P `of`ᵀ."""
     return (_times(of, P) * of[:, :, None]).sum(axis=1)
+
+
+def set_aside(
+    X: Float[Array, "*copies p p batch"],
+    unbounded: Bool[Array, "p batch"],
+    A: Array,
+    rows: Array,
+    information: Array,
+) -> tuple[Covariances, Bool[Array, "p batch"]]:
+    """X without the states whose variance is about to overflow, and which states those are by now.
+
+    An infinite entry times a zero would put NaN in every state. Here only the states that an unbounded one
+    drives join it, or all of them if it is read, since its correlations have been dropped.
+    """
+    diagonal = jnp.einsum("...iib->...ib", X).reshape(-1, *unbounded.shape).max(axis=0)
+    unbounded |= (A != 0) @ unbounded | (diagonal > jnp.finfo(X.dtype).max ** 0.8)
+    unbounded |= ((rows != 0) @ unbounded & (information > 0)).any(axis=0, keepdims=True)
+    return jnp.where(jnp.broadcast_to(unbounded[:, None] | unbounded[None], X.shape), 0, X), unbounded

@@ -9,6 +9,7 @@ import numpy as np
 from snd_jax import arrays
 from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError
+from snd_jax.kernels.discretise import discretise
 from snd_jax.plants.base import Plant, labels, positions
 
 MOST_STEPS = 10**9
@@ -25,6 +26,7 @@ class StateSpace(Plant):
     dt: float
     free: tuple[Floats, Floats] | None = None  # the rows and variances of readings that need no sensor
     interest: tuple[str, ...] | None = None  # the default variables of interest, if not the states
+    generator: Floats | None = None  # the matrix of dx/dt, if A was discretised from it
 
     def dynamics(self) -> "StateSpace":
         return self
@@ -110,11 +112,12 @@ def state_space(
         noise = np.block([[noise, apart.T], [apart, arrays.covariance("input_noise", input_noise, count)]])
         rows = np.hstack([rows, direct])
         variables = labels("states", variables + labels("inputs", inputs, count, "u"), size + count, "")
+    generator = transition if continuous else None
     if continuous:
         transition, noise = discretise(transition, noise, step)
     places = labels("names", names, len(rows), "y")
     usual = np.full(len(rows), np.nan) if nominal is None else arrays.vector("nominal", nominal, len(rows))
-    return StateSpace(places, usual, transition, rows, noise, variables, step)
+    return StateSpace(places, usual, transition, rows, noise, variables, step, generator=generator)
 
 
 def square(name: str, value: Any) -> Floats:
@@ -143,26 +146,3 @@ def _time_base(system: Any, continuous: bool | None, dt: float | None) -> tuple[
             f"`dt` is {dt}, but the system is discrete with a step of {system.dt}. Leave it out."
         )
     return False, system.dt
-
-
-def discretise(A: Floats, Q: Floats, dt: float) -> tuple[Floats, Floats]:
-    """exp(A dt) and ∫₀ᵈᵗ exp(A t) Q exp(Aᵀ t) dt.
-
-    Van Loan's block exponential holds exp(−A dt), which overflows for a stiff plant. So both are summed as
-    series over a short step, which is then doubled. Carrying exp(A h) − I keeps the digits of slow modes.
-    """
-    doublings = max(int(np.frexp(np.abs(A).sum(axis=1).max() * dt)[1]) + 2, 0)
-    short = np.ldexp(dt, -doublings)
-    change, noise = np.zeros_like(A), np.zeros_like(Q)
-    power, spread = A * short, Q * short
-    for order in range(2, 24):
-        change, noise = change + power, noise + spread
-        moved = A @ spread * (short / order)
-        power, spread = A @ power * (short / order), moved + moved.T
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(doublings):
-            step = np.eye(len(A)) + change
-            change, noise = 2 * change + change @ change, noise + step @ noise @ step.T
-    if not (np.isfinite(change).all() and np.isfinite(noise).all()):
-        raise InputError(f"The plant grows beyond any number within one step of {dt:g}. Shorten `dt`.")
-    return np.eye(len(A)) + change, (noise + noise.T) / 2

@@ -94,7 +94,8 @@ class FilterTable(InterestTable):
             "A": plant.A,
             "C": plant.C[network.at],
             "Q": plant.Q,
-            "variance": network.independent_variances(),
+            "variance": network.variances if network.covariance is None else None,
+            "covariance": network.covariance,
             "of": plant.combinations(names),
             "names": names,
             "free": plant.free,
@@ -154,4 +155,12 @@ class ObservabilityTable(CriterionTable):
         from snd_jax.criteria.kalman.observability import observability
 
         free = None if plant.free is None else plant.free[0]
-        return observability(plant.A, plant.C[network.at], _periods(network), free=free, names=plant.states)
+        return observability(
+            plant.A if plant.generator is None else plant.generator,
+            plant.C[network.at],
+            _periods(network),
+            continuous=plant.generator is not None,
+            dt=plant.dt,
+            free=free,
+            names=plant.states,
+        )

@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
 from snd_jax.criteria.base import Masks
+from snd_jax.criteria.kalman.host import independent_blocks
 from snd_jax.criteria.kalman.model import Filter, Model, Variances
 from snd_jax.execution.chunks import chunk_size, map_chunks
 from snd_jax.execution.lanes import map_rows
@@ -44,13 +45,14 @@ class Tabulated:
             return self.table[self.starts + (masks @ self.strides).astype(self.starts.dtype)].sum(axis=1).T
 
         def run_filter() -> Variances:
-            return map_chunks(
+            filtered = map_chunks(
                 lambda part: self.whole.variances(part).T, masks, self.whole.chunk(len(masks))
-            ).T
+            )
+            return jnp.where(listed, look_up(), filtered.T)
 
         per_row = masks @ jax.nn.one_hot(self.model.row, len(self.model.rows), dtype=masks.dtype)
-        listed = jnp.all((masks == 0) | (masks == 1)) & jnp.all(per_row <= 1)
-        return lax.cond(listed, look_up, run_filter)
+        listed = ((masks == 0) | (masks == 1)).all(axis=1) & (per_row <= 1).all(axis=1)
+        return lax.cond(listed.all(), look_up, run_filter)
 
     def linearised(self, masks: Masks) -> tuple[Variances, Callable[[Variances], Masks]]:
         return self.whole.linearised(masks)
@@ -59,14 +61,14 @@ class Tabulated:
         return self.whole.interior(masks)
 
 
-def variance_rows(own: Filter, masks: Any) -> Any:
+def variance_rows(solver: Filter, masks: Any) -> Any:
     """A kernel for `map_rows`: the variances of each design."""
-    return own.variances(masks.astype(own.model.A.dtype)).T
+    return solver.variances(masks.astype(solver.model.A.dtype)).T
 
 
 def tabulated(model: Model, build: Callable[[Model], Filter], dtype: DTypeLike | None) -> Filter:
     """`build(model)`, behind tables if the plant splits into blocks that are small enough."""
-    blocks = model.blocks()
+    blocks = independent_blocks(model)
     choices = [(np.bincount(block.row) + 1).tolist() for block, _ in blocks]
     whole = len(blocks) == 1 and blocks[0][0].states == model.states
     if whole or sum(map(math.prod, choices)) > MOST_ENTRIES:
@@ -74,11 +76,13 @@ def tabulated(model: Model, build: Callable[[Model], Filter], dtype: DTypeLike |
     strides, tables = np.zeros((len(model.row), len(blocks))), []
     for number, ((block, members), counts) in enumerate(zip(blocks, choices, strict=True)):
         # An entry's number has one digit per row: 0 for no sensor, or the rank of the candidate there.
-        ranks = np.array([(block.row[: own + 1] == row).sum() for own, row in enumerate(block.row)], int)
+        ranks = np.array([(block.row[: k + 1] == row).sum() for k, row in enumerate(block.row)], int)
         places = np.cumprod([1, *counts])
         digits = np.arange(places[-1])[:, None] // places[:-1] % np.array(counts, int)
         strides[members, number] = ranks * places[block.row]
-        own = on_device(build(block), dtype)
-        tables.append(map_rows(variance_rows, own, digits[:, block.row] == ranks, own.chunk(len(digits))))
+        solver = on_device(build(block), dtype)
+        tables.append(
+            map_rows(variance_rows, solver, digits[:, block.row] == ranks, solver.chunk(len(digits)))
+        )
     starts = np.cumsum([0, *map(len, tables[:-1])])
     return Tabulated(build(model), np.concatenate(tables), starts, strides)

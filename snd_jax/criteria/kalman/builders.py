@@ -1,124 +1,53 @@
-"""`kalman` and `multirate`: checks on their input, and the choice of a filter.
+"""`kalman` and `multirate`: the criteria of a Kalman filter, and the choice of a solver.
 
 The plant is x ← A x + w with cov w = Q, and candidate i reads Cᵢ·x with variance vᵢ. At each step the filter
 predicts, X = A P Aᵀ + Q, and then updates, P = (X⁻¹ + Σ mᵢ CᵢCᵢᵀ / vᵢ)⁻¹. Each variance in P is convex and
 non-increasing in the mask m. Sources: Musulin et al., and Kadu et al. (see docs/papers.md).
 """
 
-import dataclasses
-from collections.abc import Hashable, Sequence
-from typing import Any, TypedDict, Unpack
+from typing import Unpack
 
 import numpy as np
-from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Traits
-from snd_jax.criteria.kalman import steady_state
+from snd_jax.criteria.kalman import host, steady_state
 from snd_jax.criteria.kalman.blocks import tabulated
 from snd_jax.criteria.kalman.criterion import FilteredVariance
 from snd_jax.criteria.kalman.horizon import over_horizon
+from snd_jax.criteria.kalman.inputs import Inputs, Options, checked
 from snd_jax.criteria.kalman.model import Filter, Model
-from snd_jax.criteria.steady.builders import CONVEX
+from snd_jax.criteria.kalman.traced import traced_filter
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import on_device, require_precision
-from snd_jax.plants.base import labels
-from snd_jax.plants.state_space import square, step_counts
+from snd_jax.plants.state_space import step_counts
+
+CONVEX = Traits(differentiable=True, convex=True, monotone=True)
 
 
-class Options(TypedDict, total=False):
-    """The keyword arguments that both criteria take."""
-
-    P0: ArrayLike | None
-    """The filtered covariance at step 0: a scalar, a diagonal or a matrix; default: Q."""
-    of: ArrayLike | None
-    """The combinations of interest, one per row; default: the states."""
-    weights: ArrayLike | None
-    """A factor on each variance of interest; default 1."""
-    worst: bool
-    """Take the largest weighted variance, not their sum."""
-    free: tuple[ArrayLike, ArrayLike] | None
-    """The rows and variances of readings that every design has at every step."""
-    places: Sequence[Hashable] | None
-    """A label per candidate; default: candidates with equal rows are at one place."""
-    names: Sequence[str] | None
-    """What `explain` calls the rows of `of`; default: x1, x2, ..."""
-    dtype: DTypeLike | None
-    """float64 unless "float32" is named."""
-
-
-@dataclasses.dataclass(frozen=True)
-class _Checked:
-    model: Model
-    weights: Floats
-    best: Bools
-    names: tuple[str, ...]
-    options: Options
-
-    def criterion(self, own: Filter, horizon: int | None, traits: Traits, *, multirate: bool) -> Criterion:
-        worst = bool(self.options.get("worst"))
-        built = FilteredVariance(own, self.weights, self.best, self.names, worst, horizon, multirate, traits)
-        return on_device(built, self.options.get("dtype"))
-
-
-def _checked(A: Any, C: Any, Q: Any, variance: Any, periods: Any, dummy: Any, options: Options) -> _Checked:
-    if unknown := set(options) - set(Options.__annotations__):
-        raise TypeError(f"Unexpected keyword argument {unknown.pop()!r}.")
-    require_precision(options.get("dtype"))
-    transition = square("A", A)
-    states = len(transition)
-    readings = square("C", C) if np.ndim(arrays.numbers("C", C)) == 0 else C
-    readings = arrays.matrix("C", readings, columns=states)
-    size, noise = len(readings), arrays.covariance("Q", Q, states)
-    gain, every = (
-        1 / arrays.vector("variance", variance, size, sign="positive"),
-        step_counts("periods", periods, size),
+def _criterion(
+    inputs: Inputs, solver: Filter, horizon: int | None, traits: Traits, options: Options, *, multirate: bool
+) -> Criterion:
+    exact = None
+    if not inputs.traced and not inputs.variances[: inputs.size].all():
+        # Any weight above zero buys all of an exact reading, so the value jumps there.
+        exact, traits = inputs.variances[: inputs.size] == 0, Traits(monotone=traits.monotone)
+    best, worst = host.best_design(inputs), bool(options.get("worst"))
+    built = FilteredVariance(
+        solver, inputs.weights, best, exact, inputs.names, worst, horizon, multirate, traits
     )
-    start, of, weights, free = (options.get(key) for key in ("P0", "of", "weights", "free"))
-    wanted = np.eye(states) if of is None else arrays.matrix("of", of, columns=states)
-    factors = arrays.vector("weights", 1.0 if weights is None else weights, len(wanted), sign="non-negative")
-    if not wanted[factors > 0].any():
-        raise InputError("`of` or `weights` is all zeros, so nothing is of interest.")
+    return on_device(built, options.get("dtype"))
 
-    extra, information = np.zeros((0, states)), np.zeros(0)
-    if free is not None:
-        if not isinstance(free, tuple | list) or len(free) != 2:
-            raise InputError("`free` must be a pair: the rows, and their variances.")
-        extra = arrays.matrix("free", free[0], columns=states)
-        information = 1 / arrays.vector("free", free[1], len(extra), sign="positive")
-    rows, row = np.unique(np.vstack([readings, extra]) + 0.0, axis=0, return_inverse=True)
-    row = row.ravel()
-    always = np.bincount(row[size:], information, len(rows)).astype(float)
 
-    given = options.get("places")
-    places = row[:size].tolist() if given is None else list(given)
-    if len(places) != size:
-        raise InputError(f"`places` has {len(places)} labels for {size} candidates.")
-    # Later entries replace earlier ones, which leaves the most information per step at each place.
-    leaders = list({places[index]: index for index in np.argsort(gain / every, kind="stable")}.values())
-    if dummy is not None:
-        weak = 1 / arrays.vector("unmeasured_variance", dummy, 1, sign="positive")[0]
-        if gain.min() < weak:
-            raise InputError(
-                f"`unmeasured_variance` is {1 / weak:g}, which is better than a sensor of variance "
-                f"{1 / gain.min():g}. Raise it, or leave it out."
-            )
-        always, gain = always + weak * np.bincount(row[leaders], minlength=len(rows)), gain - weak
-
-    distinct, clock = np.unique(every, return_inverse=True)
-    first = noise if start is None else arrays.covariance("P0", start, states)
-    model = Model(transition, noise, first, wanted, rows, always, distinct, row[:size], clock, gain)
-    names = labels("names", options.get("names"), len(wanted), "x")
-    return _Checked(model.rescaled(), factors, np.isin(np.arange(size), leaders), names, options)
+def _steps(horizon: int | None) -> int | None:
+    return None if horizon is None else int(step_counts("horizon", horizon, 1)[0])
 
 
 def kalman(
     A: ArrayLike,
     C: ArrayLike,
     Q: ArrayLike,
-    variance: ArrayLike,
+    variance: ArrayLike | None = None,
     *,
     horizon: int | None = None,
     average: bool = False,
@@ -129,7 +58,8 @@ def kalman(
 
     With no `horizon` P is the steady state, and the value is +inf if a variable of interest depends on a mode
     that neither decays nor is seen. With one, P is that of the last step from `P0`, or with `average` the
-    mean over the steps. Noise is white, and independent between sensors.
+    mean over the steps. Noise is white. It is independent between sensors unless `covariance` is given, and
+    a variance of 0 is an exact reading. A, C, Q, `variance` and `P0` may be traced; see docs/kalman.md.
 
     A place with no sensor gives no reading. `unmeasured_variance` gives it a weak one instead, which a sensor
     replaces; that assumes at most one sensor a place. See `Options` for the other keyword arguments.
@@ -138,24 +68,29 @@ def kalman(
     >>> [round(float(value), 6) for value in values]
     [0.618034, inf]
     """
-    checked = _checked(A, C, Q, variance, 1, unmeasured_variance, options)
-    if horizon is None:
-        if average:
-            raise InputError("`average` is over the steps of a horizon. Give `horizon`, or leave it out.")
-        return checked.criterion(
-            steady_state.steady(checked.model, checked.weights > 0), None, CONVEX, multirate=False
+    inputs, steps = checked(A, C, Q, variance, 1, options), _steps(horizon)
+    if steps is None and average:
+        raise InputError("`average` is over the steps of a horizon. Give `horizon`, or leave it out.")
+    if unmeasured_variance is not None and (inputs.traced or inputs.correlated):
+        raise InputError(
+            "`unmeasured_variance` needs independent noise, and a plant that is not traced. Leave it out."
         )
-    steps = int(step_counts("horizon", horizon, 1)[0])
-    return checked.criterion(
-        over_horizon(checked.model, steps, bool(average)), steps, CONVEX, multirate=False
-    )
+    if inputs.traced:
+        solver = traced_filter(inputs, steps, average=bool(average))
+    else:
+        model = host.model_of(inputs, unmeasured_variance, require_precision(options.get("dtype")))
+        if steps is None:
+            solver = steady_state.steady(model, inputs.weights > 0)
+        else:
+            solver = over_horizon(model, steps, bool(average))
+    return _criterion(inputs, solver, steps, CONVEX, options, multirate=False)
 
 
 def multirate(
     A: ArrayLike,
     C: ArrayLike,
     Q: ArrayLike,
-    variance: ArrayLike,
+    variance: ArrayLike | None,
     periods: ArrayLike,
     *,
     horizon: int | None = None,
@@ -172,12 +107,21 @@ def multirate(
     >>> [round(float(value), 6) for value in values]
     [5.0, 2.75]
     """
-    checked = _checked(A, C, Q, variance, periods, None, options)
-    model, dtype = checked.model, options.get("dtype")
-    if horizon is not None:
-        steps = int(step_counts("horizon", horizon, 1)[0])
-        own = tabulated(model, lambda part: over_horizon(part, steps, average=True), dtype)
-        return checked.criterion(own, steps, CONVEX, multirate=True)
+    inputs, steps, dtype = checked(A, C, Q, variance, periods, options), _steps(horizon), options.get("dtype")
+    traits = CONVEX
+    if inputs.traced:
+        solver = traced_filter(inputs, steps, average=True)
+    else:
+        model = host.model_of(inputs, None, require_precision(dtype))
+        if steps is None:
+            traits = _periodic_traits(model)
+            solver = tabulated(model, lambda part: steady_state.periodic(part, None), dtype)
+        else:
+            solver = tabulated(model, lambda part: over_horizon(part, steps, average=True), dtype)
+    return _criterion(inputs, solver, steps, traits, options, multirate=True)
+
+
+def _periodic_traits(model: Model) -> Traits:
     # A proof needs the value of any union of designs, and so of the longest cycle of all.
     monotone = steady_state.cycle_length(model, np.ones(len(model.row), bool)) <= steady_state.LONGEST_CYCLE
     slowest = np.ones(len(model.rows))
@@ -188,5 +132,4 @@ def multirate(
             f"{steady_state.LONGEST_CYCLE:,} steps to repeat. Give "
             "a `horizon`, or offer periods with common factors, such as 1, 2, 5, 10 and 30."
         )
-    own = tabulated(model, lambda part: steady_state.periodic(part, None), dtype)
-    return checked.criterion(own, None, Traits(monotone=monotone), multirate=True)
+    return Traits(monotone=monotone)

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
-from snd_jax.criteria.kalman import steady_state
+from snd_jax.criteria.kalman import host, steady_state
 from snd_jax.criteria.kalman.blocks import variance_rows
 from snd_jax.criteria.kalman.horizon import over_horizon
-from snd_jax.criteria.kalman.model import Model, Variances
+from snd_jax.criteria.kalman.model import Filter, Model, Variances
 from snd_jax.criteria.steady.measures import shares
-from snd_jax.execution.chunks import map_chunks
+from snd_jax.execution.chunks import map_chunks, on_cpu
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
 
@@ -34,6 +34,7 @@ class FilteredVariance(Criterion):
     filter: Any  # a `Filter`; with `linearised` and `interior` if the criterion is differentiable
     weights: Float[Leaf, " q"]
     best: Bool[Leaf, " n"]  # the design with the best candidate at each place
+    exact: Bool[Leaf, " n"] | None  # the candidates with no noise, if there are any
     names: tuple[str, ...] = static()
     worst: bool = static()
     horizon: int | None = static()
@@ -49,9 +50,10 @@ class FilteredVariance(Criterion):
         return self.declared
 
     def chunk(self, batch: int) -> int:
-        own = self.filter.chunk(batch)
+        chunk = self.filter.chunk(batch)
         # A search's own arithmetic wants wider chunks than the steady state does, which takes them in parts.
-        return max(own, min(4 * own, SEARCH_CHUNK)) if isinstance(self.filter, steady_state.Steady) else own
+        wider = on_cpu() and isinstance(self.filter, steady_state.Steady)
+        return max(chunk, min(4 * chunk, SEARCH_CHUNK)) if wider else chunk
 
     @property
     def _factors(self) -> Any:
@@ -59,25 +61,28 @@ class FilteredVariance(Criterion):
         return self.weights[:, None] * ((self.horizon or 1) if self.multirate else 1)
 
     def _pieces(self, variances: Variances) -> Variances:
-        return jnp.where(self._factors > 0, self._factors * variances, 0)
+        # Keeping +inf out of the product keeps NaN out of its derivative.
+        finite = jnp.isfinite(variances)
+        pieces = self._factors * jnp.where(finite, variances, 0)
+        return jnp.where(finite | (self._factors == 0), pieces, jnp.inf)
 
     def score(self, masks: Masks) -> Values:
-        def values(own: Masks) -> Values:
-            pieces = self._pieces(self.filter.variances(own))
+        def values(chunk: Masks) -> Values:
+            pieces = self._pieces(self.filter.variances(chunk))
             return pieces.max(axis=0) if self.worst else pieces.sum(axis=0)
 
         return map_chunks(values, masks, self.filter.chunk(len(masks)))
 
     def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
-        def tangent(own: Masks) -> tuple[Values, Masks]:
-            variances, pull_back = self.filter.linearised(own)
+        def tangent(chunk: Masks) -> tuple[Values, Masks]:
+            variances, pull_back = self.filter.linearised(chunk)
             pieces = self._pieces(variances)
             finite = jnp.isfinite(pieces).all(axis=0)
             mixture = jnp.ones_like(pieces)
             if self.worst:
                 mixture = shares(jnp.where(finite & pieces.any(axis=0), pieces, 1), soft)
-            slopes = jnp.where(finite[:, None], pull_back(mixture * self._factors), 0)
-            return jnp.where(finite, (mixture * pieces).sum(axis=0), jnp.inf), slopes
+            gradients = jnp.where(finite[:, None], pull_back(mixture * self._factors), 0)
+            return jnp.where(finite, (mixture * pieces).sum(axis=0), jnp.inf), gradients
 
         # Tables allow a far wider chunk than the filter behind them.
         return map_chunks(tangent, weights, getattr(self.filter, "whole", self.filter).chunk(len(weights)))
@@ -95,42 +100,61 @@ class FilteredVariance(Criterion):
         inside = self.filter.interior(weights)
         if inside is None:
             return self._plane(weights, soft=True)
-        heights, slopes = self._plane(inside, soft=True)
-        return heights + (slopes * (weights - inside)).sum(axis=1), slopes
+        values, gradients = self._plane(inside, soft=True)
+        return values + (gradients * (weights - inside)).sum(axis=1), gradients
 
-    def stand_in(self) -> Criterion | None:
+    def _relaxed(self, model: Model) -> Criterion:
+        """This criterion on another model. A periodic steady state becomes a long horizon."""
+        solver: Filter
+        if self.horizon is not None:
+            solver = over_horizon(model, self.horizon, getattr(self.filter, "whole", self.filter).average)
+        elif self.multirate:
+            solver = over_horizon(model, 10 * max(int(model.periods.max()), 20), average=True)
+        else:
+            solver = steady_state.steady(model, np.asarray(self.weights) > 0)
+        traits = Traits(differentiable=True, convex=True, monotone=True)
+        return dataclasses.replace(
+            self, filter=on_device(solver, dtype_of(self)), exact=None, declared=traits
+        )
+
+    def lower_bound(self) -> Criterion | None:
+        """With exact candidates, the convex criterion in which they always read."""
+        if self.exact is None or (self.multirate and self.horizon is None):
+            return None
+        model, exact = self.filter.model.on_host(), np.asarray(self.exact)
+        always = model.always + np.bincount(model.row, model.gain * exact, len(model.rows))
+        return self._relaxed(dataclasses.replace(model, always=always, gain=model.gain * ~exact))
+
+    def surrogate(self) -> Criterion | None:
         if self.traits.differentiable:
             return self
         model = self.filter.model.on_host()
-        steps = 10 * max(int(model.periods.max()), 20)
-        transient = on_device(over_horizon(model, steps, average=True), dtype_of(self))
-        traits = Traits(differentiable=True, convex=True, monotone=True)
-        return dataclasses.replace(self, filter=transient, declared=traits)
+        return self._relaxed(host.softened(model) if model.exact else model)
 
     def relative_to(self, limits: Floats) -> Criterion:
         ratios = np.asarray(self.weights) / arrays.vector("at_most", limits, len(self.names), sign="positive")
         return dataclasses.replace(self, weights=on_device(ratios, dtype_of(self)), worst=True)
 
-    def _scored(self, own: Any, masks: Bools) -> Floats:
-        own = on_device(own, dtype_of(self))
-        return map_rows(variance_rows, own, masks, own.chunk(len(masks))).astype(float)
+    def _scored(self, solver: Filter, masks: Bools) -> Floats:
+        solver = on_device(solver, dtype_of(self))
+        return map_rows(variance_rows, solver, masks, solver.chunk(len(masks))).astype(float)
 
     def _periodic_means(self, model: Model, mask: Bools, longest: int) -> Floats | None:
-        """Block by block, since each has a far shorter cycle than the whole."""
-        blocks = [(block, mask[members]) for block, members in model.blocks()]
+        """The periodic steady state, block by block, since each has a far shorter cycle than the whole."""
+        blocks = [(block, mask[members]) for block, members in host.independent_blocks(model)]
         if any(steady_state.cycle_length(*pair) > longest for pair in blocks):
             return None
         return np.sum(
-            [self._scored(steady_state.periodic(block, None), own[None])[0] for block, own in blocks], 0
+            [self._scored(steady_state.periodic(block, None), part[None])[0] for block, part in blocks], 0
         )
 
     def explain(self, mask: ArrayLike) -> Details:
         """Each variance; the performance 100 / (1 + Σ weight × |variance − best variance|); a chart."""
         chosen, model = one_mask(mask, self.size), self.filter.model.on_host()
-        own = self.filter
-        if self.horizon is None and not self.multirate and own.guard is not None:
-            own = dataclasses.replace(own, guard=dataclasses.replace(own.guard, partial=True))
-        variances, best = self._scored(own, np.stack([chosen, np.asarray(self.best)]))
+        solver = self.filter
+        if (test := getattr(solver, "detectability", None)) is not None:
+            solver = dataclasses.replace(solver, detectability=dataclasses.replace(test, partial=True))
+        variances, best = self._scored(solver, np.stack([chosen, np.asarray(self.best)]))
         weights = np.asarray(self.weights, float)
         columns = {"sd": np.sqrt(variances), "variance": variances, "best_variance": best}
         details: Details = {"of": list(self.names)}
@@ -160,7 +184,7 @@ class FilteredVariance(Criterion):
         steps, of = min(steps, CHART_STEPS), model.of[:CHART_SERIES]
         stride = 1 if longest > 1 else -(-steps // CHART_POINTS)
         with np.errstate(all="ignore"):
-            drawn = itertools.islice(model.history(mask), 0, steps, stride)
+            drawn = itertools.islice(host.history(model, mask), 0, steps, stride)
             series = np.array([(of @ filtered * of).sum(axis=1) for _, filtered in drawn])
         series = series[np.isfinite(series).all(axis=1).cumprod() > 0]
         return {

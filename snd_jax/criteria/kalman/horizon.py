@@ -10,18 +10,22 @@ from jax import lax
 from jaxtyping import Array
 
 from snd_jax.criteria.base import Masks
+from snd_jax.criteria.kalman import host
 from snd_jax.criteria.kalman.model import Model, Variances
 from snd_jax.execution.chunks import chunk_size, on_cpu
-from snd_jax.kernels import recursion
+from snd_jax.kernels import hewer, recursion
 from snd_jax.kernels.pytree import pytree, static
 
-State = tuple[Array, Array | None]  # the covariance, and its sum so far
+# The covariance, its sum so far, and the states that have overflowed.
+State = tuple[Array, Array | None, Array | None]
 
-# Up to FEW designs go FEW_CHUNK at a time: a long horizon makes padding dear.
+# On a CPU, up to FEW designs go FEW_CHUNK at a time, since padding is costly over a long horizon.
 FEW = 32
 FEW_CHUNK = 4
 # Round-off may be amplified this much before a step takes its careful form.
 AMPLIFIED = 1e5
+# A plant that grows this much within the horizon is watched for overflow.
+OVERFLOWING = 1e15
 
 
 @pytree
@@ -31,10 +35,13 @@ class Horizon:
     average: bool = static()
     growing: bool = static()  # whether A amplifies round-off within the horizon
     sharp: bool = static()  # whether some prediction can be far vaguer than a reading
+    overflowing: bool = static()  # whether a variance may overflow within the horizon
 
     def chunk(self, batch: int) -> int:
         fitting = chunk_size(6 * self.model.states**2, least=16)
-        return FEW_CHUNK if batch <= FEW else min(fitting, 256) if on_cpu() else fitting
+        if not on_cpu():
+            return fitting
+        return FEW_CHUNK if batch <= FEW else min(fitting, 256)
 
     def _run(
         self, masks: Masks, loop: Callable[[Callable[[Array, State], State], State], State]
@@ -42,15 +49,29 @@ class Horizon:
         model, by_period = self.model, self.model.by_period(masks)
 
         def advance(step: Array, state: State) -> State:
-            predicted = recursion.predict(state[0], model.A, model.Q, careful=self.growing)
-            information = model.at_step(by_period, step)
-            filtered = recursion.update(predicted, model.rows, information, careful=self.sharp)
-            return filtered, None if state[1] is None else state[1] + filtered
+            (P, total, unbounded), information = state, model.at_step(by_period, step)
+            if model.exact:
+                P = jax.vmap(hewer.predict, (-1, None, None), -1)(P, model.A, model.Q)
+            else:
+                P = recursion.predict(P, model.A, model.Q, careful=self.growing)
+            if unbounded is not None:
+                P, unbounded = recursion.set_aside(P, unbounded, model.A, model.rows, information)
+            if model.exact:
+                P = jax.vmap(hewer.update, (-1, None, -1), -1)(P, model.rows, information)[0]
+            else:
+                P = recursion.update(P, model.rows, information, careful=self.sharp)
+            return P, None if total is None else total + P, unbounded
 
         start = jnp.broadcast_to(model.P0[:, :, None], (*model.P0.shape, len(masks)))
-        last, total = loop(advance, (start, jnp.zeros_like(start) if self.average else None))
-        variances = recursion.variances(last if total is None else total / self.steps, model.of)
-        return jnp.where(jnp.isnan(variances), jnp.inf, jnp.maximum(variances, 0))
+        unbounded = jnp.zeros(start.shape[1:], bool) if self.overflowing else None
+        start = jnp.stack([start, start]) if model.exact else start
+        last, total, unbounded = loop(advance, (start, 0 * start if self.average else None, unbounded))
+        P = last if total is None else total / self.steps
+        variances = recursion.variances(P[1] if model.exact else P, model.of)
+        lost = (
+            jnp.isnan(variances) if unbounded is None else jnp.isnan(variances) | (model.of != 0) @ unbounded
+        )
+        return jnp.where(lost, jnp.inf, jnp.maximum(variances, 0))
 
     def variances(self, masks: Masks) -> Variances:
         return self._run(masks, lambda advance, start: lax.fori_loop(1, self.steps + 1, advance, start))
@@ -80,13 +101,18 @@ class Horizon:
 
 
 def over_horizon(model: Model, steps: int, average: bool) -> Horizon:
-    """The filter, careful only where the plant needs it."""
-    vaguest, unread = np.zeros(len(model.rows)), model.history(np.zeros(len(model.row), bool))
+    """The filter, with the careful form of a step only where the plant needs it. Host code."""
+    vaguest, unread = np.zeros(len(model.rows)), host.history(model, np.zeros(len(model.row), bool))
     with np.errstate(all="ignore"):
         for _ in range(min(steps, model.states + model.periods.max(), 1000)):
             vaguest = np.maximum(vaguest, (model.rows @ next(unread)[0] * model.rows).sum(axis=1))
-        sharpest = (vaguest * (model.always + np.bincount(model.row, model.gain, len(vaguest)))).max(
-            initial=0
-        )
+        sharpest = (vaguest * host.most_information(model)).max(initial=0)
         growth = steps * (np.linalg.matrix_power(model.A, steps) ** 2).sum(axis=1).max()
-    return Horizon(model, steps, average, growing=not growth < AMPLIFIED, sharp=not sharpest < AMPLIFIED)
+    return Horizon(
+        model,
+        steps,
+        average,
+        growing=not growth < AMPLIFIED,
+        sharp=not sharpest < AMPLIFIED,
+        overflowing=not growth < OVERFLOWING,
+    )

@@ -20,12 +20,12 @@ from snd_jax.plants.state_space import square, step_counts
 
 @pytree
 class HiddenModes(Criterion):
-    watch: modes.Watch
+    visibility: modes.Visibility
     names: tuple[str, ...] = static()
 
     @property
     def size(self) -> int:
-        return len(self.watch.reading)
+        return len(self.visibility.reading)
 
     @property
     def traits(self) -> Traits:
@@ -35,10 +35,10 @@ class HiddenModes(Criterion):
         return chunk_size(8 * len(self.names) ** 2)
 
     def score(self, masks: Masks) -> Values:
-        return self.watch.count(masks).astype(masks.dtype)
+        return self.visibility.count(masks).astype(masks.dtype)
 
     def explain(self, mask: ArrayLike) -> Details:
-        count, lost = map_rows(_hidden, self.watch, one_mask(mask, self.size)[None], 1)
+        count, lost = map_rows(_hidden, self.visibility, one_mask(mask, self.size)[None], 1)
         return {
             "rank": len(self.names) - int(count[0]),
             "states": len(self.names),
@@ -46,8 +46,10 @@ class HiddenModes(Criterion):
         }
 
 
-def _hidden(watch: modes.Watch, masks: Array) -> tuple[Int[Array, " batch"], Bool[Array, "batch p"]]:
-    return watch.count(masks), watch.hidden(masks)[1].T
+def _hidden(
+    visibility: modes.Visibility, masks: Array
+) -> tuple[Int[Array, " batch"], Bool[Array, "batch p"]]:
+    return visibility.count(masks), visibility.hidden(masks)[1].T
 
 
 def observability(
@@ -55,6 +57,8 @@ def observability(
     C: ArrayLike,
     periods: ArrayLike = 1,
     *,
+    continuous: bool = False,
+    dt: float = 1.0,
     free: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     dtype: DTypeLike | None = None,
@@ -64,6 +68,9 @@ def observability(
     A row with the period p gives C, C Aᵖ, C A²ᵖ, ... `free` holds rows that every design has, and `names`
     are the states'. Source: Musulin et al., equation 13 (see docs/papers.md).
 
+    With `continuous` the plant is dx/dt = A x, and a step lasts `dt`. Prefer that to a discretised A, in
+    which the modes that die within one step are lost in round-off.
+
     >>> observability([[1.0, 1.0], [0.0, 1.0]], [[1.0, 0.0], [0.0, 1.0]])([[1, 0], [0, 1], [0, 0]]).tolist()
     [0.0, 1.0, 2.0]
     """
@@ -72,5 +79,7 @@ def observability(
     states = len(transition)
     rows = arrays.matrix("C", C, columns=states)
     known = np.zeros((0, states)) if free is None else arrays.matrix("free", free, columns=states)
-    watch = modes.watch(transition, rows, step_counts("periods", periods, len(rows)), known, np.eye(states))
-    return on_device(HiddenModes(watch, labels("names", names, states, "x")), dtype)
+    steps = step_counts("periods", periods, len(rows))
+    step = float(arrays.vector("dt", dt, 1, sign="positive")[0]) if continuous else None
+    visibility = modes.visibility(transition, rows, steps, known, np.eye(states), dt=step)
+    return on_device(HiddenModes(visibility, labels("names", names, states, "x")), dtype)

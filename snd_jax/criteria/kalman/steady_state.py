@@ -14,68 +14,91 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from snd_jax.arrays import Bools
+from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Masks
+from snd_jax.criteria.kalman import host
 from snd_jax.criteria.kalman.model import Model, Variances
 from snd_jax.execution.chunks import chunk_size, on_cpu
-from snd_jax.kernels import modes, riccati
+from snd_jax.kernels import hewer, modes, riccati
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.kernels.riccati import Matrices, Steps
+from snd_jax.kernels.spectrum import growing_subspace
 
-# Where hidden modes put a kink in the criterion, its slopes are taken with every weight at least this.
+# Where hidden modes put a kink in the criterion, its gradient is taken with every weight at least this.
 NUDGE = 1e-6
 # The most steps in one cycle of a schedule.
 LONGEST_CYCLE = 10**6
+# A reading of several states that is this much more precise than their prediction spoils doubling.
+TOO_SHARP = 1e8
 
 
 @pytree
-class Guard:
-    """The detectability test."""
+class Detectability:
+    """The test for modes that neither decay nor are seen."""
 
-    watch: modes.Watch
+    visibility: modes.Visibility
     partial: bool = static()  # whether a design can hide a mode and still estimate all that counts
 
     def visible(self, A: Float[Array, "p p"], masks: Masks) -> tuple[Matrices, Bool[Array, "q batch"]]:
         """A without the modes that each design hides, and the variables that are lost with them."""
-        misses = self.watch.misses(masks)
+        misses = self.visibility.misses(masks)
 
         def all_or_nothing() -> tuple[Array, Array]:
-            lost = jnp.broadcast_to(misses, (len(self.watch.wanted), len(masks)))
+            lost = jnp.broadcast_to(misses, (len(self.visibility.wanted), len(masks)))
             return jnp.where(misses[:, None, None], 0, A), lost
 
         def in_part() -> tuple[Array, Array]:
-            projector, lost = self.watch.hidden(masks)
-            return A - A @ projector, lost
+            projector, lost = self.visibility.hidden(masks)
+            return jnp.where(misses[:, None, None], A - A @ projector, A), lost & misses
 
         return lax.cond(misses.any(), in_part, all_or_nothing) if self.partial else all_or_nothing()
 
+    def interior(self, masks: Masks) -> Masks | None:
+        """Nearby weights at which the gradient gives a true tangent; None if the masks themselves do."""
+        if not self.partial:
+            return None
+        return jnp.where(self.visibility.misses(masks)[:, None], jnp.maximum(masks, NUDGE), masks)
 
-def _guard(model: Model, counted: Bools | None) -> Guard | None:
+
+def detectability(model: Model, counted: Bools | None) -> Detectability | None:
     """None if every design is detectable. `counted` marks the variables that must all be estimable."""
     rows, periods, free = model.rows[model.row], model.periods[model.clock], model.rows[model.always > 0]
-    watch = modes.watch(model.A, rows, periods, free, model.of, lasting=True)
+    visibility = modes.visibility(model.A, rows, periods, free, model.of, lasting=True)
 
     def covers(projectors: np.ndarray) -> bool:
         return bool((np.linalg.eigvalsh(projectors) > 1e-9).all())
 
-    if covers(watch.always):
+    if covers(visibility.always):
         return None
-    return Guard(watch, partial=counted is None or not covers(watch.wanted[counted].sum(axis=0)))
+    return Detectability(
+        visibility, partial=counted is None or not covers(visibility.wanted[counted].sum(axis=0))
+    )
 
 
 def _seed(model: Model) -> np.ndarray | None:
-    growing = modes.invariant_subspace(model.A, growing=True)
+    growing = growing_subspace(model.A)
     return growing @ growing.T if growing.size else None
 
 
-def _visible(guard: Guard | None, model: Model, masks: Masks) -> tuple[Matrices, Bool[Array, "q batch"]]:
-    if guard is None:
+def _ceiling(model: Model) -> Floats | None:
+    """The most information that doubling may give each row; None if it can take all there is."""
+    scales, mixed = host.row_variances(model), np.count_nonzero(model.rows, axis=1) > 1
+    sharp = (host.most_information(model) * scales)[mixed].max(initial=0.0) > TOO_SHARP
+    return host.NEARLY_EXACT / scales if model.exact or sharp else None
+
+
+def visible(
+    test: Detectability | None, model: Model, masks: Masks
+) -> tuple[Matrices, Bool[Array, "q batch"]]:
+    """Each design's A without its hidden modes, and the variables that are lost with them."""
+    if test is None:
         every = jnp.broadcast_to(model.A, (len(masks), *model.A.shape))
         return every, jnp.zeros((len(model.of), len(masks)), bool)
-    return guard.visible(model.A, masks)
+    return test.visible(model.A, masks)
 
 
-def _variances(model: Model, covariances: Matrices, lost: Bool[Array, "q batch"]) -> Variances:
+def variances_of(model: Model, covariances: Matrices, lost: Bool[Array, "q batch"]) -> Variances:
+    """The variances of interest; +inf where they are `lost`."""
     variances = ((covariances @ model.of.T) * model.of.T).sum(axis=1).T
     return jnp.where(lost | jnp.isnan(variances), jnp.inf, jnp.maximum(variances, 0))
 
@@ -85,27 +108,51 @@ class Steady:
     """Every candidate reads at every step."""
 
     model: Model
-    guard: Guard | None
+    detectability: Detectability | None
     seed: Float[Leaf, "p p"] | None
     precision: Float[Leaf, "p p"] | None  # Q⁻¹, if that is well conditioned
+    ceiling: Float[Leaf, " r"] | None  # if given, doubling only finds the start for Newton's method
 
     def chunk(self, batch: int) -> int:
         # The slowest design of a chunk sets its number of rounds, so a CPU gains nothing from a wide one.
         fitting = chunk_size(12 * self.model.states**2)
         return min(fitting, 32) if on_cpu() else fitting
 
+    def _reduced(self, A: Matrices, G: Matrices, precision: Array) -> riccati.Settled:
+        """Cyclic reduction, and doubling for the designs on which that is not accurate."""
+        quick = riccati.reduction(A, G, precision)
+
+        def mended() -> riccati.Settled:
+            general = riccati.doubling(A, G, self.model.Q, self.seed)
+            return jax.tree.map(jax.vmap(jnp.where), riccati.Settled(*[quick.accurate] * 4), quick, general)
+
+        return lax.cond(quick.accurate.all(), lambda: quick, mended)
+
+    def _refined(self, A: Matrices, information: Array, ceiling: Array) -> riccati.Settled:
+        """Doubling with the sharpest readings blunted, and then Newton's method with them as they are."""
+        model, noise = self.model, self.model.Q + hewer.extra_noise(self.model.Q)
+        rough = riccati.doubling(
+            A, model.matrices(jnp.minimum(information, ceiling[:, None])), noise, self.seed
+        )
+
+        def refine(A: Array, information: Array, filtered: Array) -> riccati.Settled:
+            start = A @ filtered @ A.T + noise
+            cycle, rounds, accurate = hewer.refine(start, model.Q, model.rows, lambda _: (A, information), 1)
+            return riccati.Settled(cycle.total, cycle.transfer @ A, rounds, accurate)
+
+        return jax.vmap(refine)(A, information.T, rough.filtered)
+
     def _settle(self, masks: Masks) -> tuple[riccati.Settled, Variances]:
         model = self.model
-        A, lost = _visible(self.guard, model, masks)
-        G = model.matrices(model.always[:, None] + model.by_period(masks)[0])
-        if self.precision is None:
-            settled = riccati.doubling(A, G, model.Q, self.seed)
+        A, lost = visible(self.detectability, model, masks)
+        information = model.always[:, None] + model.by_period(masks)[0]
+        if self.ceiling is not None:
+            settled = self._refined(A, information, self.ceiling)
+        elif self.precision is None:
+            settled = riccati.doubling(A, model.matrices(information), model.Q, self.seed)
         else:
-            quick = riccati.reduction(A, G, self.precision)
-            settled = lax.cond(
-                quick.accurate.all(), lambda: quick, lambda: riccati.doubling(A, G, model.Q, self.seed)
-            )
-        return settled, _variances(model, settled.filtered, lost | ~settled.accurate)
+            settled = self._reduced(A, model.matrices(information), self.precision)
+        return settled, variances_of(model, settled.filtered, lost | ~settled.accurate)
 
     def variances(self, masks: Masks) -> Variances:
         return self._settle(masks)[1]
@@ -127,17 +174,15 @@ class Steady:
         return variances, pull_back
 
     def interior(self, masks: Masks) -> Masks | None:
-        """Nearby weights at which `linearised` gives a true tangent; None if the masks themselves do."""
-        if self.guard is None or not self.guard.partial:
-            return None
-        return jnp.where(self.guard.watch.misses(masks)[:, None], jnp.maximum(masks, NUDGE), masks)
+        return None if self.detectability is None else self.detectability.interior(masks)
 
 
 def steady(model: Model, counted: Bools | None) -> Steady:
     """With `counted`, a design that loses one of those variables may be said to lose them all."""
     sd = np.sqrt(np.diag(model.Q))
     regular = sd.all() and np.linalg.eigvalsh(model.Q / sd / sd[:, None])[0] > 1e-4
-    return Steady(model, _guard(model, counted), _seed(model), np.linalg.inv(model.Q) if regular else None)
+    precision = np.linalg.inv(model.Q) if regular else None
+    return Steady(model, detectability(model, counted), _seed(model), precision, _ceiling(model))
 
 
 @pytree
@@ -145,8 +190,9 @@ class Periodic:
     """The mean over one cycle of the schedule, whose length is the least common multiple of its periods."""
 
     model: Model
-    guard: Guard | None
+    detectability: Detectability | None
     seed: Float[Leaf, "p p"] | None
+    ceiling: Float[Leaf, " r"] | None  # as for `Steady`
 
     def chunk(self, batch: int) -> int:
         return 1 if on_cpu() else chunk_size(8 * self.model.states**2)
@@ -164,12 +210,23 @@ class Periodic:
 
     def variances(self, masks: Masks) -> Variances:
         model, lengths = self.model, self._cycle_lengths(masks)
-        first, lost = _visible(self.guard, model, masks)
+        first, lost = visible(self.detectability, model, masks)
         by_period, noise = model.by_period(masks), jnp.broadcast_to(model.Q, first.shape)
+        if self.ceiling is not None:
+            noise += hewer.extra_noise(noise)
 
         def step_at(step: Array) -> Steps:
-            A = jnp.where(step == 0, first, model.A)
-            return Steps(A, model.matrices(model.at_step(by_period, step)), noise)
+            A, information = jnp.where(step == 0, first, model.A), model.at_step(by_period, step)
+            if self.ceiling is not None:
+                information = jnp.minimum(information, self.ceiling[:, None])
+            return Steps(A, model.matrices(information), noise)
+
+        def refine(start: Array, first: Array, by_period: Array, length: Array) -> tuple[Array, Array]:
+            def one_step(step: Array) -> tuple[Array, Array]:
+                return jnp.where(step == 0, first, model.A), model.at_step(by_period[..., None], step)[:, 0]
+
+            refined = hewer.refine(start, model.Q, model.rows, one_step, length)
+            return refined.cycle.total, refined.accurate
 
         def through_cycle(advance: Callable, start: tuple) -> tuple:
             def body(step: Array, old: tuple) -> tuple:
@@ -186,13 +243,16 @@ class Periodic:
         predicted, _, settled = riccati.fixed_point(
             lambda before: Steps(*through_cycle(Steps.then, before)), start, 1 if self.seed is None else 2
         )
-        total = through_cycle(add_up, (predicted, jnp.zeros_like(predicted)))[1]
-        return _variances(model, total / lengths.astype(total.dtype)[:, None, None], lost | ~settled)
+        if self.ceiling is None:
+            total = through_cycle(add_up, (predicted, jnp.zeros_like(predicted)))[1]
+        else:
+            total, settled = jax.vmap(refine, (0, 0, 2, 0))(predicted, first, by_period, lengths)
+        return variances_of(model, total / lengths.astype(total.dtype)[:, None, None], lost | ~settled)
 
 
 def periodic(model: Model, counted: Bools | None) -> Periodic:
     """`counted` is as for `steady`."""
-    return Periodic(model, _guard(model, counted), _seed(model))
+    return Periodic(model, detectability(model, counted), _seed(model), _ceiling(model))
 
 
 def cycle_length(model: Model, mask: Bools) -> int:
