@@ -1,7 +1,11 @@
 """The `snd` command. Each command parses, calls and prints, and imports what it needs only when it runs."""
 
+import atexit
+import contextlib
+import gc
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
@@ -41,6 +45,18 @@ def _say(kind: str, message: object) -> None:
     print(f"{kind}: " + "\n  ".join(map(printable, str(message).split("\n"))), file=sys.stderr)
 
 
+@contextlib.contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Importing JAX makes many objects that all stay alive, and scanning them is a tenth of a short run."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000, *thresholds[1:])
+    atexit.register(gc.freeze)  # which spares the collection at exit
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 def main() -> None:
     """Exit with 0 if a design was found, 2 for bad input, 3 for no design, 130 if interrupted."""
     for stream in (sys.stdout, sys.stderr):
@@ -55,7 +71,7 @@ def main() -> None:
             said.add(str(message))
             _say("warning", message)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _rare_garbage_collection():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show
         try:

@@ -15,11 +15,12 @@ def check(
     ] = False,
     allow_code: AllowCodeOption = False,
 ) -> None:
-    """Show what was read, what is observable, and how large the search is."""
+    """Show what was read and what was not, what is observable, and how large the search is."""
     from snd_jax.report.terminal.check import check_output
     from snd_jax.report.terminal.tables import show
     from snd_jax.study.survey import survey
 
     study = open_study(config, settings, allow_code)
     builder = prepare(study, list(study.points()), None)
-    show(check_output(study, survey(study, builder), everything))
+    found = survey(study, builder)
+    show(check_output(study, found, builder.notes(found.config), everything))

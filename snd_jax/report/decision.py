@@ -167,7 +167,9 @@ class Decision:
         return f"{stream.get('from') or 'outside'} → {stream.get('to') or 'outside'}" if stream else ""
 
     def nominal(self, place: str) -> float | None:
-        """The nominal value at a place, where the config gives it by name."""
+        """The nominal value at a place, where the config gives it by name and no scenario can change it."""
+        if self.config.get("scenarios"):
+            return None
         stream = self.stream_of(place)
         if stream in self.streams:
             row = self.streams[stream]

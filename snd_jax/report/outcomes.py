@@ -48,11 +48,11 @@ class Requirement:
     unit: str | None
     checks: list[Check]
     by_variable: bool
-    scenario: str | None  # the one that the variables' figures are from
+    scenario: str | None  # which scenario the variables' figures are from, in words
 
     @property
     def title(self) -> str:
-        return heading(self.label, self.unit) + (f" (in scenario {self.scenario})" if self.scenario else "")
+        return heading(self.label, self.unit) + (f" ({self.scenario})" if self.scenario else "")
 
     def tightest(self, most: int) -> list[Check]:
         """All the checks in their order or, if there are more than `most`, those nearest their limits."""
@@ -97,6 +97,15 @@ def _checks_by_variable(record: Mapping[str, Any], infinite: str) -> list[Check]
     return []
 
 
+def which_scenario(record: Mapping[str, Any]) -> str | None:
+    """The scenario that a run's or a requirement's details are from: the worst, before and after."""
+    after = (record.get("details") or {}).get("scenario")
+    before = record.get("before", {}).get("details", {})
+    if after is None or before.get("scenario", after) == after:
+        return after and f"in the worst scenario, {after}"
+    return f"in the worst scenario: {before['scenario']} before, and {after} after"
+
+
 def requirements(run: Run) -> list[Requirement]:
     """Each requirement before and after the purchase, against its limit."""
     found = []
@@ -104,7 +113,7 @@ def requirements(run: Run) -> list[Requirement]:
         label, unit = record.get("label") or record["name"], record.get("unit")
         infinite = UNBOUNDED if record.get("criterion") in ("detectability", "resilience") else NOT_ESTIMABLE
         if checks := _checks_by_variable(record, infinite):
-            found.append(Requirement(label, unit, checks, True, record["details"].get("scenario")))
+            found.append(Requirement(label, unit, checks, True, which_scenario(record)))
             continue
         scale, unit = (100, "% of the limit") if record.get("relative") else (1, unit)
         figures = _figure(record.get("before"), "value"), _figure(record, "value"), record["at_most"]

@@ -63,7 +63,7 @@ def history(run: "Run | Result") -> Figure:
 
 
 def weights(run: "Run | Result") -> Figure:
-    """The relaxed weight of each candidate beside the design's mask. Of many, the 28 that matter most."""
+    """The relaxed weight of each candidate beside the design's mask. Of many, the 24 that matter most."""
     return canvas.figure(panels.weights(_one_run(run)))
 
 

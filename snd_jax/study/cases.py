@@ -5,7 +5,8 @@ import math
 import os
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,16 +14,17 @@ from snd_jax.arrays import Bools
 from snd_jax.config.build import Builder
 from snd_jax.config.messages import parse_toml
 from snd_jax.config.model import Config, validate
+from snd_jax.config.overrides import assigned, is_given, lookup, may_name_a_file
 from snd_jax.errors import InputError, located, suggest
 from snd_jax.plants.candidates import Network
 from snd_jax.readers import read_text
 from snd_jax.study.store import load_result
-from snd_jax.study.sweep import assigned, is_given, lookup
 
 if TYPE_CHECKING:
     from snd_jax.problem import Problem
 
 MOST_RUNS = 10_000
+MOST_KEPT = 40  # checked configs, so that their files are not read again
 
 Source = str | Path | Mapping[str, Any]
 
@@ -43,6 +45,7 @@ class Study:
     data: dict[str, Any]  # without the sweep
     sweep: dict[str, list[Any]]
     allow_code: bool
+    _checked: dict[str, Config] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def name(self) -> str:
@@ -60,8 +63,27 @@ class Study:
 
     def config(self, point: Mapping[str, Any]) -> Config:
         """The checked config of one run."""
-        with located(self.where(point)):
-            return validate(assigned(self.data, point), self.path.parent, self.allow_code)
+        if (config := self._checked.get(key := repr(point))) is None:
+            with located(self.where(point)):
+                config = self._validated(self._units | dict(point))
+            if len(self._checked) < MOST_KEPT:
+                self._checked[key] = config
+        return config
+
+    def _validated(self, settings: Mapping[str, Any]) -> Config:
+        return validate(assigned(self.data, settings), self.path.parent, self.allow_code)
+
+    @cached_property
+    def _units(self) -> dict[str, str]:
+        """If the sweep changes a file, the settings that convert every run to the units of the first."""
+        if not any(map(may_name_a_file, self.sweep.values())):
+            return {}
+        try:
+            first = self._validated(next(self.points()))
+        except InputError:
+            return {}  # and the fault is reported with the run that it belongs to
+        units = {"currency": first.currency, "plant.flow_unit": getattr(first.plant, "flow_unit", None)}
+        return {key: unit for key, unit in units.items() if unit and key.partition(".")[0] not in self.sweep}
 
     def base_point(self) -> dict[str, Any]:
         """No sweep at all, or its first point if the config leaves keys to the sweep and needs them."""
@@ -78,18 +100,10 @@ class Study:
         first, sweep = next(self.points()), {}
         for key, values in self.sweep.items():
             sweep[key] = [
-                lookup(self.config(first | {key: value}).resolved(), key)
-                if _has_dotted_text(value)
-                else value
+                lookup(self.config(first | {key: value}).resolved(), key) if may_name_a_file(value) else value
                 for value in values
             ]
         return self.config(self.base_point()).resolved() | ({"sweep": sweep} if sweep else {})
-
-
-def _has_dotted_text(value: Any) -> bool:
-    if isinstance(value, dict | list):
-        return any(map(_has_dotted_text, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, str) and "." in value
 
 
 def _read(source: str | Path) -> tuple[Path, dict[str, Any]]:

@@ -15,10 +15,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from snd_jax.config.overrides import assigned
 from snd_jax.errors import InputError, InputWarning
 from snd_jax.files import advice, replacing
 from snd_jax.study.store import FORMAT, load_result, plain, save_json
-from snd_jax.study.sweep import assigned
 
 RESULT_FILES = ("result.json", "designs.csv", "report.html")
 OWNER = "owner.json"  # says whose the checkpoints are, before any is written

@@ -33,8 +33,8 @@ def _installed(problem: Problem) -> Bools:
 
 def _sensor(candidate: Candidate) -> Record:
     record: Record = {"at": candidate.place, "sensor": candidate.sensor, "period": candidate.period}
-    if len(places := getattr(candidate, "places", ())) > 1:
-        record["places"] = places
+    if candidate.bundle:
+        record["places"] = candidate.places
     return record
 
 
@@ -154,7 +154,7 @@ def _listable(masks: Bools, new: Bools) -> Bools:
 
 def run_record(problem: Problem, result: Result, point: dict[str, Any]) -> Record:
     """One entry of `runs`."""
-    network, mask, front, new = problem.model, result.mask, result.front, ~_installed(problem)
+    mask, front, new = result.mask, result.front, ~_installed(problem)
 
     def priced(design: Bools) -> Record:
         return {"sensors": _sensors(problem, design & new), "cost": design @ problem.costs}
@@ -173,7 +173,7 @@ def run_record(problem: Problem, result: Result, point: dict[str, Any]) -> Recor
             for design, value in zip(runners_up, result.runner_up_values, strict=False)
         ],
         **{key: getattr(result, key) for key in ("evaluated", "seconds", "stopped", "history")},
-        "notes": [*getattr(network.plant, "notes", ()), *result.notes],
+        "notes": list(result.notes),
         "details": {},
         "requirements": [],
     }
@@ -235,7 +235,8 @@ def plotted_record(result: Result, *, explained: bool) -> Record:
 def plotted_plant(result: Result) -> Record:
     """The flowsheet of a result's problem as a [plant] table."""
     model = _solved(result).model
-    plant = getattr(model, "plant", model)
+    whole = getattr(model, "plant", model)
+    plant = getattr(whole, "flowsheet", whole)
     if not isinstance(plant, Flowsheet):
         raise InputError(
             "The problem has no flowsheet. Give it the plant, as in snd.Problem(..., model=plant)."
@@ -245,4 +246,5 @@ def plotted_plant(result: Result) -> Record:
         for stream in plant.streams
     ]
     ends = {row[end] for row in streams for end in ("from", "to")}
-    return {"streams": streams, "surroundings": ends - {None, *plant.units}, "tanks": plant.tanks}
+    table = {"streams": streams, "surroundings": ends - {None, *plant.units}, "tanks": plant.tanks}
+    return table | {"components": getattr(whole, "components", ())}

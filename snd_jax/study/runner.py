@@ -36,9 +36,9 @@ def _solve(
     with located(where):
         problem = builder.problem(config)
         start = None if earlier is None else records.mask_of(problem.model, earlier["sensors"])
-        return plain(
-            records.run_record(problem, driver.run(problem, config.settings, start=start, **options), point)
-        )
+        result = driver.run(problem, config.settings, start=start, **options)
+        record = plain(records.run_record(problem, result, point))
+        return record | {"notes": builder.notes(config) + record["notes"]}
 
 
 @functools.cache

@@ -18,7 +18,7 @@ BLUE, AMBER, GREY = "#1763b8", "#d9730d", "#aab4be"
 # After Okabe and Ito's palette for colour-blind readers.
 COLOURS = (BLUE, AMBER, "#009e73", "#cc79a7", "#56b4e9", "#7a5c00", "#6b4fbb", INK)
 MOST_PANELS = 9
-MOST_ACROSS = 28  # names along the x axis
+MOST_ACROSS = 24  # names along the x axis
 MOST_IN_LEGEND = 24
 
 

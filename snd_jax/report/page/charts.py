@@ -63,7 +63,7 @@ def _axes(panel: Panel) -> tuple[_Axis, _Axis]:
     x, y = (np.concatenate([[], *(getattr(series, key) for series in panel.series)]) for key in "xy")
     upward = _logarithmic(y) if panel.log_y else _linear(panel.y_limits or _ends(y), 6)
     if panel.names:
-        positions = range(0, len(panel.names), math.ceil(len(panel.names) / (MOST_ACROSS - 4)))
+        positions = range(0, len(panel.names), math.ceil(len(panel.names) / MOST_ACROSS))
         ticks = {float(at): shortened(panel.names[at], 22) for at in positions}
         return _Axis(-0.7, len(panel.names) - 0.3, ticks), upward
     across = _linear(_ends(x), 7, panel.whole_x)

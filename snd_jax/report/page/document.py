@@ -251,7 +251,7 @@ def _wanted(run: Run) -> Iterator[tuple[str, str, Any, str]]:
     for spec in (run.get("details") or {}).get("charts", ()):
         if spec.get("series"):
             yield "design", "chart", spec, spec.get("title", "Chart")
-    if run.get("weights"):
+    if run.get("weights") and has_design(run):
         yield "search", "weights", run, "Relaxed weights and the design"
     if len({tuple(row[1:]) for row in run.get("history", ())}) > 2:
         yield "search", "history", run, "Progress of the search"

@@ -17,7 +17,16 @@ MOST_ALTERNATIVES = 10  # of each kind
 MOST_OF_FRONT = 30
 MOST_UNFOLDED, MOST_VARIABLES = 40, 2000
 
-_NOT_FIGURES = {"of", "variables", "not_estimable", "notes", "charts", "standard_error", "scenarios"}
+_NOT_FIGURES = {
+    "of",
+    "variables",
+    "not_estimable",
+    "notes",
+    "charts",
+    "standard_error",
+    "scenario",
+    "scenarios",
+}
 
 
 def _contribution(row: Mapping[str, Any], value: float, largest: float) -> Html:
@@ -77,6 +86,8 @@ def details(
     meaning = "sd is the standard deviation of the estimate." * any("sd" in row for row in first)
     meaning += " Before is with no new sensor." * bool(before)
     meaning += f" These are the {len(first)} least certain of {len(asked):,}." * (len(first) < len(asked))
+    if scenario := outcomes.which_scenario(decision.run if before else {"details": now}):
+        meaning += f" The figures are those {scenario}."
     body = joined(
         tag("p.bad", f"Cannot be estimated: {listed(lost, 60)}.") if lost else None,
         tag("p.note", meaning) if meaning else None,

@@ -1,7 +1,8 @@
 """What `snd check` prints: the input as it was understood, what is observable, and the size of the search."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from rich.console import RenderableType
 from rich.padding import Padding
 from rich.text import Text
 
+from snd_jax.config.model import Config
 from snd_jax.errors import listed
 from snd_jax.plants.candidates import Candidate
 from snd_jax.plants.flowsheet import Flowsheet
@@ -23,11 +25,13 @@ MOST_ROWS = 60
 MOST_NAMES = 20
 
 
-def check_output(study: Study, survey: Survey, everything: bool = False) -> Iterator[RenderableType]:
-    """The parts of the output in order. Long lists are cut short unless `everything` is asked for."""
+def check_output(
+    study: Study, survey: Survey, notes: Sequence[str], everything: bool = False
+) -> Iterator[RenderableType]:
+    """The output, with `notes` on how the plant was built. Long lists are cut short unless `everything`."""
     rows, names = (10**9, 10**9) if everything else (MOST_ROWS, MOST_NAMES)
     yield Text(printable(survey.config.title or study.name), "bold")
-    notes = [*getattr(survey.config, "notes", ()), *getattr(survey.network.plant, "notes", ())]
+    notes = [*survey.config.notes, *notes]
     sections = {
         "Notes on the input": iter(notes),
         "Plant": _plant(survey, rows, names),
@@ -53,22 +57,23 @@ def _span(values: Iterable[float], digits: int = 4) -> str:
 def _plant(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
     plant, given = survey.network.plant, survey.config.plant
     columns: dict[str, list[str]] = {"place": list(plant.places)}
-    if isinstance(plant, Flowsheet):
-        free = counted(len(plant.primaries) - len(plant.tanks), "independent flow")
-        streams, units = counted(len(plant.streams), "stream"), counted(len(plant.units), "unit")
+    if isinstance(sheet := getattr(plant, "flowsheet", plant), Flowsheet):
+        free = counted(len(sheet.primaries) - len(sheet.tanks), "independent flow")
+        streams, units = counted(len(sheet.streams), "stream"), counted(len(sheet.units), "unit")
         yield f"A flowsheet: {streams}, {units}, {free}."
         if flow_unit := getattr(given, "flow_unit", None):
             yield f"Flows and their standard deviations are in {flow_unit}."
         for label, group in (
-            ("Units with a balance", plant.units),
+            ("Units with a balance", sheet.units),
             ("Surroundings", getattr(given, "surroundings", ())),
-            ("Tanks", plant.tanks),
+            ("Tanks", sheet.tanks),
+            ("Components", getattr(plant, "components", ())),
         ):
             if group:
                 yield f"{label}: {listed(group, names)}"
-        held = [""] * len(plant.tanks)
-        columns["from"] = [stream.source or "(outside)" for stream in plant.streams] + held
-        columns["to"] = [stream.target or "(outside)" for stream in plant.streams] + held
+        held = [""] * (len(plant.places) - len(sheet.streams))
+        columns["from"] = [stream.source or "(outside)" for stream in sheet.streams] + held
+        columns["to"] = [stream.target or "(outside)" for stream in sheet.streams] + held
     else:
         states = getattr(plant, "states", ())
         sizes = [counted(len(plant.places), "place")]
@@ -78,7 +83,8 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
     offered = defaultdict[str, list[Candidate]](list)
     for candidate, on_offer in zip(survey.network.candidates, survey.network.purchasable, strict=True):
         if on_offer or candidate.installed:
-            offered[candidate.place].append(candidate)
+            for reading in candidate.bundle or [candidate]:
+                offered[reading.place].append(replace(candidate, variance=reading.variance))
     barred = {candidate.place for candidate in survey.network.candidates if candidate.forbidden}
     groups = [offered[place] for place in plant.places]
     columns["nominal"] = ["" if np.isnan(value) else number(value, 7) for value in plant.nominal]
@@ -98,7 +104,7 @@ def _sensors(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
         types[network.candidates[index].sensor].append(network.candidates[index])
     candidates = counted(sum(map(len, types.values())), "candidate")
     yield f"{candidates} can be bought, at most {network.per_place} at a place."
-    if currency := getattr(survey.config, "currency", None):
+    if currency := survey.config.currency:
         yield f"Prices are in {currency}."
     nominal = dict(zip(network.plant.places, np.abs(network.plant.nominal).tolist(), strict=True))
     groups = list(types.values())
@@ -140,6 +146,24 @@ def _keys(criterion: Any) -> str:
     return f"`{criterion.criterion}`" + (f" ({keys})" if keys else "")
 
 
+def _limits(config: Config) -> Iterator[str]:
+    """The limits on where sensors go, and the scenarios."""
+    limits = config.limits
+    if limits.required:
+        yield f"Buy a sensor at {listed(limits.required)}."
+    for places in limits.together:
+        yield f"Measure all of {listed(places)}, or none."
+    for group in limits.groups:
+        parts = [f"at least {counted(group.at_least, 'sensor')}"] if group.at_least is not None else []
+        parts += [f"at most {counted(group.at_most, 'sensor')}"] if group.at_most is not None else []
+        parts += [f"a budget of {money(group.budget, config.currency)}"] if group.budget is not None else []
+        yield f"At {listed(group.at)}{f' ({group.name})' if group.name else ''}: {' and '.join(parts)}."
+    if limits.replace:
+        yield "A new sensor may replace an installed one."
+    if config.scenarios:
+        yield f"One design serves these scenarios: {listed(scenario.name for scenario in config.scenarios)}."
+
+
 def _question(study: Study, survey: Survey) -> Iterator[str]:
     config, resolved = survey.config, survey.config.resolved()
     objectives = " and ".join(map(_keys, config.objective))
@@ -158,6 +182,7 @@ def _question(study: Study, survey: Survey) -> Iterator[str]:
         yield f"Buy exactly {counted(config.limits.count, 'sensor')}."
     if config.limits.budget is not None and "limits.budget" not in study.sweep:
         yield f"Spend at most {money(config.limits.budget, resolved.get('currency'))}."
+    yield from _limits(config)
     for key, values in study.sweep.items():
         yield f"Sweep {key} over {'; '.join(map(setting, values[:12]))}{'; ...' * (len(values) > 12)}."
 
@@ -180,7 +205,7 @@ def _observability(survey: Survey, names: int) -> Iterator[str]:
             if group:
                 yield f"{label} ({len(group):,}): {listed(group, names)}"
         if seen.additions:
-            price = money(seen.cost, getattr(survey.config, "currency", None))
+            price = money(seen.cost, survey.config.currency)
             labels = [network.label(index) for index in seen.additions]
             yield (
                 f"The cheapest additions that make {'all the others' if seen.beyond_reach else 'everything'} "

@@ -167,9 +167,11 @@ def _outcomes(decision: Decision) -> Parts:
         yield (
             "" if len(rows) == len(every) else f"\nThe {len(rows)} least certain of {len(every):,} variables:"
         )
-        yield from _figures(outcomes.variables(rows, outcomes.sds_before(run), decision))
+        yield from _figures(outcomes.variables(rows, before := outcomes.sds_before(run), decision))
+        if scenario := outcomes.which_scenario(run if before else {"details": details}):
+            yield f"These figures are those {scenario}."
     for key, value in details.items():
-        if isinstance(value, bool | int | float | str) and key != "standard_error":
+        if isinstance(value, bool | int | float | str) and key not in ("standard_error", "scenario"):
             yield f"{key.replace('_', ' ')}: {phrases.shown(value)}"
     if details.get("not_estimable"):
         yield f"not estimable: {listed(details['not_estimable'], MOST_ROWS)}"
