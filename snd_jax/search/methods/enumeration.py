@@ -1,10 +1,11 @@
 """`enumerate`: look at every design within the limits, in constant memory.
 
 The device makes designs from their ranks and screens them against the runners-up so far. It reports one
-minimum per chunk, and only the designs that pass come to the host, where the pool scores them again. If the
-criterion can bound all subsets at once, a rank stands for the whole subtree of the last places.
+minimum per group of designs, and only the groups that pass come to the host, where the pool scores them
+again. If the criterion can bound all subsets at once, a rank stands for the whole subtree of the last places.
 """
 
+import dataclasses
 import functools
 import math
 import time
@@ -18,8 +19,8 @@ from jaxtyping import Array, Float, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, dtype_of, score_chunk
-from snd_jax.execution.chunks import chunk_size, on_cpu
-from snd_jax.execution.lanes import lane_count, map_lanes
+from snd_jax.execution.chunks import chunk_size, fitted, on_cpu
+from snd_jax.execution.lanes import lane_count, map_lanes, pipelined
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.problem import Problem
 from snd_jax.problem.polytope import Polytope, polytope
@@ -40,6 +41,8 @@ FRONT_SAMPLE = 128
 MARGIN = {4: 1e-3, 8: 1e-7}
 # One call of the screen takes at most this many keys and chunks, and hands back about KEPT_KEYS of them.
 CPU_KEYS, GPU_KEYS, MOST_CHUNKS, KEPT_KEYS = 2**23, 2**28, 256, 2**14
+# A group is a whole chunk on a CPU. A GPU's chunk is too large to fetch, and has groups of this many keys.
+GROUP_KEYS = 2**10
 # A round of screening, here or on a cluster's worker, should last this long: the lanes wait for each other
 # at its end, and Ctrl-C waits for it. Rounds start at a chunk a lane, and grow by at most GROWTH.
 ROUND_SECONDS, GROWTH = 1.0, 16
@@ -79,11 +82,14 @@ class _Screen:
     leaves: Float[Leaf, "limits subsets"] | None  # what each design of a subtree takes from each limit
     chunk: int = static()
     chunks: int = static()
+    group: int = static()  # ranks that share a minimum; divides `chunk`
     depth: int = static()
 
     @property
     def kept(self) -> int:
-        """How many chunks' keys a call can hand back."""
+        """How many chunks' keys a call can hand back. Chunks of several groups give only their minima."""
+        if self.group < self.chunk:
+            return 0
         return min(max(KEPT_KEYS // (self.chunk << self.depth), 2), self.chunks)
 
     def designs(self, choices: Int[Array, "places batch"], front: Array) -> Float[Array, " batch"]:
@@ -123,24 +129,37 @@ def _lowered(values: Array, criterion: Criterion) -> Array:
 
 
 def screen_step(screen: _Screen, part: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
-    """The least key of each of the `used` chunks that begin at `firsts`, and all keys of the last few.
+    """The least key of each group in the `used` chunks that begin at `firsts`, and all keys of the last few.
 
     A key is a lower bound on a design's objective, or +inf if the design is rejected.
     """
     firsts, used, stop, front = part
+    groups = screen.chunk // screen.group
 
     def step(index: Array, outputs: tuple[Array, Array]) -> tuple[Array, Array]:
         positions = firsts[index] + jnp.arange(screen.chunk)
         choices = screen.ranks.traced_choices(positions * screen.stride % screen.ranks.size)
         keys = screen.subtrees(choices) if screen.depth else screen.designs(choices, front)[:, None]
         keys = jnp.maximum(keys, jnp.where(positions < stop, -jnp.inf, jnp.inf)[:, None])
+        if not screen.kept:
+            return outputs[0].at[index].set(keys.reshape(groups, -1).min(axis=1)), outputs[1]
         # With several slots to write into, the keys cannot take over the buffer of one of their inputs.
         # XLA's CPU code does not vectorise a loop that overwrites its input.
         kept = lax.dynamic_update_index_in_dim(outputs[1], keys, index % screen.kept, 0)
         return outputs[0].at[index].set(kept[index % screen.kept].min()), kept
 
-    empty = jnp.full(len(firsts), jnp.inf), jnp.full((screen.kept, screen.chunk, 2**screen.depth), jnp.inf)
-    return lax.fori_loop(0, used, step, empty)
+    shapes = (len(firsts), groups), (screen.kept, screen.chunk, 2**screen.depth)
+    return lax.fori_loop(0, used, step, tuple(jnp.full(shape, jnp.inf) for shape in shapes))
+
+
+def _screened(screen: _Screen, calls: list[Ints], stop: int, front: Floats, output: int) -> Floats:
+    """One output of `screen_step` for the chunks that begin at the positions in each of `calls`."""
+    parts = [
+        (np.pad(firsts, (0, screen.chunks - len(firsts))), np.int64(len(firsts)), np.int64(stop), front)
+        for firsts in calls
+    ]
+    fetched = map_lanes(screen_step, screen, parts, lambda outputs: jax.device_get(outputs[output]))
+    return np.concatenate([keys[: len(firsts)] for keys, firsts in zip(fetched, calls, strict=True)])
 
 
 def _stride(size: int) -> int:
@@ -165,7 +184,8 @@ class _Scan:
         self.stride = _stride(self.size) if designs > FEW_DESIGNS else 1
         self.screen = self._screen() if designs > FEW_DESIGNS else None
         self.sampled = task.is_sampled
-        self.unit = self.screen.chunk if self.screen else BLOCK // (1 + self.sampled)
+        unscreened = BLOCK // (1 + self.sampled) if on_cpu() or self.sampled else FEW_DESIGNS
+        self.unit = self.screen.chunk if self.screen else unscreened
         self.length = self.unit * lane_count()  # of the next round
 
     def _screen(self) -> _Screen | None:
@@ -187,6 +207,7 @@ class _Scan:
         if self.depth:
             bits = np.arange(2**self.depth) >> np.arange(self.depth)[:, None] & 1
             leaves, chunk = limits.rows[:, 1, -self.depth :] @ bits, chunk_size(2 * 2**self.depth)
+        chunk = fitted(chunk, -(-self.size // lane_count()))
         screen = _Screen(
             self.ranks,
             np.int64(self.stride),
@@ -199,6 +220,7 @@ class _Scan:
             chunks=int(
                 np.clip((CPU_KEYS if on_cpu() else GPU_KEYS) // (chunk << self.depth), 1, MOST_CHUNKS)
             ),
+            group=chunk if on_cpu() else math.gcd(chunk, max(GROUP_KEYS >> self.depth, 1)),
             depth=self.depth,
         )
         return jax.device_put(screen)
@@ -209,45 +231,49 @@ class _Scan:
 
     def advance(self, start: int, stop: int) -> Iterator[int]:
         """Go through the positions from `start` to `stop`, yielding often the first that is not yet done."""
-        pool = self.task.pool
-        while start < stop:
-            if self.screen is None:
-                end = min(start + self.unit, stop)
-                pool.add(self.masks(np.arange(start, end), np.zeros(end - start, int)))
-            else:
-                end = min(start + self.length, stop)
-                for _ in self._round(self.screen, start, end):
-                    yield start
-                # Subtrees hold unequal numbers of designs; this share is exact once all are done.
-                pool.evaluated += self.designs * end // self.size - self.designs * start // self.size
+        pool, screen = self.task.pool, self.screen
+        if screen is None:
+            for first in range(start, stop, self.unit):
+                end = min(first + self.unit, stop)
+                pool.add(self.masks(np.arange(first, end), np.zeros(end - first, int)))
+                yield end
+            return
+
+        def rounds(first: int) -> Iterator[tuple[int, int, Floats]]:
+            while first < stop:
+                end = min(first + self.length, stop)
+                yield first, end, _front_sample(pool)
+                first = end
+
+        for end, minima in pipelined(lambda span: self._round(screen, *span), rounds(start)):
+            for _ in self._fetch_passing(screen, start, end, minima):
+                yield start
+            # Subtrees hold unequal numbers of designs; this share is exact once all are done.
+            pool.evaluated += self.designs * end // self.size - self.designs * start // self.size
             start = end
             yield start
 
-    def _round(self, screen: _Screen, start: int, stop: int) -> Iterator[None]:
-        """Screen a range; then fetch the keys of only the chunks whose least key passes, best first."""
-        pool = self.task.pool
-
-        def call(groups: list[Ints], output: int) -> Floats:
-            front, parts = _front_sample(pool), []
-            for firsts in groups:
-                padded = np.pad(firsts, (0, screen.chunks - len(firsts)))
-                parts.append((padded, np.int64(len(firsts)), np.int64(stop), front))
-            fetched = map_lanes(screen_step, screen, parts, lambda outputs: jax.device_get(outputs[output]))
-            return np.concatenate([keys[: len(firsts)] for keys, firsts in zip(fetched, groups, strict=True)])
-
+    def _round(self, screen: _Screen, start: int, stop: int, front: Floats) -> tuple[int, Floats]:
+        """Screen a range, and set the length of the next. Gives `stop`, and the least key of each group."""
         firsts, lanes = np.arange(start, stop, screen.chunk), lane_count()
         calls = min(-(-len(firsts) // (screen.chunks * lanes)) * lanes, len(firsts))
         began = time.perf_counter()
-        minima = call(np.array_split(firsts, calls), 0)
+        minima = _screened(screen, np.array_split(firsts, calls), stop, front, 0)
         growth = min(ROUND_SECONDS / (time.perf_counter() - began), GROWTH)
         self.length = max(int(growth * len(firsts) / lanes), 1) * lanes * screen.chunk
-        order, wanted = np.argsort(minima, kind="stable"), 1
+        return stop, minima.ravel()
+
+    def _fetch_passing(self, screen: _Screen, start: int, stop: int, minima: Floats) -> Iterator[None]:
+        """Screen again, with all their keys, only the groups whose least key passes, best first."""
+        pool, narrow = self.task.pool, dataclasses.replace(screen, chunk=screen.group)
+        order, wanted = np.flatnonzero(_passing(pool, minima)), 1
+        order = order[np.argsort(minima[order], kind="stable")]
         while len(order := order[_passing(pool, minima[order])]):
-            taken, order = firsts[order[:wanted]], order[wanted:]
-            keys = call([taken], 1)
+            taken, order = start + screen.group * order[:wanted], order[wanted:]
+            keys = _screened(narrow, [taken], stop, _front_sample(pool), 1)
             chunk, offset, leaf = np.nonzero(_passing(pool, keys))
             yield from self._rescore(taken[chunk] + offset, leaf, keys[chunk, offset, leaf])
-            wanted = min(2 * wanted, screen.kept)
+            wanted = min(2 * wanted, narrow.kept)
 
     def _rescore(self, positions: Ints, leaves: Ints, keys: Floats) -> Iterator[None]:
         """Add the designs that passed, lowest key first, until the rest are above the pool's threshold."""

@@ -9,6 +9,7 @@ import time
 import numpy as np
 
 from snd_jax.arrays import Floats, Ints
+from snd_jax.execution.lanes import pipelined
 from snd_jax.search.heuristics import swaps
 from snd_jax.search.task import State, Steps, Task
 from snd_jax.search.tree import leaves
@@ -20,6 +21,8 @@ from snd_jax.search.tree.queue import NodeQueue
 BEAM_SHARE = 1 / 16
 # The first nodes go in small steps, so that a better design soon tightens the cutoff.
 SMALL_STEP, SMALL_NODES = 256, 4096
+# A step as wide as a GPU's goes in pieces, so that the card splits one while the host takes in the last.
+PIECE = 2**15
 # Once the optimum is proved, the search for its ties may take this many nodes, or as many again.
 TIE_NODES = 20_000
 # How long a cluster's worker keeps its subtrees before they are shared out again.
@@ -70,10 +73,20 @@ class _Tree:
 
     def _branch(self, nodes: Nodes) -> tuple[Nodes, Ints]:
         """The children that stay open, and the row of each one's parent."""
+        starts, children, parents = range(0, len(nodes.bounds), PIECE), [], []
+        pieces = ((take(nodes, slice(start, start + PIECE)), self.task.pool.cutoff) for start in starts)
+        splits = pipelined(lambda piece: self.relaxation.split(*piece), pieces)
+        for start, split in zip(starts, splits, strict=True):
+            rows = self._take_in(split)
+            children.append(take(split.children, rows))
+            parents.append(start + rows // 2)
+        return join(children), np.concatenate(parents)
+
+    def _take_in(self, split: Split) -> Ints:
+        """Add the designs among some children to the pool. Returns the rows of those that stay open."""
         task, pool, space = self.task, self.task.pool, self.space
-        split, before = self.relaxation.split(nodes, pool.cutoff), pool.best
-        children = split.children
-        pool.evaluated += len(nodes.bounds)
+        children, before = split.children, pool.best
+        pool.evaluated += len(children.bounds) // 2
         rows = self._open(children, np.arange(len(children.bounds)))
         is_leaf = split.sizes[rows] <= leaves.LEAF_BITS
         pool.add(space.masks(leaves.designs_in(space, children.codes[rows[is_leaf]] > 0)))
@@ -84,8 +97,7 @@ class _Tree:
         if pool.best < before:
             for _ in swaps.descend(task, pool.masks[:1], np.random.default_rng(task.settings.seed)):
                 pass
-        rows = self._open(children, rows)
-        return take(children, rows), rows // 2
+        return self._open(children, rows)
 
     def _open(self, nodes: Nodes, rows: Ints) -> Ints:
         return rows[(nodes.bounds[rows] <= self.task.pool.cutoff) & (nodes.bounds[rows] < np.inf)]

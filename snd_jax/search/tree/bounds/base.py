@@ -108,4 +108,5 @@ class RelaxationBound(ABC):
         """The whole space as one node, with (options, places) weights to start from."""
 
     @abstractmethod
-    def split(self, nodes: Nodes, cutoff: float) -> Split: ...
+    def split(self, nodes: Nodes, cutoff: float) -> Split:
+        """With a GPU this runs beside the work of the solution pool, so it must leave the pool alone."""
