@@ -2,7 +2,9 @@
 
 import importlib
 import pkgutil
+import sys
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 
@@ -17,6 +19,23 @@ def exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
         return module if is_the_module else getattr(module, name)
 
     return find
+
+
+def export_lazily(package: str, homes: Mapping[str, str]) -> None:
+    """Give `package` the names of `homes`, which `dir` lists too. A name may also be that of a submodule."""
+
+    class Package(ModuleType):
+        def __setattr__(self, name: str, value: Any) -> None:
+            # Importing a submodule binds its name here, which would hide the function of that name.
+            if name not in homes or not isinstance(value, ModuleType):
+                super().__setattr__(name, value)
+
+        def __dir__(self) -> list[str]:
+            return sorted({*homes, *(name for name in vars(self) if name.startswith("__"))})
+
+    module = sys.modules[package]
+    module.__class__ = Package
+    vars(module).update(__all__=sorted(homes), __getattr__=exports(package, homes))
 
 
 def import_every_module(package: str) -> None:

@@ -1,5 +1,6 @@
 """Pieces of HTML. A plain string is always escaped on its way in, so names stay text."""
 
+import functools
 import html
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,25 +16,35 @@ class Html(str):
     """Text that is already markup."""
 
 
+@functools.lru_cache(maxsize=4096)
+def _escaped(text: str) -> str:
+    return html.escape(printable(text))
+
+
 def joined(*parts: Any) -> Html:
     """Markup from markup, text and iterables of them. None is left out."""
     pieces = []
     for part in parts:
         if isinstance(part, str):
-            pieces.append(part if isinstance(part, Html) else html.escape(printable(part)))
+            pieces.append(part if isinstance(part, Html) else _escaped(part))
         elif part is not None:
             pieces.append(joined(*part))
     return Html("".join(pieces))
 
 
+@functools.cache
+def _opening(name: str) -> tuple[str, str]:
+    element, *classes = filter(None, name.split("."))
+    return element, f'<{element} class="{" ".join(classes)}"' if classes else f"<{element}"
+
+
 def tag(name: str, *parts: Any, **attributes: Any) -> Html:
     """An element. The name may carry classes, as in "p.note"; an attribute that is None is left out."""
-    element, *classes = name.split(".")
-    given = ({"class": " ".join(filter(None, classes)) or None} | attributes).items()
-    written = "".join(
-        f' {key.replace("_", "-")}="{joined(str(value))}"' for key, value in given if value is not None
-    )
-    return Html(f"<{element}{written}>{joined(*parts)}</{element}>")
+    element, opening = _opening(name)
+    for key, value in attributes.items():
+        if value is not None:
+            opening += f' {key.replace("_", "-")}="{_escaped(value) if isinstance(value, str) else value}"'
+    return Html(f"{opening}>{joined(*parts)}</{element}>")
 
 
 def prose(sentence: str) -> Html:
