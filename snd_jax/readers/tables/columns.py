@@ -114,7 +114,10 @@ def _surest(key: str, claims: list[Column], layout: Layout, where: Callable[[Col
             and key != "spread"
             and best.header != others[0].header
         ):
-            fix = f'Remove one, or choose under [plant] with columns = {{ {key} = "{best.header}" }}.'
+            fix = (
+                f'Choose one with columns = {{ {key} = "{best.header}" }} under [plant], or with '
+                f'--column {key}="{best.header}" for `snd init`.'
+            )
         raise InputError(f"{where(others[0])}: this column and {best.header!r} both give {key!r}. {fix}")
     return best
 
