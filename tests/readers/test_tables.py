@@ -17,15 +17,6 @@ HEAD = "name,from,to,flow,cost,percent,installed\n"
 BODY = "007,,mixer,1200.5,1800,2,yes\nS2,mixer,,90,,1.5,no\n"
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(text):
-        (tmp_path / "t.csv").write_text(text, encoding="utf-8")
-        return tmp_path / "t.csv"
-
-    return save
-
-
 @pytest.mark.parametrize(
     "text",
     [
