@@ -147,13 +147,28 @@ def _leave_out_closed(data: Data, streams: StreamTable | None, components: Seque
             pairs = zip(tables, kept, strict=True)
             tables = [new or old for old, new in pairs if new is not None or key != "sensors"]
             data[key] = tables if isinstance(data[key], list) or not tables else tables[0]
-    if isinstance(limits := data.get("limits"), dict):
-        data["limits"] = limits | {
-            key: [name for name in limits[key] if not {str(name), str(name).rpartition(":")[0]} & gone]
-            for key in ("installed", "forbidden")
-            if isinstance(limits.get(key), list)
-        }
+    if isinstance(data.get("limits"), dict):
+        data["limits"] = _limits_without(data["limits"], gone)
     return notes
+
+
+def _limits_without(limits: Data, gone: set[str]) -> Data:
+    """[limits] without the places in `gone`. A sensor that is `required` there stays, and is refused."""
+
+    def kept(names: Any) -> Any:
+        if not isinstance(names, list):
+            return names
+        return [name for name in names if not {str(name), str(name).rpartition(":")[0]} & gone]
+
+    limits = limits | {key: kept(limits[key]) for key in ("installed", "forbidden") if key in limits}
+    if isinstance(limits.get("groups"), list):
+        limits["groups"] = [
+            group | {"at": kept(group["at"]) or group["at"]}
+            if isinstance(group, dict) and "at" in group
+            else group
+            for group in limits["groups"]
+        ]
+    return limits
 
 
 def _without(table: Any, key: str, gone: set[str]) -> Any:

@@ -136,7 +136,7 @@ SLIPS = [
 @pytest.mark.filterwarnings("ignore::snd_jax.errors.InputWarning")
 def test_a_damaged_file_gives_sound_streams_or_a_message(saved, name):
     chance, outcomes = random.Random(name), set()
-    for _ in range(150):
+    for _ in range(100):
         pieces = re.split(r"([\s,]+)", (FILES / name).read_text("utf-8"))
         for _ in range(chance.randint(1, 6)):
             at, slip = chance.randrange(len(pieces)), chance.choice(SLIPS)

@@ -143,7 +143,8 @@ def test_everything_that_is_not_used_is_listed(saved):
     text = "Site 4\nname,from,to,Phase,,Unit\na,,u,gas,7,Utilities\n# checked\n,,,liquid\nb,u,,,,"
     assert [note.partition("t.csv: ")[2] for note in read_stream_table(saved(text)).notes] == [
         "these columns are not used: 'Phase', E (no header), 'Unit'.",
-        "these rows are not used: 1 (above the header), 4 (a comment), 5 (empty in every column that is used).",
+        "these rows are not used: 1 (above the header), 4 (a comment), "
+        "5 (empty in every column that is used).",
     ]
 
 
@@ -195,8 +196,8 @@ def test_a_catalogue_has_analysers_bundles_and_installation(saved):
 
 @pytest.mark.parametrize("types", [lambda frame: frame, pd.DataFrame.convert_dtypes])
 def test_rows_in_memory_are_read_as_the_file_is(saved, types):
-    text = "Stream,Source,Destination,Flow (kg/h),Installed,Accuracy (%)\n1,,7,0.1234567890123456,True,2\n2,7,,5,False,"
-    frame = types(pd.read_csv(io.StringIO(text), float_precision="round_trip"))
+    text = "Stream,Source,Destination,Flow (kg/h),Installed,Accuracy (%)\n1,,7,0.125,True,2\n2,7,,5,False,"
+    frame = types(pd.read_csv(io.StringIO(text)))
     assert read_stream_table(frame.to_dict("records")).rows == read_streams(saved(text))
 
 

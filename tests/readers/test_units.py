@@ -114,7 +114,7 @@ def test_the_currency_is_kept_with_its_multiple(saved, header, currency):
         ("1 t/h", "1 kt/a", "hours that the plant runs in a year"),
         ("1 t/h", "1 tons/hr", "a metric or a short ton"),
         ("1 t/h", "1 Mlb/h", "a thousand or a million pounds"),
-        ("1 L/h", "1 ML/min", "'ML/min' is not a unit that can be converted"),
+        ("1 L/h", "1 ML/min", "millilitres or megalitres"),
         ("1 t/h", "1 sacks/h", "'sacks/h' is not a unit that can be converted"),
         ("1 t/h\nc,u,,1 kg/h", "1", "this has no unit, and other figures are in t/h, kg/h"),
         ("1 g/d", "1e308 t/s", "too large to convert"),

@@ -3,6 +3,7 @@
 import re
 import shutil
 import tomllib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -51,9 +52,10 @@ def started(folder, name, **options):
         ("numbered-incidence", None, 2),
     ],
 )
-@pytest.mark.filterwarnings("ignore::snd_jax.InputWarning")
 def test_the_sample_configs_give_their_known_answers(name, chosen, value):
-    problem = snd.load_problem(FILES / f"{name}.toml")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The streams' `cost` is not used")
+        problem = snd.load_problem(FILES / f"{name}.toml")
     result = snd.solve(problem, "enumerate")
     assert result.value == pytest.approx(value, abs=1e-6)
     assert chosen in (None, [problem.model.label(index) for index in np.flatnonzero(result.mask)])
@@ -106,7 +108,8 @@ def test_a_junction_whose_pipes_all_point_out_keeps_its_balance(tmp_path):
 def test_the_configs_own_units_apply_to_both_files(tmp_path):
     files = {
         "s": "name,from,to,flow (t/h),installation cost (k€),Cu (%),Note\na,,u,2,1.5,1,x\nb,u,,2,0,1,\n",
-        "c": "name,at,reads,bundle,price (EUR),SD (lb/h)\nm,,,,800,100\nx,,Cu,,9,0.01\nk,a; a.Cu,,y,9,100; 0.02\n",
+        "c": "name,at,reads,bundle,price (EUR),SD (lb/h)\nm,,,,800,100\nx,,Cu,,9,0.01\n"
+        "k,a; a.Cu,,y,9,100; 0.02\n",
     }
     plant = {"kind": "flowsheet", "streams": "s.csv", "flow_unit": "kg/h", "components": ["Cu"]}
     config = checked(tmp_path, files, plant=plant, sensors="c.csv")
@@ -148,11 +151,12 @@ def test_a_closed_stream_leaves_every_list_that_names_it(tmp_path):
         plant=plant,
         sensors=[{"at": ["feed", "vent", "drain"], "sd": [1, 2, 3]}, {"name": "x", "at": ["vent"], "sd": 1}],
         objective={"criterion": "a", "of": ["vent", "steam"], "weights": [5, 7]},
-        limits={"forbidden": ["vent:x"]},
+        limits={"forbidden": ["vent:x"], "groups": [{"at": ["vent", "feed"], "at_most": 1}]},
     )
     assert Builder().network(config).variances.tolist() == [1, 9]
+    assert config.limits.groups[0].at == ["feed"]
     assert (config.objective[0].of, config.objective[0].weights) == (["steam"], [7])
-    with pytest.raises(snd.InputError, match="no stream 'vnet'. Did you mean 'vent'"):
+    with pytest.raises(snd.InputError, match=r"no stream 'vnet'\. Did you mean 'vent'"):
         checked(tmp_path, {}, plant=plant | {"closed": ["vnet"]})
 
 

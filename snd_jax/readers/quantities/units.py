@@ -107,6 +107,7 @@ _ABBREVIATIONS = {
 _AMBIGUOUS = {
     "ton": "a metric or a short ton. Write t or short ton",
     "Mlb": "a thousand or a million pounds. Write klb or lb",
+    "ML": "millilitres or megalitres. Write mL or m3",
     "Mbbl": "a thousand or a million barrels. Write kbbl or bbl",
 }
 _AMOUNT_NAMES = {
@@ -140,8 +141,7 @@ def flow_unit(text: str) -> str | None:
     amount, slash, time = unit.replace(" ", "").partition("/")
     time = _TIME_NAMES.get(time.casefold(), "")
     name = amount if amount in _AMOUNTS else _AMOUNT_NAMES.get(amount.casefold())
-    if amount in ("ML", "Ml"):  # a water utility's megalitres a day, or millilitres printed in capitals
-        name = "ML" if time in ("d", "yr") else None
+    name = "ML" if amount == "Ml" else name
     if name is None or (slash and not time):
         return None
     return name + slash + time
@@ -205,7 +205,8 @@ def flow_factor(source: str, target: str) -> float:
 def _definition(unit: str, conflict: str) -> str:
     """The unit in Pint's words. No text of the user's reaches Pint's parser."""
     amount, _, time = _ABBREVIATIONS.get(unit, unit).partition("/")
-    if amount in _AMBIGUOUS:
+    # Megalitres are counted by the day or the year. Otherwise ML may be millilitres, printed in capitals.
+    if amount in _AMBIGUOUS and (amount != "ML" or time not in ("d", "yr")):
         raise InputError(f"{conflict}, and {amount!r} may mean {_AMBIGUOUS[amount]}.")
     if amount not in _AMOUNTS or (time and time not in _TIMES):
         raise InputError(

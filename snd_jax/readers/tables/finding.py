@@ -137,6 +137,8 @@ def _labels_down(grid: Grid, layout: Layout, across: set[str]) -> int | None:
     if not layout.has_streams:
         return None
     left, down = label_column(grid.rows[:HEADER_WITHIN], layout)
+    if all(len(row.cells) <= left + 1 for row in grid.rows[:HEADER_WITHIN]):
+        return None
     return left if down >= _ENDS and (not across >= _ENDS or len(down) > len(across) + 1) else None
 
 

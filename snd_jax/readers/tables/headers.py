@@ -1,5 +1,6 @@
 """What one header says: its key, its unit and its coverage factor."""
 
+import functools
 import re
 import unicodedata
 from typing import NamedTuple
@@ -29,6 +30,7 @@ class Heading(NamedTuple):
     coverage: float | None = None
 
 
+@functools.lru_cache(4096)
 def recognise(header: str, layout: Layout) -> Heading | None:
     """What a header means in a table of this layout, or None if it is not known."""
     text = " ".join(unicodedata.normalize("NFKC", header[:200]).split())
@@ -39,8 +41,8 @@ def recognise(header: str, layout: Layout) -> Heading | None:
         return Heading(f"{FRACTION}{chosen}", _fraction_unit(text), Rank.CHOSEN)
 
     coverage, text = split_coverage(text)
-    text = _SQUARED.sub(lambda found: f"({found[1] or f'{found[2]}/{found[3]}'})", text)
-    text = text.replace("((", "(").replace("))", ")").replace("m6/h2", "m3/h")
+    # A variance's unit is kept as the unit that it is the square of.
+    text = _SQUARED.sub(lambda found: found[1] or f"{found[2]}/{found[3]}", text).replace("m6/h2", "m3/h")
     stem, unit = _stem_and_unit(text, layout, chosen is not None)
     if chosen is not None:
         key, rank = chosen, Rank.CHOSEN

@@ -28,7 +28,7 @@ def squeezed(text: str) -> str:
     return re.sub(r"[\W_]+", "", text.casefold())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """A kind of table. `chosen` gives the user's own header for a key, and `components` those to look for."""
 

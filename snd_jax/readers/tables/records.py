@@ -101,12 +101,8 @@ def read_records(table: Table, source: str, components: Sequence[str]) -> tuple[
     notes += [f"{source}: {sentence}" for sentence in reader.coverage_notes]
     common = []
     for keys, factor_of in ((FLOWS, units.flow_factor), (PRICES, units.price_factor)):
-        stated = list(dict.fromkeys(found[key][0] for key in keys for _, _, found in parsed if key in found))
-        stated = [unit for unit in stated if unit]
-        target = next(
-            (columns[key].unit for key in keys if key in columns and columns[key].unit in stated), ""
-        )
-        target = target or next(iter(stated), "")
+        stated = _stated_units(keys, columns, [found for _, _, found in parsed])
+        target = next(iter(stated), "")
         for row, record, found in parsed if len(stated) > 1 else ():
             for key in filter(found.__contains__, keys):
                 unit, column = found[key]
@@ -121,6 +117,20 @@ def read_records(table: Table, source: str, components: Sequence[str]) -> tuple[
         common.append(target or None)
     records = Records([record for _, record, _ in parsed], source, common[0], common[1], tuple(notes))
     return records, [grid.line(row.number) for row, _, _ in parsed]
+
+
+def _stated_units(
+    keys: Sequence[str], columns: dict[str, Column], rows: Sequence[dict[str, tuple[str, Column]]]
+) -> list[str]:
+    """The units of the flows or of the prices, key by key, with a header's before those in its cells."""
+    stated: dict[str, None] = {}
+    for key in keys:
+        in_cells = dict.fromkeys(found[key][0] for found in rows if key in found)
+        header = columns[key].unit if in_cells and key in columns else ""
+        if header not in ("", "%") and (key in PRICES) == bool(units.currency(header)):
+            stated[header] = None
+        stated |= in_cells
+    return [unit for unit in stated if unit]
 
 
 def _implied_unit(key: str, found: dict[str, tuple[str, Column]], stated: list[str]) -> str:
