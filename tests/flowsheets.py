@@ -1,6 +1,7 @@
 """Seeded flowsheets of awkward shapes."""
 
 import warnings
+from fractions import Fraction
 
 import numpy as np
 
@@ -18,3 +19,21 @@ def random_flowsheet(seed, units, streams):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         return flowsheet(rows, tanks=[names[node] for node in range(1, units + 1) if degrees[node] == 1])
+
+
+def exact_covariance(plant, at, variance, weights):
+    """The covariance of every flow in rational arithmetic. An unobservable flow's variance is above 1e100.
+
+    A vanishing prior makes the information regular, and an exact reading is a very precise one.
+    """
+    rows = plant.rows.astype(int).astype(object)
+    size = rows.shape[1]
+    work = np.hstack([np.eye(size, dtype=int).astype(object) * Fraction(1, 10**150), rows.T])
+    for place, noise, weight in zip(at, variance, weights, strict=True):
+        gain = Fraction(float(weight)) / (Fraction(noise) or Fraction(1, 10**150))
+        work[:, :size] += np.outer(rows[place], rows[place]) * gain
+    for pivot in range(size):
+        work[pivot] /= work[pivot, pivot]
+        for row in set(range(size)) - {pivot}:
+            work[row] -= work[row, pivot] * work[pivot]
+    return rows @ work[:, size:]

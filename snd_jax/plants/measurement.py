@@ -62,6 +62,22 @@ Rows = ArrayLike | LinearPlant | MeasurementModel
 """The first argument of a steady-state criterion. A plant offers one sensor at each of its places."""
 
 
+def as_model(rows: Rows) -> MeasurementModel | None:
+    """The model that `rows` stands for, or None for a matrix. A variance that a plant lacks is NaN."""
+    if not isinstance(rows, LinearPlant):
+        return rows if isinstance(rows, MeasurementModel) else None
+    variance = getattr(rows, "variance", np.full(len(rows.places), np.nan))
+    return MeasurementModel(rows, np.arange(len(rows.places)), variance, rows.places)
+
+
+def require_variance(model: MeasurementModel) -> Floats:
+    """The model's own variances, for a caller who gave none."""
+    if (missing := np.isnan(model.variance)).any():
+        place = model.plant.places[model.at[missing.argmax()]]
+        raise InputError(f"Give `variance`, one for each place: the plant has no sd for {place!r}.")
+    return model.variance
+
+
 def names_in(of: Any) -> list[str] | None:
     """`of` as a list of names, or None if it is not given or is a matrix."""
     if isinstance(of, str):
@@ -78,12 +94,11 @@ def dense_arguments(
 
     Options that the caller gave take the place of the model's. They are not checked here, and may be traced.
     """
-    names = names_in(options.get("of"))
-    if not isinstance(rows, LinearPlant | MeasurementModel):
+    model, names = as_model(rows), names_in(options.get("of"))
+    if model is None:
         if names:
             raise InputError("`of` can hold names only if `rows` is a plant. With a matrix, give its rows.")
         return {"rows": rows, "variance": variance, **options}
-    model = rows if isinstance(rows, MeasurementModel) else one_sensor_per_place(rows)
     arguments = model.arguments(names, independent=independent)
     given = {key: value for key, value in options.items() if value is not None}
     if names:
@@ -92,28 +107,19 @@ def dense_arguments(
         del arguments["names"]
     if variance is not None or "covariance" in given:
         arguments |= {"variance": variance, "covariance": None}
-    elif np.isnan(model.variance).any():
-        place = model.plant.places[model.at[np.isnan(model.variance).argmax()]]
-        raise InputError(f"Give `variance`, one for each place: the plant has no sd for {place!r}.")
+    else:
+        require_variance(model)
     return arguments | given
 
 
 def key_arguments(rows: Rows, variance: ArrayLike | None, options: Mapping[str, Any]) -> dict[str, Any]:
     """`dense_arguments` for a gross-error criterion, which needs independent noise and knows the places."""
     arguments = dense_arguments(rows, variance, options, independent=False)
-    if isinstance(rows, LinearPlant | MeasurementModel):
+    if (model := as_model(rows)) is not None:
         if arguments.pop("covariance") is not None:
             raise InputError("This criterion needs independent noise, but a sensor has a `covariance`.")
-        model = rows if isinstance(rows, MeasurementModel) else one_sensor_per_place(rows)
         if arguments.get("places") is None and "names" in arguments:
             arguments["places"] = [model.plant.places[at] for at in model.at]
     if arguments["variance"] is None:
         raise InputError("Give `variance`, one for each candidate.")
     return arguments
-
-
-def one_sensor_per_place(plant: LinearPlant) -> MeasurementModel:
-    """A candidate at each place. Its variance is NaN unless the plant was given one."""
-    every = np.arange(len(plant.places))
-    variance = getattr(plant, "variance", np.full(len(every), np.nan))
-    return MeasurementModel(plant, every, variance, plant.places)

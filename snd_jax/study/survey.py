@@ -43,12 +43,12 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
     configs = [(points[index], study.config(points[index])) for index in spread]
 
     problems = []
-    for point, own in configs:
+    for point, run in configs:
         with located(study.where(point)):
-            problems.append(builder.problem(own))
+            problems.append(builder.problem(run))
+    from snd_jax.problem.ranking import count_designs
     from snd_jax.problem.space import Space
     from snd_jax.search.auto import choose
-    from snd_jax.search.ranking import count_designs
 
     with located(study.source):
         sizes = [count_designs(problem) for problem in problems]

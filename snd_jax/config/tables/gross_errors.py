@@ -7,9 +7,10 @@ from pydantic import Field
 
 from snd_jax.arrays import Floats
 from snd_jax.config.tables.base import Figures, InterestTable, Names, NonNegative, Positive, register
-from snd_jax.config.tables.steady_criteria import steady_arguments
 from snd_jax.errors import InputError
+from snd_jax.plants.base import positions
 from snd_jax.plants.candidates import Network
+from snd_jax.plants.measurement import key_arguments, model_of
 
 if TYPE_CHECKING:
     from snd_jax.criteria.base import Criterion
@@ -21,6 +22,7 @@ AtLeastOne = Annotated[int, Field(ge=1)]
 def _nominal(network: Network, names: Any, key: str, remedy: str) -> Floats:
     """The size of each named variable's nominal value, of which `key` is a percentage."""
     known = dict(zip(network.plant.places, network.plant.nominal, strict=True))
+    positions("of", list(dict.fromkeys(names)), (*getattr(network.plant, "variables", ()), *known))
     for name in names:
         if not abs(known.get(name, 0.0)) > 0:
             raise InputError(
@@ -36,16 +38,15 @@ class KeyTable(InterestTable):
     of: Names | None = None
     """The key variables; default: every variable."""
 
-    def arguments(self, network: Network, *own: str) -> dict[str, Any]:
-        """What every gross-error criterion takes, and those of the keys `own` that are set."""
-        arguments = steady_arguments(network, self.of, independent=False)
-        del arguments["covariance"]
-        arguments["variance"] = network.independent_variances()
-        arguments["places"] = [candidate.place for candidate in network.candidates]
+    def arguments(self, network: Network, *keys: str) -> dict[str, Any]:
+        """What every gross-error criterion takes, and those of this table's `keys` that are set."""
+        model = model_of(network)
+        arguments = {"rows": model, "variance": network.independent_variances(), "of": self.of}
         if getattr(self, "percent", False):
+            names = model.of_interest(self.of, independent=False)
             remedy = "set `percent = false` to work in its own units"
-            arguments["nominal"] = _nominal(network, arguments["names"], f"`{self.criterion}`", remedy)
-        return arguments | self.model_dump(include=set(own), exclude_none=True)
+            arguments["nominal"] = _nominal(network, names, f"`{self.criterion}`", remedy)
+        return arguments | self.model_dump(include=set(keys), exclude_none=True)
 
 
 @register
@@ -119,9 +120,10 @@ class FailureTable(KeyTable):
     seed: Annotated[int, Field(ge=0)] | None = None
     """The seed of the draws; default: 0."""
 
-    def detection(self, network: Network, *own: str) -> dict[str, Any]:
+    def detection(self, network: Network, *keys: str) -> dict[str, Any]:
         """The arguments that say which biases are caught."""
-        arguments = self.arguments(network, "box", "elimination", "significance", *own)
+        arguments = self.arguments(network, "box", "elimination", "significance", *keys)
+        arguments = key_arguments(arguments.pop("rows"), arguments.pop("variance"), arguments)
         if self.box_percent is not None:
             if self.box is not None:
                 raise InputError("give `box` or `box_percent`, not both.")

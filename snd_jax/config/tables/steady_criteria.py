@@ -17,6 +17,7 @@ from snd_jax.config.tables.base import (
 from snd_jax.errors import InputError
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
+from snd_jax.plants.measurement import model_of
 
 if TYPE_CHECKING:
     from snd_jax.criteria.base import Criterion
@@ -24,21 +25,12 @@ if TYPE_CHECKING:
 
 def linear_plant(network: Network) -> LinearPlant:
     """The plant, for a steady-state criterion."""
-    return network.plant_of(LinearPlant, "`flowsheet`, `balances` or `measurements`")
+    return model_of(network).plant
 
 
 def steady_arguments(network: Network, of: list[str] | None, *, independent: bool) -> dict[str, Any]:
-    """The arguments of a steady-state criterion. `of` defaults to the primaries, or to every variable."""
-    plant = linear_plant(network)
-    names = of or (plant.primaries if independent else plant.variables)
-    return {
-        "rows": plant.rows[network.at],
-        "variance": network.variances if network.covariance is None else None,
-        "covariance": network.covariance,
-        "of": plant.combinations(names),
-        "prior": plant.prior,
-        "names": names,
-    }
+    """A steady-state criterion's dense arguments. `of` defaults to the primaries, or to all variables."""
+    return model_of(network).arguments(of, independent=independent)
 
 
 @register
@@ -64,10 +56,10 @@ class Variances(InterestTable):
     """A factor on the variance of each variable of `of`; default: 1."""
 
     def build(self, network: Network) -> "Criterion":
-        arguments = steady_arguments(network, self.of, independent=False)
+        model = model_of(network)
         from snd_jax.criteria.steady.builders import a_optimal, g_optimal
 
-        return (a_optimal if self.criterion == "a" else g_optimal)(weights=self.weights, **arguments)
+        return (a_optimal if self.criterion == "a" else g_optimal)(model, of=self.of, weights=self.weights)
 
 
 @register
@@ -81,10 +73,10 @@ class Ellipsoid(InterestTable):
     names."""
 
     def build(self, network: Network) -> "Criterion":
-        arguments = steady_arguments(network, self.of, independent=True)
+        model = model_of(network)
         from snd_jax.criteria.steady.builders import d_optimal, e_optimal, t_optimal
 
-        return {"d": d_optimal, "e": e_optimal, "t": t_optimal}[self.criterion](**arguments)
+        return {"d": d_optimal, "e": e_optimal, "t": t_optimal}[self.criterion](model, of=self.of)
 
 
 class GaussianReference(Table):
@@ -123,14 +115,14 @@ class Divergence(InterestTable):
     """The wanted errors, as a covariance or a table; default: the errors with every place fully equipped."""
 
     def build(self, network: Network) -> "Criterion":
-        arguments = steady_arguments(network, self.of, independent=True)
-        if self.reference is None:
-            arguments["reference_mask"] = network.fullest()
-        else:
-            arguments |= {
-                "reference": self.reference.spread(len(arguments["of"])),
-                "shift": self.reference.mean,
-            }
+        model = model_of(network)
         from snd_jax.criteria.steady.builders import kld
 
-        return kld(**arguments)
+        if (wanted := self.reference) is None:
+            return kld(model, of=self.of, reference_mask=network.fullest())
+        size = len(model.of_interest(self.of, independent=True))
+        if wanted.covariance is None and wanted.sd is not None:  # a large plant has no room for a matrix
+            reference = arrays.vector("sd", wanted.sd, size, sign="positive") ** 2
+        else:
+            reference = wanted.spread(size)
+        return kld(model, of=self.of, reference=reference, shift=wanted.mean)

@@ -1,7 +1,8 @@
 """The classical requirements on a sensor network, each the worst over the key variables.
 
 Source: Nguyen and Bagajewicz, AIChE J. 57, 2136 (2011). Noise is independent and Gaussian. All are +inf
-unless every key is estimable. `Requirement(criterion, limits)` takes one limit per key.
+unless every key is estimable. `Requirement(criterion, limits)` takes one limit per key. In place of `rows`,
+each takes a plant, which offers one sensor at each of its places; `of` is then a list of names.
 """
 
 from typing import Unpack
@@ -11,7 +12,11 @@ from numpy.typing import ArrayLike
 from snd_jax.criteria.base import Criterion
 from snd_jax.criteria.gross_errors import dense
 from snd_jax.criteria.gross_errors.details import POWER, SIGNIFICANCE
+from snd_jax.criteria.gross_errors.graph import setup as graph
+from snd_jax.criteria.gross_errors.graph.criteria import Detectability, Resilience
 from snd_jax.criteria.gross_errors.reconciliation import KeyOptions
+from snd_jax.criteria.steady.graph.meters import meters_of
+from snd_jax.criteria.steady.graph.setup import on_graph
 from snd_jax.plants.measurement import Rows, key_arguments
 
 
@@ -30,7 +35,11 @@ def precision(
     >>> [round(float(value), 4) for value in values]
     [4.0, 2.8284]
     """
-    return dense.precision(nominal=nominal, **key_arguments(rows, variance, options))
+    meters = meters_of(rows, variance, options, nominal, independent=False)
+    if criterion := on_graph(meters, options.get("dtype"), graph.precision, nominal):
+        return criterion
+    criterion = dense.precision(nominal=nominal, **key_arguments(rows, variance, options))
+    return graph.with_meters(criterion, meters)
 
 
 def residual_precision(
@@ -47,7 +56,13 @@ def residual_precision(
     >>> [round(float(value), 4) for value in values]
     [inf, 2.0]
     """
-    return dense.residual_precision(order=order, nominal=nominal, **key_arguments(rows, variance, options))
+    meters = meters_of(rows, variance, options, nominal, independent=False)
+    if criterion := on_graph(meters, options.get("dtype"), graph.residual_precision, nominal, order):
+        return criterion
+    criterion = dense.residual_precision(
+        order=order, nominal=nominal, **key_arguments(rows, variance, options)
+    )
+    return graph.with_meters(criterion, meters)
 
 
 def detectability(
@@ -67,9 +82,15 @@ def detectability(
     >>> [round(float(value), 3) for value in values]
     [inf, 2.772]
     """
-    return dense.detectability(
+    meters = meters_of(rows, variance, options, independent=False)
+    if criterion := on_graph(
+        meters, options.get("dtype"), graph.global_test, Detectability, significance, power
+    ):
+        return criterion
+    criterion = dense.detectability(
         significance=significance, power=power, **key_arguments(rows, variance, options)
     )
+    return graph.with_meters(criterion, meters)
 
 
 def resilience(
@@ -88,4 +109,12 @@ def resilience(
     >>> [round(float(value), 3) for value in values]
     [inf, 1.96]
     """
-    return dense.resilience(significance=significance, power=power, **key_arguments(rows, variance, options))
+    meters = meters_of(rows, variance, options, independent=False)
+    if criterion := on_graph(
+        meters, options.get("dtype"), graph.global_test, Resilience, significance, power
+    ):
+        return criterion
+    criterion = dense.resilience(
+        significance=significance, power=power, **key_arguments(rows, variance, options)
+    )
+    return graph.with_meters(criterion, meters)

@@ -3,6 +3,9 @@
 Candidate i reads aᵢ·x with variance vᵢ, so a mask m has the information F = F₀ + Σ mᵢ aᵢaᵢᵀ / vᵢ. The
 variables of interest K x are estimable when K's rows lie in the range of F, and their covariance is then
 Σ = K F⁺ Kᵀ. Otherwise every criterion is +inf. Source: Prakash and Bhushan (see docs/papers.md).
+
+In place of `rows`, each takes a plant, which offers one sensor at each of its places; `of` is then a list of
+names. A flowsheet that is large, or whose variances spread widely, is scored on its graph.
 """
 
 from typing import Unpack
@@ -14,6 +17,9 @@ from snd_jax.criteria.steady import dense
 from snd_jax.criteria.steady.dense import CONVEX as CONVEX
 from snd_jax.criteria.steady.dense import LOG_CONVEX as LOG_CONVEX
 from snd_jax.criteria.steady.dense import Options as Options
+from snd_jax.criteria.steady.graph import setup as graph
+from snd_jax.criteria.steady.graph.meters import meters_of
+from snd_jax.criteria.steady.graph.setup import on_graph, with_meters
 from snd_jax.plants.measurement import Rows, dense_arguments
 
 
@@ -29,7 +35,13 @@ def a_optimal(
     >>> round(float(a_optimal([[3.0, 0.0], [2.0, 0.1], [0.0, 1.0]], 1.0)([1, 0, 1])), 4)
     1.1111
     """
-    return dense.a_optimal(weights=weights, **dense_arguments(rows, variance, options, independent=False))
+    meters = meters_of(rows, variance, options, weights, independent=False)
+    if criterion := on_graph(meters, options.get("dtype"), graph.a_optimal, weights):
+        return criterion
+    criterion = dense.a_optimal(
+        weights=weights, **dense_arguments(rows, variance, options, independent=False)
+    )
+    return with_meters(criterion, meters, "sum", weights)
 
 
 def d_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
@@ -39,7 +51,11 @@ def d_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[O
     >>> [round(float(value), 4) for value in values]
     [-1.0986, inf]
     """
-    return dense.d_optimal(**dense_arguments(rows, variance, options, independent=True))
+    meters = meters_of(rows, variance, options, independent=True)
+    if criterion := on_graph(meters, options.get("dtype"), graph.d_optimal):
+        return criterion
+    criterion = dense.d_optimal(**dense_arguments(rows, variance, options, independent=True))
+    return with_meters(criterion, meters, "log_det")
 
 
 def e_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
@@ -48,7 +64,9 @@ def e_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[O
     >>> round(float(e_optimal([[1.0, 0.0], [0.0, 2.0]], 1.0)([1, 1])), 6)
     -1.0
     """
-    return dense.e_optimal(**dense_arguments(rows, variance, options, independent=True))
+    meters = meters_of(rows, variance, options, independent=True)
+    criterion = dense.e_optimal(**dense_arguments(rows, variance, options, independent=True))
+    return with_meters(criterion, meters)
 
 
 def t_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
@@ -57,7 +75,9 @@ def t_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[O
     >>> round(float(t_optimal([[1.0, 0.0], [0.0, 2.0]], 1.0)([1, 1])), 6)
     -5.0
     """
-    return dense.t_optimal(**dense_arguments(rows, variance, options, independent=True))
+    meters = meters_of(rows, variance, options, independent=True)
+    criterion = dense.t_optimal(**dense_arguments(rows, variance, options, independent=True))
+    return with_meters(criterion, meters)
 
 
 def g_optimal(
@@ -72,7 +92,13 @@ def g_optimal(
     >>> round(float(g_optimal([[1.0, 0.0], [0.0, 2.0]], 1.0)([1, 1])), 6)
     1.0
     """
-    return dense.g_optimal(weights=weights, **dense_arguments(rows, variance, options, independent=False))
+    meters = meters_of(rows, variance, options, weights, independent=False)
+    if criterion := on_graph(meters, options.get("dtype"), graph.g_optimal, weights):
+        return criterion
+    criterion = dense.g_optimal(
+        weights=weights, **dense_arguments(rows, variance, options, independent=False)
+    )
+    return with_meters(criterion, meters, "max", weights)
 
 
 def kld(
@@ -94,9 +120,13 @@ def kld(
     >>> [round(float(value), 4) for value in values]
     [0.0966, 0.0]
     """
-    return dense.kld(
+    meters = meters_of(rows, variance, options, reference, reference_mask, shift, independent=True)
+    if criterion := on_graph(meters, options.get("dtype"), graph.kld, reference, reference_mask, shift):
+        return criterion
+    criterion = dense.kld(
         reference=reference,
         reference_mask=reference_mask,
         shift=shift,
         **dense_arguments(rows, variance, options, independent=True),
     )
+    return with_meters(criterion, meters)

@@ -1,0 +1,1 @@
+"""The classical requirements on a sensor network, scored on a flowsheet's graph."""
