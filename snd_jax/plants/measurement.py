@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError
+from snd_jax.plants.base import positions
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.graph import StreamGraph
 from snd_jax.plants.linear import LinearPlant
@@ -36,6 +37,7 @@ class MeasurementModel:
 
     def of_interest(self, of: Sequence[str] | None, *, independent: bool) -> Sequence[str]:
         """`of`, or by default the primaries if they must be `independent`, and else every variable."""
+        positions("of", of or (), self.plant.variables + self.plant.places)
         return of or (self.plant.primaries if independent else self.plant.variables)
 
     def arguments(self, of: Sequence[str] | None, *, independent: bool) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from pydantic import Field
 from snd_jax.arrays import Floats
 from snd_jax.config.tables.base import Figures, InterestTable, Names, NonNegative, Positive, register
 from snd_jax.errors import InputError
-from snd_jax.plants.base import positions
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.measurement import key_arguments, model_of
 
@@ -22,7 +21,6 @@ AtLeastOne = Annotated[int, Field(ge=1)]
 def _nominal(network: Network, names: Any, key: str, remedy: str) -> Floats:
     """The size of each named variable's nominal value, of which `key` is a percentage."""
     known = dict(zip(network.plant.places, network.plant.nominal, strict=True))
-    positions("of", list(dict.fromkeys(names)), (*getattr(network.plant, "variables", ()), *known))
     for name in names:
         if not abs(known.get(name, 0.0)) > 0:
             raise InputError(
@@ -41,9 +39,9 @@ class KeyTable(InterestTable):
     def arguments(self, network: Network, *keys: str) -> dict[str, Any]:
         """What every gross-error criterion takes, and those of this table's `keys` that are set."""
         model = model_of(network)
-        arguments = {"rows": model, "variance": network.independent_variances(), "of": self.of}
+        names = model.of_interest(self.of, independent=False)
+        arguments = {"rows": model, "variance": network.independent_variances(), "of": names}
         if getattr(self, "percent", False):
-            names = model.of_interest(self.of, independent=False)
             remedy = "set `percent = false` to work in its own units"
             arguments["nominal"] = _nominal(network, names, f"`{self.criterion}`", remedy)
         return arguments | self.model_dump(include=set(keys), exclude_none=True)

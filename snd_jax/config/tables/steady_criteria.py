@@ -16,16 +16,10 @@ from snd_jax.config.tables.base import (
 )
 from snd_jax.errors import InputError
 from snd_jax.plants.candidates import Network
-from snd_jax.plants.linear import LinearPlant
 from snd_jax.plants.measurement import model_of
 
 if TYPE_CHECKING:
     from snd_jax.criteria.base import Criterion
-
-
-def linear_plant(network: Network) -> LinearPlant:
-    """The plant, for a steady-state criterion."""
-    return model_of(network).plant
 
 
 def steady_arguments(network: Network, of: list[str] | None, *, independent: bool) -> dict[str, Any]:
@@ -57,9 +51,10 @@ class Variances(InterestTable):
 
     def build(self, network: Network) -> "Criterion":
         model = model_of(network)
+        of = model.of_interest(self.of, independent=False)
         from snd_jax.criteria.steady.builders import a_optimal, g_optimal
 
-        return (a_optimal if self.criterion == "a" else g_optimal)(model, of=self.of, weights=self.weights)
+        return (a_optimal if self.criterion == "a" else g_optimal)(model, of=of, weights=self.weights)
 
 
 @register
@@ -74,9 +69,10 @@ class Ellipsoid(InterestTable):
 
     def build(self, network: Network) -> "Criterion":
         model = model_of(network)
+        of = model.of_interest(self.of, independent=True)
         from snd_jax.criteria.steady.builders import d_optimal, e_optimal, t_optimal
 
-        return {"d": d_optimal, "e": e_optimal, "t": t_optimal}[self.criterion](model, of=self.of)
+        return {"d": d_optimal, "e": e_optimal, "t": t_optimal}[self.criterion](model, of=of)
 
 
 class GaussianReference(Table):
@@ -116,13 +112,13 @@ class Divergence(InterestTable):
 
     def build(self, network: Network) -> "Criterion":
         model = model_of(network)
+        of = model.of_interest(self.of, independent=True)
         from snd_jax.criteria.steady.builders import kld
 
         if (wanted := self.reference) is None:
-            return kld(model, of=self.of, reference_mask=network.fullest())
-        size = len(model.of_interest(self.of, independent=True))
+            return kld(model, of=of, reference_mask=network.fullest())
         if wanted.covariance is None and wanted.sd is not None:  # a large plant has no room for a matrix
-            reference = arrays.vector("sd", wanted.sd, size, sign="positive") ** 2
+            reference = arrays.vector("sd", wanted.sd, len(of), sign="positive") ** 2
         else:
-            reference = wanted.spread(size)
-        return kld(model, of=self.of, reference=reference, shift=wanted.mean)
+            reference = wanted.spread(len(of))
+        return kld(model, of=of, reference=reference, shift=wanted.mean)
