@@ -64,7 +64,7 @@ def _single_precision(rng: Generator) -> Case:
     return scoring(rng, criterion, measured(MEASURES["e"], rows), tolerance=1e-5)
 
 
-def _gradient_rows(criterion: Criterion, weights: Floats) -> object:
+def gradient_rows(criterion: Criterion, weights: Floats) -> object:
     return criterion.gradient(weights)[1]
 
 
@@ -74,7 +74,7 @@ def _gradient(rng: Generator) -> Case:
     rows, weights = small_rows(rng), rng.uniform(0.1, 1, (DISTINCT, CANDIDATES))
     expected = [-(np.linalg.solve(rows.T * point @ rows, rows.T) ** 2).sum(axis=0) for point in weights]
     criterion = criteria.a_optimal(rows, 1.0)
-    return Case(lambda: map_rows(_gradient_rows, criterion, weights, 32), expected, DISTINCT)
+    return Case(lambda: map_rows(gradient_rows, criterion, weights, 32), expected, DISTINCT)
 
 
 @check("sampled divergence")
