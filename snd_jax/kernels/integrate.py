@@ -75,9 +75,9 @@ def _stepper(field: Field, stiff: bool) -> tuple[Any, Any]:
         return solver(1.0).init(term, 0.0, 1.0, states, constants)
 
     def step(start: Array, end: Array, states: Array, constants: Array, memory: Any, allowed: Array) -> Any:
-        own = solver(allowed / (end - start))
-        new, error, dense, memory, result = own.step(term, start, end, states, constants, memory, False)
-        curve = own.interpolation_cls(t0=start, t1=end, **dense)
+        method = solver(allowed / (end - start))
+        new, error, dense, memory, result = method.step(term, start, end, states, constants, memory, False)
+        curve = method.interpolation_cls(t0=start, t1=end, **dense)
         inside = jnp.stack([curve.evaluate(start + (end - start) * (1 + node) / 2) for node in _NODES])
         return new, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf), inside, memory
 
@@ -150,9 +150,9 @@ def integrate(
 
     def record(state: tuple[_Carry, Array, Array, Array]) -> tuple[_Carry, Array, Array, Array]:
         carry, nodes, weights, filled = state
-        carry, inside, own = advance(carry)
+        carry, inside, added = advance(carry)
         # A rejected step has no weight, and the next one overwrites it.
-        return carry, nodes.at[filled].set(inside), weights.at[filled].set(own), filled + (own[0] > 0)
+        return carry, nodes.at[filled].set(inside), weights.at[filled].set(added), filled + (added[0] > 0)
 
     def block(state: tuple[_Carry, Array, Any]) -> tuple[_Carry, Array, Any]:
         carry, nodes, total = state

@@ -40,8 +40,8 @@ def linear_moments(A: Floats, C: Floats, starts: Floats, horizon: float) -> Mome
         seen = _flowed(A.T * step, C.T, fractions).transpose(2, 1, 0)
         carried = (seen * weights) @ seen.mT
     else:
-        each = moved.transpose(2, 1, 0)
-        carried = (each * weights)[:, None] @ each.mT
+        by_start = moved.transpose(2, 1, 0)
+        carried = (by_start * weights)[:, None] @ by_start.mT
     flow, area = _flowed(A * step, np.eye(len(A)), np.ones(1))[0], np.einsum("t,tai->ai", weights, moved)
     for _ in range(doublings):
         carried += flow.T @ carried @ flow if by_output else flow @ carried @ flow.T

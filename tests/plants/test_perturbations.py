@@ -172,10 +172,10 @@ def test_bad_settings_and_an_unstable_plant():
 
 def test_the_program_lowers_for_cuda_and_holds_nothing_per_step():
     model = snd.plants.ode(lag, guess=[0], parameters=[1]).deviations([0])
-    arguments = (model, np.array([[[0, 0.1]], [[0, -0.1]]]), np.float64(1))
+    arguments = (model, np.zeros((2, 1, 1)), np.array([[[0.1]], [[-0.1]]]), np.float64(1))
     assert_lowers_for_cuda(_responses, *arguments)
     # Horizon, tolerance and step limit are all data, so one program of fixed size serves any number of steps.
     program = _responses.lower(*arguments).compile()
 
-    assert program(*arguments[:2], np.float64(1e5))[0].steps > 20_000
+    assert program(*arguments[:3], np.float64(1e5))[0].steps > 20_000
     assert program.memory_analysis().temp_size_in_bytes < 50_000

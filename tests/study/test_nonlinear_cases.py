@@ -4,8 +4,10 @@ import itertools
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+from scipy.integrate import simpson, solve_ivp
 from scipy.linalg import solve_discrete_are
 
 import snd_jax as snd
@@ -117,3 +119,27 @@ def test_no_code_runs_without_the_flag(tmp_path):
 def test_errors_in_a_users_model(tmp_path, source, plant, message):
     with pytest.raises(snd.InputError, match=message):
         snd.load_problem(*own_model(tmp_path, source, **plant), allow_code=True)
+
+
+def test_the_batch_reactor_picks_the_best_instruments_by_scipys_runs():
+    problem = snd.load_problem("batch-reactor")
+    plant, times = problem.model.plant, np.linspace(0, 90, 1801)
+    rates = jax.jit(plant.f)
+
+    def run(values):
+        solved = solve_ivp(
+            lambda _, x: rates(x, values, plant.inputs), (0, 90), plant.initial, rtol=1e-10, t_eval=times
+        )
+        return solved.y / np.sqrt(problem.model.variances)[:, None]
+
+    changes, nominal = 0.1 * np.diag(plant.values), run(plant.values)
+    responses = np.array(
+        [
+            [(run(plant.values + sign * change) - nominal) / change.sum() for change in changes]
+            for sign in (1, -1)
+        ]
+    )
+    matrices = simpson(np.einsum("sikt,sjkt->kijt", responses, responses) / 2, x=times)
+    designs = [mask for mask in itertools.product([0, 1], repeat=5) if 0 < mask @ problem.costs <= 20000]
+    best = min(-np.linalg.slogdet(np.tensordot(mask, matrices, 1))[1] for mask in designs)
+    assert snd.solve(problem).value == pytest.approx(best, abs=1e-3)

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from snd_jax.plants.ode.ekf import Learning
     from snd_jax.plants.ode.plant import OdePlant
 
-BUNDLED = ("column", "reactor")
+BUNDLED = ("column", "reactor", "batch_reactor")
 
 
 def _model(name: str, info: ValidationInfo) -> str:
@@ -79,7 +79,7 @@ def _from_file(model: str, settings: dict[str, Any]) -> Any:
 
 def _called(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
     known = inspect.signature(function).parameters
-    if not any(each.kind is each.VAR_KEYWORD for each in known.values()):
+    if not any(argument.kind is argument.VAR_KEYWORD for argument in known.values()):
         for key in settings.keys() - known.keys():
             raise InputError(f"settings: unknown key {key!r}. {suggest(key, known)}")
     return function(**settings)
@@ -93,13 +93,16 @@ class OdeTable(PlantTable):
 
     kind: Literal["ode"]
     model: Annotated[str, AfterValidator(_model)]
-    """`"column"`, `"reactor"`, or `"file.py:function"`, which needs `--allow-code`."""
+    """`"column"`, `"reactor"`, `"batch_reactor"`, or `"file.py:function"`, which needs `--allow-code`."""
     settings: dict[str, Any] = Field(default_factory=dict)
     """A table of the model's arguments. `column` takes `parameters`; `reactor` takes `nodes`,
     `inlet_pressure`, `capacity` and `wall_follows`."""
+    initial: Figures | None = None
+    """The state at time 0, to design along the transient from there; default: as the model says, which is
+    its steady state if it gives a `guess`."""
     state_scales: Figures | None = None
-    """What perturbations of the states are multiples of; default: the steady values, or 1 where those are
-    0."""
+    """What perturbations of the states are multiples of; default: the values at the start, or 1 where
+    those are 0."""
     parameter_scales: Figures | None = None
     """What perturbations of the parameters are multiples of; default: the nominal values, or 1 where those
     are 0."""
@@ -191,7 +194,7 @@ class GramianTable(InterestTable):
     centring: Literal["nominal", "final"] = "nominal"
     """Whether a response is measured from the nominal reading or from its final one."""
     linearised: bool = False
-    """Use the linearised plant, in closed form."""
+    """Use the linearised plant, or its sensitivities along a transient."""
     scaled: bool = False
     """Measure in scaled parameters, not in their own units."""
     full_matrix: bool = False

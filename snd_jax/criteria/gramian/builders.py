@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
-from snd_jax.criteria.gramian.details import Diagnostics, relative_spectrum
+from snd_jax.criteria.gramian.details import Diagnostics, Stored, relative_spectrum
 from snd_jax.criteria.gramian.summed import NEGLIGIBLE, Summed, summed
+from snd_jax.criteria.gramian.traced import TracedMeasure
 from snd_jax.criteria.steady import measures
 from snd_jax.criteria.steady.builders import CONVEX, LOG_CONVEX
 from snd_jax.criteria.steady.covariance import Covariance
@@ -22,7 +23,7 @@ from snd_jax.criteria.steady.information import Information, prepare
 from snd_jax.errors import InputError, suggest
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.echelon import square_root
-from snd_jax.kernels.pytree import on_device, pytree, require_precision, static
+from snd_jax.kernels.pytree import on_device, pytree, require_precision
 from snd_jax.plants.base import labels
 from snd_jax.plants.ode.ekf import Learning
 from snd_jax.plants.ode.perturbations import ObservabilityCovariance
@@ -40,7 +41,7 @@ class Strength(Criterion):
 
     information: Summed
     floor: Summed | None  # for the largest eigenvalue: matrices whose trace is never below it
-    diagnostics: Diagnostics = static()
+    diagnostics: Stored
 
     @property
     def size(self) -> int:
@@ -72,17 +73,17 @@ class Strength(Criterion):
         return None if self.floor is None else Strength(self.floor, None, self.diagnostics)
 
     def explain(self, mask: ArrayLike) -> Details:
-        return self.diagnostics.details(one_mask(mask, self.size))
+        return self.diagnostics.restored().details(one_mask(mask, self.size))
 
 
 @pytree
 class Volume(Covariance):
     """Minus the log determinant or the smallest eigenvalue, which are +inf for a singular matrix."""
 
-    diagnostics: Diagnostics = static()
+    diagnostics: Stored
 
     def explain(self, mask: ArrayLike) -> Details:
-        return self.diagnostics.details(one_mask(mask, self.size))
+        return self.diagnostics.restored().details(one_mask(mask, self.size))
 
 
 def gramian(
@@ -100,7 +101,7 @@ def gramian(
     """Minus a measure of the parameter block of W = Σ mₖ Wₖ / vₖ, the design's observability covariance.
 
     The sum is exact for a nonlinear plant too, if the sensors' noise is independent and they do not act on
-    the plant. Source: Singh and Hahn (see docs/nonlinear-plants.md).
+    the plant. `matrices` and `variance` may be traced. Source: Singh and Hahn (see docs/nonlinear-plants.md).
 
     Args:
         matrices: from `snd.plants.observability_covariance`, or parameter blocks of shape (places, q, q).
@@ -132,39 +133,51 @@ def gramian(
         if not source.states:
             raise InputError("`state_prior` needs matrices that hold the states too: `full_matrix=True`.")
     places = place_numbers(at, len(source.places))
-    variances = arrays.vector("variance", variance, len(places), sign="positive")
+    if arrays.is_traced(variance):
+        variance = jnp.asarray(variance, float)
+        shape = arrays.vector("variance", np.ones(variance.shape), len(places)).shape
+        variances: Any = jnp.broadcast_to(variance, shape)
+    else:
+        variances = arrays.vector("variance", variance, len(places), sign="positive")
     diagnostics = Diagnostics(source, places, variances, measure, scaled, state_prior, learning)
     blocks = diagnostics.blocks(source.matrices)
     skip, identity = blocks.shape[1] - count, np.eye(count)
     information = summed(blocks, skip, state_prior or 0.0)
+    if arrays.is_traced(blocks):
+        return on_device(TracedMeasure(information, measure), dtype)
+    stored = diagnostics.stored()
     if not information.skip_regular:
         _require_clear_ranks(blocks[:, :skip, :skip], [source.places[place] for place in places])
 
     if measure == "trace" or (measure == "norm" and count == 1):
         traces = information if skip else summed(np.einsum("kii->k", blocks)[:, None, None])
-        return on_device(Strength(traces, None, diagnostics), dtype)
+        return on_device(Strength(traces, None, stored), dtype)
     if measure == "norm":
         # The largest eigenvalue of a sum is at most the sum of the largest eigenvalues.
         floor = information if skip else summed(np.linalg.norm(blocks, 2, axis=(1, 2), keepdims=True))
-        return on_device(Strength(information, floor, diagnostics), dtype)
+        return on_device(Strength(information, floor, stored), dtype)
 
     factored: Information = information
     of = identity
     if not skip:
         factored, of = prepare([square_root(block) for block in blocks], identity[:0], identity)
-    own: measures.Measure = measures.WeakestDirection(of.T)
+    scalar: measures.Measure = measures.WeakestDirection(of.T)
     if measure == "log_det":
-        own = measures.LogDeterminant(2 * np.linalg.slogdet(of)[1], identity)
+        scalar = measures.LogDeterminant(2 * np.linalg.slogdet(of)[1], identity)
     traits = LOG_CONVEX if measure == "log_det" else CONVEX
-    return on_device(Volume(factored, own, of, None, source.parameters, traits, diagnostics), dtype)
+    return on_device(Volume(factored, scalar, of, None, source.parameters, traits, stored), dtype)
 
 
 def _given(matrices: ArrayLike) -> ObservabilityCovariance:
-    blocks = arrays.numbers("matrices", matrices)
+    traced = arrays.is_traced(matrices)
+    blocks: Any = jnp.asarray(matrices, float) if traced else arrays.numbers("matrices", matrices)
     if blocks.ndim != 3 or blocks.shape[1] != blocks.shape[2] or not blocks.size:
         raise InputError(f"`matrices` must hold one square matrix per place, not have shape {blocks.shape}.")
     places, count, _ = blocks.shape
-    checked = np.array([arrays.covariance(f"matrices[{k}]", block, count) for k, block in enumerate(blocks)])
+    if traced:
+        checked = (blocks + blocks.mT) / 2
+    else:
+        checked = np.array([arrays.covariance(f"matrices[{k}]", W, count) for k, W in enumerate(blocks)])
     parameters = labels("parameters", None, count, "p")
     return ObservabilityCovariance(
         checked, None, np.ones(count), 0, parameters, labels("places", None, places, "y")

@@ -11,6 +11,7 @@ from snd_jax.criteria.base import Details
 from snd_jax.criteria.steady.covariance import variances_of
 from snd_jax.errors import InputError
 from snd_jax.kernels.dense.echelon import square_root
+from snd_jax.kernels.pytree import HostArray, pytree, static
 from snd_jax.plants.ode.ekf import Learning
 from snd_jax.plants.ode.perturbations import ObservabilityCovariance
 
@@ -43,9 +44,9 @@ def _rank(block: Floats) -> int:
     return int((relative_spectrum(block) >= RANK_CUT).sum())
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """Host data that ride along with the criterion. No kernel reads them, so all of them are equal to JAX."""
+    """What `explain` works from. Host code."""
 
     source: ObservabilityCovariance
     at: Ints
@@ -55,14 +56,15 @@ class Diagnostics:
     state_prior: float | None
     learning: Callable[[Bools], Learning] | None
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Diagnostics)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        return "Diagnostics()"
+    def stored(self) -> "Stored":
+        source = self.source
+        label, positions = source.axis or (None, None)
+        numbers = source.matrices, source.linear, source.scales, positions, self.at, self.variances
+        return Stored(
+            tuple(None if array is None else HostArray.of(array) for array in numbers),
+            (source.states, source.parameters, source.places, label, source.centring, source.label),
+            (self.measure, self.scaled, self.state_prior, self.learning),
+        )
 
     @property
     def _skip(self) -> int:
@@ -104,8 +106,8 @@ class Diagnostics:
         details: Details = {
             "of": list(source.parameters),
             "variables": [
-                {"name": name, "sd": float(sd), "information": float(own)}
-                for name, sd, own in zip(source.parameters, sds, np.diag(complement), strict=True)
+                {"name": name, "sd": float(sd), "information": float(information)}
+                for name, sd, information in zip(source.parameters, sds, np.diag(complement), strict=True)
             ],
             "not_estimable": [name for name, sd in zip(source.parameters, sds, strict=True) if sd == np.inf],
             "parameter_rank": _rank(total[skip:, skip:]),
@@ -160,6 +162,23 @@ class Diagnostics:
             },
             "log_y": False,
         }
+
+
+@pytree
+class Stored:
+    """`Diagnostics` in a criterion. Its numbers are leaves, so that `jit` hands back each criterion's own."""
+
+    numbers: tuple[HostArray | None, ...]
+    labels: tuple[Any, ...] = static()
+    settings: tuple[Any, ...] = static()
+
+    def restored(self) -> Diagnostics:
+        numbers: list[Any] = [None if array is None else array.numbers for array in self.numbers]
+        matrices, linear, scales, positions, at, variances = numbers
+        states, parameters, places, label, *rest = self.labels
+        axis = None if label is None else (label, positions)
+        source = ObservabilityCovariance(matrices, linear, scales, states, parameters, places, axis, *rest)
+        return Diagnostics(source, at.astype(np.int64), variances, *self.settings)
 
 
 def _add_learning(details: Details, learning: Learning) -> None:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from snd_jax.arrays import Floats
+from snd_jax.arrays import Floats, is_traced
 from snd_jax.criteria.base import Masks
 from snd_jax.criteria.steady.information import Information
-from snd_jax.execution.chunks import chunk_size
+from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.dense import cholesky, lapack
 from snd_jax.kernels.pytree import Leaf, pytree
 
@@ -25,7 +25,8 @@ class Summed(Information):
     prior: Float[Leaf, ""]  # λ
 
     def chunk(self, batch: int) -> int:
-        return min(chunk_size(self.size + 3 * self.unknowns**2), 256)
+        fitting = chunk_size(self.size + 3 * self.unknowns**2)
+        return min(fitting, 256) if on_cpu() else fitting
 
     def total(self, masks: Masks) -> Float[Array, "batch p p"]:
         leading = np.diag(np.arange(self.unknowns) < self.skip)
@@ -66,7 +67,7 @@ class Summed(Information):
 
 def summed(blocks: Floats, skip: int = 0, prior: float = 0.0) -> Summed:
     """The information of `blocks`, whose `skip` leading coordinates have the prior λ and are eliminated."""
-    largest = np.einsum("kii->i", blocks)[:skip].max(initial=0.0)
+    largest = 0.0 if is_traced(blocks) else np.einsum("kii->i", blocks)[:skip].max(initial=0.0)
     return Summed(
         rows=np.zeros((0, blocks.shape[1])),
         owners=np.zeros(0, int),

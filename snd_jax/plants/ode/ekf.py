@@ -17,7 +17,8 @@ from snd_jax.execution.chunks import chunk_size
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.dense.exponential import exponentials
 from snd_jax.kernels.pytree import Leaf, pytree, static
-from snd_jax.plants.ode.plant import Deviations, OdePlant, place_numbers
+from snd_jax.plants.ode.deviations import Deviations
+from snd_jax.plants.ode.plant import OdePlant, place_numbers
 
 MOST_NUMBERS = 2**27
 
@@ -76,26 +77,26 @@ def _filters(trial: _Trial, batch: tuple[Int[Array, "batch sensors"], Int[Array,
     def rates(point: Array) -> Array:
         return jnp.pad(model.rates(point[:size], point[size:]), (0, len(trial.truth)))
 
-    def read(point: Array, own: Array) -> Array:
-        return model.readings(point[:size], point[size:])[trial.at[own]]
+    def read(point: Array, chosen: Array) -> Array:
+        return model.readings(point[:size], point[size:])[trial.at[chosen]]
 
-    def correct(point: Array, P: Array, own: Array, draw: Array, actual: Array, step: Array) -> Any:
+    def correct(point: Array, P: Array, chosen: Array, draw: Array, actual: Array, step: Array) -> Any:
         # The noise belongs to the draw, the step and the candidate, so designs share it.
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(trial.seed), draw), step)
-        noise = jax.vmap(lambda candidate: jax.random.normal(jax.random.fold_in(key, candidate)))(own)
-        weights = jnp.where(own >= 0, trial.variances[own] ** -0.5, 0)
-        surprise = weights * (read(actual, own) - read(point, own)) + trial.noise * noise
-        H = weights[:, None] * jax.jacrev(read)(point, own)
+        noise = jax.vmap(lambda candidate: jax.random.normal(jax.random.fold_in(key, candidate)))(chosen)
+        weights = jnp.where(chosen >= 0, trial.variances[chosen] ** -0.5, 0)
+        innovations = weights * (read(actual, chosen) - read(point, chosen)) + trial.noise * noise
+        H = weights[:, None] * jax.jacrev(read)(point, chosen)
 
         def take(state: tuple[Array, Array], reading: tuple[Array, Array]) -> Any:
             """One reading at a time needs no factorisation. P's second change is that of Joseph's form."""
-            (shift, P), (row, own_surprise) = state, reading
+            (shift, P), (row, innovation) = state, reading
             shared = P @ row
             gain = shared / (1 + row @ shared)
             P = P - jnp.outer(gain, shared)
-            return (shift + gain * (own_surprise - row @ shift), P - jnp.outer(P @ row - gain, gain)), None
+            return (shift + gain * (innovation - row @ shift), P - jnp.outer(P @ row - gain, gain)), None
 
-        shift, P = lax.scan(take, (jnp.zeros_like(point), P), (H, surprise))[0]
+        shift, P = lax.scan(take, (jnp.zeros_like(point), P), (H, innovations))[0]
         return point + shift, (P + P.T) / 2
 
     def sample(carry: Any, step: Array) -> Any:
@@ -145,9 +146,9 @@ def extended_kalman(
 ) -> Learning:
     """How fast each design of `masks` learns the parameters named in `truth`.
 
-    The plant starts at its nominal steady state, with those parameters changed to their true values, and has
-    no process noise. The filter starts at the nominal point. Its mean follows the nonlinear model, and its
-    covariance follows exp(J dt), with J the Jacobian at the latest estimate.
+    The plant starts at its steady state or at `initial`, with those parameters changed to their true values,
+    and has no process noise. The filter starts at the nominal point. Its mean follows the nonlinear model,
+    and its covariance follows exp(J dt), with J the Jacobian at the latest estimate.
 
     Args:
         masks: designs, of shape (..., candidates).

@@ -48,7 +48,7 @@ def _newton(local: Local, start: Floats, guess: Floats) -> Floats:
 
 
 def steady_state(local: Local, guess: Floats, names: Sequence[str]) -> Floats:
-    """A state at which every rate is zero: the one Newton's method finds, or else the plant's own."""
+    """A state at which every rate is zero: the one Newton's method finds, or else where the plant settles."""
     with np.errstate(all="ignore"):
         if _imbalance(local, guess, guess).max() < 1e-15:
             return guess
@@ -77,7 +77,8 @@ def steady_state(local: Local, guess: Floats, names: Sequence[str]) -> Floats:
             return state
     raise InputError(
         f"No steady state was found from `guess`: {names[worst]!r} still changes at a rate of "
-        f"{local(state)[0][worst]:.3g}. Give a closer guess, and check that the inputs allow a steady state."
+        f"{local(state)[0][worst]:.3g}. Give a closer guess, and check that the inputs allow a steady state. "
+        "To design along a transient, give `initial` in place of `guess`."
     )
 
 

@@ -1,4 +1,4 @@
-"""The bundled nonlinear models: the two examples of Singh and Hahn.
+"""The bundled nonlinear models: the two examples of Singh and Hahn, and a batch reactor.
 
 Their paper gives neither equations nor data, so each docstring says where these come from.
 """
@@ -148,3 +148,32 @@ def reactor(
         axis=("position, m", LENGTH * numbers / nodes),
     )
     return plant.using(state_scales=np.repeat([pressure, INLET_TEMPERATURE], nodes))
+
+
+def _batch_rates(x: Array, p: Array, u: Array) -> Array:
+    (a, b, product, _, temperature), (wanted, unwanted, cooling), jacket = x, p, u[0]
+    first = wanted * jnp.exp(6000 * (1 / 330 - 1 / temperature)) * a * b
+    second = unwanted * jnp.exp(9000 * (1 / 330 - 1 / temperature)) * product * b
+    heating = 15 * first + 20 * second - cooling * (temperature - jacket)
+    return jnp.array([-first, -first - second, first - second, second, heating])
+
+
+def batch_reactor() -> OdePlant:
+    """A cooled batch reactor, in which A + B gives the product P, and P + B gives the waste W.
+
+    The data are made up. Concentrations are in mol/L, the temperature T in K and time in minutes. The batch
+    starts with 2 of A and 2.5 of B, at the jacket's 330 K. The reactions have activation temperatures of 6000
+    and 9000 K, and heat the batch by 15 and 20 K per mol/L. The uncertain parameters are their rate constants
+    at 330 K, `k1` and `k2`, and the jacket's rate of `cooling`.
+
+    >>> batch_reactor().initial.tolist()
+    [2.0, 2.5, 0.0, 0.0, 330.0]
+    """
+    plant = ode(
+        _batch_rates,
+        initial=[2.0, 2.5, 0.0, 0.0, 330.0],
+        parameters={"k1": 0.04, "k2": 0.008, "cooling": 0.2},
+        inputs=[330.0],
+        states=["A", "B", "P", "W", "T"],
+    )
+    return plant.using(state_scales=[2.0, 2.0, 2.0, 2.0, 10.0])

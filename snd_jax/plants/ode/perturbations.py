@@ -9,7 +9,7 @@ import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, InputWarning, listed, suggest
-from snd_jax.plants.ode.plant import Deviations, OdePlant
+from snd_jax.plants.ode.deviations import Deviations, Transient
+from snd_jax.plants.ode.plant import OdePlant
 
 if TYPE_CHECKING:
     from snd_jax.kernels.responses import Moments
@@ -63,7 +64,8 @@ def observability_covariance(
 
         W = mean over l and m of  T_l [∫ δ_ilm δ_jlm dt]_ij T_lᵀ / c_m²
 
-    For a linear plant this is the observability Gramian of the scaled variables.
+    For a linear plant this is the observability Gramian of the scaled variables. If the plant has `initial`,
+    z* is that state, and δ is the change from the nominal run at the same time.
 
     Args:
         horizon: where the integral ends, in the model's unit of time.
@@ -72,16 +74,14 @@ def observability_covariance(
         directions: the T_l: "both" for I and −I, "plus", "minus", or a list of orthogonal matrices.
         centring: δ is taken from the "nominal" reading, or from the run's own "final" one.
         full_matrix: perturb the states too, and not only the parameters.
-        linearised: use the linearised plant, in closed form. Sizes and directions then play no part.
+        linearised: use the linearised plant, or its sensitivities along a transient.
+            Sizes and directions then play no part.
 
     >>> import snd_jax as snd
     >>> lag = snd.plants.ode(lambda x, p, u: p - x, guess=[0.0], parameters=[1.0])
     >>> observability_covariance(lag, 10.0, full_matrix=True).matrices.round(4).tolist()
     [[[0.5, 0.5], [0.5, 8.5001]]]
     """
-    from snd_jax.kernels.responses import linear_moments
-    from snd_jax.plants.ode.equilibrium import growth_rate
-
     if not isinstance(plant, OdePlant):
         raise InputError("`plant` must come from snd.plants.ode.")
     if centring not in ("nominal", "final"):
@@ -100,30 +100,26 @@ def observability_covariance(
             "Take the initial state as known, or use a coarser model."
         )
 
-    (A, C), scales = plant.linearised(free), plant.scales(free)
-    A, C = A * scales / scales[:, None], C * scales
-    if (rate := growth_rate(A[:size, :size])) > 0:
-        message = (
-            f"The steady state is unstable: a disturbance grows at a rate of {rate:.3g}, so the matrices "
-            "mostly measure that growth. Is `guess` near the right steady state?"
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
+    if plant.initial is None:
+        _check_steady_state(plant, free, horizon, amounts.max(), states_too=full_matrix)
     matrices = None
     if not linearised:
         starts = np.einsum("zv,lvi,m->lmiz", basis, turns, amounts)
         runs = _simulated(plant, free, starts.reshape(-1, *starts.shape[2:]), horizon)
-        noise = (1e-14 * plant.nominal[:, None]) ** 2 * horizon
-        each = _centred(runs, centring, horizon, noise).reshape(*starts.shape[:2], *runs.products.shape[1:])
-        per_turn = np.tensordot(amounts**-2.0 / len(amounts), each, (0, 1))
+        by_run = _centred(runs, centring, horizon, _round_off(plant) ** 2 * horizon)
+        by_run = by_run.reshape(*starts.shape[:2], *runs.products.shape[1:])
+        per_turn = np.tensordot(amounts**-2.0 / len(amounts), by_run, (0, 1))
         matrices = (turns[:, None] @ per_turn @ turns[:, None].mT).mean(axis=0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        linear = _centred(linear_moments(A, C, basis, horizon), centring, horizon, 0.0)
-    if linearised and not np.isfinite(linear).all():
-        raise InputError("The linearised plant blows up within `horizon`, because it is unstable.")
+    try:
+        linear = _linear(plant, free, basis, horizon, centring)
+    except InputError:
+        if linearised:
+            raise
+        linear = None  # it is only for comparison
     return ObservabilityCovariance(
-        linear if matrices is None else matrices,
-        linear if matrices is not None and np.isfinite(linear).all() else None,
-        scales[size - states :],
+        cast(Floats, linear) if matrices is None else matrices,
+        None if matrices is None else linear,
+        plant.scales(free)[size - states :],
         states,
         tuple(plant.parameters[index] for index in free),
         plant.places,
@@ -131,6 +127,65 @@ def observability_covariance(
         centring,
         "linearised" if linearised else "nonlinear",
     )
+
+
+def _check_steady_state(
+    plant: OdePlant, free: list[int], horizon: float, size: float, states_too: bool
+) -> None:
+    """Refuse a steady state at which nothing happens, and warn of one that is unstable or arbitrary."""
+    from snd_jax.plants.ode.equilibrium import growth_rate
+
+    count = len(plant.states)
+    if (rate := growth_rate(plant.linearised(free)[0][:count, :count])) > 0:
+        message = (
+            f"The steady state is unstable: a disturbance grows at a rate of {rate:.3g}, so the matrices "
+            "mostly measure that growth. Is `guess` near the right steady state?"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    usual, sizes = plant.evaluate(plant.start, plant.values)[0], np.abs(plant.start)
+    sizes = sizes if plant.guess is None else np.maximum(sizes, np.abs(plant.guess))
+    # With the rates this small, no state moves by more than round-off within the horizon.
+    nothing = 1e-13 * np.append(np.where(sizes > 0, sizes, sizes.max()) / horizon, np.abs(plant.nominal))
+    changes = size * np.diag(plant.parameter_scales)[free]
+    moved = (plant.evaluate(plant.start, plant.values + change)[0] for change in [*changes, *-changes])
+    if not all((np.abs(both - usual) <= nothing).all() for both in moved):
+        plant.warn_if_not_isolated()
+        return
+    message = (
+        f"Nothing depends on {listed(plant.parameters[index] for index in free)} at the steady state "
+        f"{plant.described()}, so no sensor can tell anything there. If that is the state after a batch has "
+        "ended, give the state at time 0 as `initial`, to design along the transient."
+    )
+    if not states_too:
+        raise InputError(message)
+    if plant.guess is not None and not np.array_equal(plant.guess, plant.start):
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _round_off(plant: OdePlant) -> Floats:
+    """The change in each reading that is too small to be a response, as a column."""
+    if plant.initial is None:
+        return 1e-14 * plant.nominal[:, None]
+    terms = np.nan_to_num(np.abs(plant.reading_slopes[:, : len(plant.states)]), posinf=0) @ np.abs(
+        plant.start
+    )
+    return 1e-14 * (np.abs(plant.nominal) + terms)[:, None]
+
+
+def _linear(plant: OdePlant, free: list[int], basis: Floats, horizon: float, centring: Centring) -> Floats:
+    """The matrices of the linearised plant: in closed form, or from its sensitivities along a transient."""
+    from snd_jax.kernels.responses import linear_moments
+
+    if plant.initial is not None:
+        moments = _simulated(plant, free, basis.T[None], horizon, linear=True)
+        return _centred(moments, centring, horizon, _round_off(plant) ** 2 * horizon)[0]
+    (A, C), scales = plant.linearised(free), plant.scales(free)
+    with np.errstate(over="ignore", invalid="ignore"):
+        moments = linear_moments(A * scales / scales[:, None], C * scales, basis, horizon)
+        matrices = _centred(moments, centring, horizon, 0.0)
+    if not np.isfinite(matrices).all():
+        raise InputError("The linearised plant blows up within `horizon`, because it is unstable.")
+    return matrices
 
 
 def _directions(given: Any, order: int) -> Floats:
@@ -161,12 +216,17 @@ def _centred(moments: "Moments", centring: Centring, horizon: float, noise: Any)
 
 
 @jax.jit
-def _responses(model: Deviations, starts: Float[Array, "groups i z"], horizon: Array) -> Any:
-    """Run all `starts`, and integrate the products of the responses within each group."""
+def _responses(
+    model: Deviations | Transient,
+    starts: Float[Array, "groups i n"],
+    changes: Float[Array, "groups i q"],
+    horizon: Array,
+) -> Any:
+    """Run from all `starts` with the parameters' `changes`, and integrate the products within each group."""
     from snd_jax.kernels.integrate import integrate
 
     groups, width, _ = starts.shape
-    states, constants = jnp.split(starts.reshape(groups * width, -1), [len(model.state)], axis=1)
+    states, constants = starts.reshape(groups * width, -1), changes.reshape(groups * width, -1)
 
     def responses(now: Array) -> Float[Array, "groups i places"]:
         return jax.vmap(model.readings)(now, constants).reshape(groups, width, -1)
@@ -190,14 +250,21 @@ def _responses(model: Deviations, starts: Float[Array, "groups i z"], horizon: A
     return outcome, total, responses(outcome.states).mT
 
 
-def _simulated(plant: OdePlant, free: list[int], starts: Floats, horizon: float) -> "Moments":
+def _simulated(
+    plant: OdePlant, free: list[int], starts: Floats, horizon: float, *, linear: bool = False
+) -> "Moments":
     """The moments by group and place, or an error that names the perturbation at fault."""
     from snd_jax.kernels.integrate import FINISHED, explained
     from snd_jax.kernels.responses import Moments
 
+    model: Deviations | Transient = plant.deviations(free)
+    states, changes = np.split(starts, [len(plant.states)], axis=2)
+    if plant.initial is not None:
+        model = Transient(plant.deviations(free), linear)
+        states = np.concatenate([np.zeros_like(states), states], axis=2)
     with jax.default_matmul_precision("highest"):
-        outcome, total, ends = jax.device_get(_responses(plant.deviations(free), starts, np.float64(horizon)))
-    described = functools.partial(_described, plant, free, starts.reshape(-1, starts.shape[2]))
+        outcome, total, ends = jax.device_get(_responses(model, states, changes, np.float64(horizon)))
+    described = functools.partial(_described, plant, free, starts.reshape(-1, starts.shape[2]), linear)
     if outcome.status != FINISHED:
         raise InputError(
             f"{described(outcome.culprit)} {explained(outcome.status, outcome.time, plant.stiff)}"
@@ -212,9 +279,11 @@ def _simulated(plant: OdePlant, free: list[int], starts: Floats, horizon: float)
     return Moments(products, areas, ends)
 
 
-def _described(plant: OdePlant, free: list[int], starts: Floats, run: int) -> str:
+def _described(plant: OdePlant, free: list[int], starts: Floats, linear: bool, run: int) -> str:
     names = plant.states + tuple(plant.parameters[index] for index in free)
-    nominal = np.concatenate([plant.steady_state, plant.values[free]])
+    if linear:
+        return f"The sensitivity to {names[int(starts[run].argmax())]}"
+    nominal = np.concatenate([plant.start, plant.values[free]])
     change = starts[run] * plant.scales(free)
     moved = (f"{names[i]} = {nominal[i] + change[i]:.6g} ({change[i]:+.4g})" for i in np.flatnonzero(change))
     return f"The run with {listed(moved, 4)}"

@@ -1,52 +1,24 @@
-"""A plant given by differential equations, dx/dt = f(x, p, u) and y = h(x, p, u), at its steady state."""
+"""A plant given by differential equations, dx/dt = f(x, p, u) and y = h(x, p, u)."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from snd_jax import arrays
 from snd_jax.arrays import Floats, Ints
-from snd_jax.errors import InputError, listed
-from snd_jax.kernels.pytree import Leaf, pytree, require_precision, static
+from snd_jax.errors import InputError, InputWarning, listed
+from snd_jax.kernels.pytree import require_precision
 from snd_jax.plants.base import Plant, labels, positions
+from snd_jax.plants.ode.deviations import Deviations, Equations, as_vector
 from snd_jax.plants.state_space import StateSpace, state_space
-
-if TYPE_CHECKING:
-    from snd_jax.kernels.integrate import Accuracy
-
-Equations = Callable[[Array, Array, Array], Any]
-
-
-@pytree
-class Deviations:
-    """The model in scaled deviations from its operating point, with the parameters of interest free."""
-
-    state: Float[Leaf, " n"]
-    state_scales: Float[Leaf, " n"]
-    values: Float[Leaf, " parameters"]
-    moves: Float[Leaf, "parameters q"]  # the change in every parameter per scaled unit of a free one
-    inputs: Float[Leaf, " inputs"]
-    nominal: Float[Leaf, " places"]
-    accuracy: "Accuracy"
-    f: Equations = static()
-    h: Equations = static()
-
-    def _point(self, state: Array, parameters: Array) -> tuple[Array, Array, Array]:
-        moved = (self.moves * parameters).sum(axis=1)
-        return self.state + self.state_scales * state, self.values + moved, self.inputs
-
-    def rates(self, state: Array, parameters: Array) -> Float[Array, " n"]:
-        return _vector(self.f(*self._point(state, parameters))) * (1 / self.state_scales)
-
-    def readings(self, state: Array, parameters: Array) -> Float[Array, " places"]:
-        return _vector(self.h(*self._point(state, parameters))) - self.nominal
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +28,11 @@ class OdePlant(Plant):
     f: Equations
     h: Equations
     states: tuple[str, ...]
-    steady_state: Floats
+    steady_state: Floats  # NaN if only `initial` was given
     parameters: tuple[str, ...]
     values: Floats  # of the parameters
     inputs: Floats
-    rate_slopes: Floats  # ∂f/∂(x, p) at the steady state
+    rate_slopes: Floats  # ∂f/∂(x, p) at `start`
     reading_slopes: Floats  # ∂h/∂(x, p)
     state_scales: Floats
     parameter_scales: Floats
@@ -71,10 +43,18 @@ class OdePlant(Plant):
     dt: float = 1.0
     process_noise: Floats | None = None
     parameter_noise: Floats | None = None
+    initial: Floats | None = None  # the state at time 0, if the design is for the transient from there
+    guess: Floats | None = None  # from which the steady state was found
+
+    @property
+    def start(self) -> Floats:
+        """The state from which every run starts."""
+        return self.steady_state if self.initial is None else self.initial
 
     def using(
         self,
         *,
+        initial: Any = None,
         state_scales: Any = None,
         parameter_scales: Any = None,
         stiff: bool | None = None,
@@ -87,7 +67,8 @@ class OdePlant(Plant):
         """This plant with other settings. Those not given stay.
 
         Args:
-            state_scales: the size of each state; at first its steady value, or 1 if that is zero.
+            initial: the state at time 0. The design is then for the transient from there.
+            state_scales: the size of each state; by default its value at the start, or 1 if that is zero.
             parameter_scales: likewise. Perturbations are multiples of the scales.
             stiff: integrate implicitly (Kvaerno 5/4), and not explicitly (Tsitouras 5/4).
             tolerance: the error of a step, relative to the run's largest scaled deviation.
@@ -95,6 +76,11 @@ class OdePlant(Plant):
             dt, process_noise, parameter_noise: see `dynamics`.
         """
         changes: dict[str, Any] = {"stiff": stiff, "tolerance": tolerance, "max_steps": max_steps}
+        if initial is not None:
+            start = arrays.vector("initial", initial, len(self.states))
+            changes |= {"initial": start} | _at(self, start, "`initial`")
+            if np.array_equal(self.state_scales, _magnitudes(self.start)):
+                changes["state_scales"] = _magnitudes(start)
         for key, scales in (("state_scales", state_scales), ("parameter_scales", parameter_scales)):
             if scales is not None:
                 changes[key] = arrays.vector(key, scales, len(getattr(self, key)), sign="positive")
@@ -124,9 +110,9 @@ class OdePlant(Plant):
         from snd_jax.kernels.integrate import Accuracy
 
         require_precision(None)
-        round_off = 3e-14 * np.abs(self.steady_state / self.state_scales).max(initial=1.0)
+        round_off = 3e-14 * np.abs(self.start / self.state_scales).max(initial=1.0)
         return Deviations(
-            self.steady_state,
+            self.start,
             self.state_scales,
             self.values,
             np.diag(self.parameter_scales)[:, free],
@@ -136,6 +122,10 @@ class OdePlant(Plant):
             self.f,
             self.h,
         )
+
+    def evaluate(self, state: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """f above h at a state and at parameter values, and their Jacobian in (x, p, u)."""
+        return jax.device_get(_local(self.f, self.h, state, values, self.inputs))
 
     def linearised(self, free: Sequence[int]) -> tuple[Floats, Floats]:
         """A and C of the states with the `free` parameters appended, whose rates are zero."""
@@ -154,14 +144,40 @@ class OdePlant(Plant):
         """Those of the states, then of the `free` parameters."""
         return np.concatenate([self.state_scales, self.parameter_scales[free]])
 
+    def warn_if_not_isolated(self) -> None:
+        """A closed plant has a steady state for each charge, and the one found may belong to another."""
+        if self.initial is not None or self.guess is None or np.allclose(self.guess, self.start, 1e-3, 0):
+            return
+        jacobian = np.nan_to_num(self.rate_slopes[:, : len(self.states)], posinf=0, neginf=0)
+        jacobian = jacobian * np.maximum(self.state_scales, np.abs(self.guess))
+        jacobian /= np.maximum(np.abs(jacobian).max(axis=1, keepdims=True), 1e-300)
+        if np.linalg.matrix_rank(jacobian) < len(jacobian):
+            message = (
+                f"Like a batch, the plant has many steady states. The design is for {self.described()}. "
+                "To design for the way there, give the state at time 0 as `initial`."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+
+    def described(self) -> str:
+        """The starting point, for a message."""
+        return listed(
+            (f"{name} = {value:.4g}" for name, value in zip(self.states, self.start, strict=True)), 6
+        )
+
     def dynamics(self) -> StateSpace:
         """The plant linearised at its steady state and sampled every `dt`, for the Kalman criteria.
 
         `process_noise` is an intensity per unit of time. With `parameter_noise`, the parameters become
         further states that follow a random walk of that intensity.
         """
+        if self.initial is not None:
+            raise InputError(
+                "The Kalman criteria linearise the plant at a steady state, so they cannot follow the "
+                "transient from `initial`. Use `gramian` for that, or give `guess` in place of `initial`."
+            )
         if self.process_noise is None and self.parameter_noise is None:
             raise InputError("This criterion needs the plant's `process_noise` or `parameter_noise`.")
+        self.warn_if_not_isolated()
         size, drifting = len(self.states), () if self.parameter_noise is None else self.parameters
         A, C = self.linearised(range(len(drifting)))
         Q = np.zeros_like(A)
@@ -182,10 +198,6 @@ def place_numbers(at: Any, places: int) -> Ints:
     return numbers.astype(np.int64)
 
 
-def _vector(value: Any) -> Array:
-    return jnp.atleast_1d(jnp.asarray(value, float))
-
-
 def _every_state(x: Array, p: Array, u: Array) -> Array:
     return x
 
@@ -196,7 +208,7 @@ def _local(f: Equations, h: Equations, x: Array, p: Array, u: Array) -> tuple[Ar
 
     def both(point: Array) -> tuple[Array, Array]:
         parts = jnp.split(point, [len(x), len(x) + len(p)])
-        values = jnp.concatenate([_vector(f(*parts)), _vector(h(*parts))])
+        values = jnp.concatenate([as_vector(f(*parts)), as_vector(h(*parts))])
         return values, values
 
     return jax.jacfwd(both, has_aux=True)(jnp.concatenate([x, p, u]))[::-1]
@@ -205,7 +217,7 @@ def _local(f: Equations, h: Equations, x: Array, p: Array, u: Array) -> tuple[Ar
 def _length(key: str, function: Equations, *point: Floats) -> int:
     """The number of values that a user's function returns, found by tracing it."""
     try:
-        shape = jax.eval_shape(lambda *parts: _vector(function(*parts)), *point).shape
+        shape = jax.eval_shape(lambda *parts: as_vector(function(*parts)), *point).shape
     except Exception as error:
         raise InputError(
             f"`{key}(x, p, u)` fails when JAX traces it with arrays of {listed(str(len(v)) for v in point)} "
@@ -230,23 +242,39 @@ def _flat(key: str, value: Any) -> Floats:
     return arrays.vector(key, value, arrays.numbers(key, value).size)
 
 
+def _magnitudes(values: Floats) -> Floats:
+    return np.where(values == 0, 1.0, np.abs(values))
+
+
+def _at(plant: OdePlant, state: Floats, where: str) -> dict[str, Any]:
+    """The readings and the derivatives at a state, as fields of the plant."""
+    (both, jacobian), size = plant.evaluate(state, plant.values), len(state)
+    for key, names, values in (("f", plant.states, both[:size]), ("h", plant.places, both[size:])):
+        if not (finite := np.isfinite(values)).all():
+            raise InputError(f"`{key}` is not finite at {where}, for {listed(np.array(names)[~finite])}.")
+    jacobian = jacobian[:, : size + len(plant.values)]
+    return {"nominal": both[size:], "rate_slopes": jacobian[:size], "reading_slopes": jacobian[size:]}
+
+
 def ode(
     f: Equations,
     h: Equations | None = None,
     *,
-    guess: Any,
+    guess: Any = None,
+    initial: Any = None,
     parameters: Mapping[str, float] | Any = (),
     inputs: Any = (),
     states: Sequence[str] | None = None,
     names: Sequence[str] | None = None,
     axis: tuple[str, Any] | None = None,
 ) -> OdePlant:
-    """The plant dx/dt = f(x, p, u), y = h(x, p, u), at the steady state that is found from `guess`.
+    """The plant dx/dt = f(x, p, u), y = h(x, p, u), at a steady state or along a transient.
 
     Args:
         f: the rates, a JAX function of three vectors.
         h: what a sensor at each place would read; default: the states.
-        guess: a state near the steady one.
+        guess: a state near the steady one, about which the design is made.
+        initial: or the state at time 0, to design along the transient from there, as a batch needs.
         parameters: the nominal p, by name or as a list (p1, p2, ...).
         inputs: the constant u.
         states: their names; default: x1, x2, ...
@@ -261,48 +289,41 @@ def ode(
 
     require_precision(None)
     named = isinstance(parameters, Mapping)
-    start, constants = _flat("guess", guess), _flat("inputs", inputs)
+    if (guess is None) == (initial is None):
+        raise InputError("Give either `guess`, near a steady state, or `initial`, the start of a transient.")
+    key = "guess" if initial is None else "initial"
+    start, constants = _flat(key, guess if initial is None else initial), _flat("inputs", inputs)
     values = _flat("parameters", list(parameters.values()) if named else parameters)
     size = len(start)
     if size == 0:
-        raise InputError("`guess` is empty. Give one number per state.")
+        raise InputError(f"`{key}` is empty. Give one number per state.")
     state_names = labels("states", states, size, "x")
     parameter_names = labels("parameters", list(parameters) if named else None, len(values), "p")
     f, reads = _hashable(f), _every_state if h is None else _hashable(h)
     if (length := _length("f", f, start, values, constants)) != size:
-        raise InputError(f"`f` returns {length} rates, but `guess` has {size} states.")
+        raise InputError(f"`f` returns {length} rates, but `{key}` has {size} states.")
     default = state_names if h is None else None
     places = labels(
         "names", default if names is None else names, _length("h", reads, start, values, constants), "y"
     )
 
-    def whole(state: Floats) -> tuple[Floats, Floats]:
-        return jax.device_get(_local(f, reads, state, values, constants))
+    unset = np.full(size, np.nan)
+    plant = OdePlant(
+        *(places, unset, f, reads, state_names, unset, parameter_names, values, constants, unset, unset),
+        _magnitudes(start),
+        _magnitudes(values),
+        None if axis is None else (str(axis[0]), arrays.vector("axis", axis[1], len(places))),
+    )
+    if initial is not None:
+        return plant.using(initial=start)
 
     def local(state: Floats) -> tuple[Floats, Floats, Floats]:
-        both, slopes = whole(state)
-        forcing = np.abs(np.nan_to_num(slopes[:size, size:], posinf=0, neginf=0) * [*values, *constants])
-        return both[:size], slopes[:size, :size], forcing.sum(axis=1)
+        both, jacobian = plant.evaluate(state, values)
+        forcing = np.abs(np.nan_to_num(jacobian[:size, size:], posinf=0, neginf=0) * [*values, *constants])
+        return both[:size], jacobian[:size, :size], forcing.sum(axis=1)
 
     if not (finite := np.isfinite(local(start)[0])).all():
         raise InputError(f"`f` is not finite at `guess`, for {listed(np.array(state_names)[~finite])}.")
     steady = steady_state(local, start, state_names)
-    both, slopes = whole(steady)
-    if not (finite := np.isfinite(both[size:])).all():
-        raise InputError(f"`h` is not finite at the steady state, for {listed(np.array(places)[~finite])}.")
-    return OdePlant(
-        places,
-        both[size:],
-        f,
-        reads,
-        state_names,
-        steady,
-        parameter_names,
-        values,
-        constants,
-        slopes[:size, : size + len(values)],
-        slopes[size:, : size + len(values)],
-        np.where(steady == 0, 1.0, np.abs(steady)),
-        np.where(values == 0, 1.0, np.abs(values)),
-        None if axis is None else (str(axis[0]), arrays.vector("axis", axis[1], len(places))),
-    )
+    found = {"steady_state": steady, "state_scales": _magnitudes(steady), "guess": start}
+    return dataclasses.replace(plant, **found | _at(plant, steady, "the steady state"))
