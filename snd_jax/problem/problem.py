@@ -32,9 +32,12 @@ def tolerance(criterion: Criterion, value: Any) -> Any:
 
 
 class Requirement:
-    """`criterion` must be finite and at most `at_most`: one number, or one per variable of interest."""
+    """`criterion` must be finite and at most `at_most`: one number, or one per variable of interest.
 
-    def __init__(self, criterion: Criterion, at_most: ArrayLike, *, name: str = "") -> None:
+    `name` and `unit`, such as "%", are for messages.
+    """
+
+    def __init__(self, criterion: Criterion, at_most: ArrayLike, *, name: str = "", unit: str = "") -> None:
         if not isinstance(criterion, Criterion):
             raise InputError("A requirement needs a criterion; wrap a function in snd.criteria.custom.")
         limits = arrays.numbers("at_most", at_most)
@@ -42,7 +45,9 @@ class Requirement:
         """Whether the criterion has become the worst ratio to the limits, with a limit of 1."""
         self.criterion = criterion.relative_to(limits) if self.relative else criterion
         self.at_most = 1.0 if self.relative else float(limits)
-        self.name = name
+        self.limits = limits
+        """`at_most` as it was given."""
+        self.name, self.unit = name, unit
 
     @property
     def ceiling(self) -> float:

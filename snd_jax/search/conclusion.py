@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from snd_jax.arrays import Floats
-from snd_jax.problem import Front, Result, Status
+from snd_jax.problem import Front, Result, Status, tolerance
 from snd_jax.search import pareto
 from snd_jax.search.pool import MOST_TIES, RUNNERS_UP, SolutionPool
 from snd_jax.search.task import Task
@@ -25,14 +25,18 @@ def drop_idle_sensors(task: Task) -> None:
     pool, problem = task.pool, task.problem
     if pool.tied <= MOST_TIES or problem.constraints.is_counted:
         return
-    tried = ~problem.free
+    tried, limit = ~problem.free, pool.best + tolerance(problem.objectives[0], pool.best)
     while pool.tied > MOST_TIES and len(left := np.flatnonzero(pool.masks[0] & ~tried)):
         best, dearest = pool.masks[0], left[np.argsort(-problem.costs[left], kind="stable")[:DROP_BLOCK]]
-        fewer = best & (np.arange(problem.size) != dearest[:, None])
+        dropped = np.arange(problem.size) == dearest[:, None]
+        values, violations = pool.score(best & ~dropped)
+        is_idle = (values[:, 0] <= limit) & (violations == 0) & problem.constraints.satisfied(best & ~dropped)
+        # Sensors that are idle one by one may not be so together, so each leading run of them is tried.
+        fewer = best & ~np.logical_or.accumulate(dropped[is_idle])
         pool.tied = MOST_TIES  # which lets further ties in
         pool.add(task.space.masks(task.space.choices(fewer)))
         pool.tied = MOST_TIES + 1 if pool.tied == MOST_TIES else pool.tied
-        tried[dearest] = np.array_equal(best, pool.masks[0])
+        tried[dearest] = ~is_idle | np.array_equal(best, pool.masks[0])
 
 
 def _front(pool: SolutionPool) -> Front:

@@ -106,8 +106,9 @@ def run(
         is_settled = _contradicts(task) or infeasible.is_evident(task)
         stopped = None if is_settled else monitor.follow(_module(method).search, interrupted)
         drop_idle_sensors(task)
-        is_infeasible = stopped is None and task.pool.closed and not len(task.pool.masks)
-        if diagnose and is_infeasible and not task.is_contradictory:
+        is_infeasible = task.pool.closed and not len(task.pool.masks)
+        stopped = None if is_infeasible and stopped != "interrupt" else stopped
+        if diagnose and is_infeasible and not stopped and not task.is_contradictory:
             task.notes += infeasible.explain(problem, settings, lambda *job: run(*job, diagnose=False))
     monitor.note()
     return conclude(task, stopped, monitor.seconds, np.array(monitor.history))

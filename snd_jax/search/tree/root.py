@@ -17,7 +17,9 @@ from snd_jax.search.relaxation import adam
 from snd_jax.search.relaxation.dual import Relaxation, relaxation_of
 from snd_jax.search.relaxation.surrogate import surrogate_for
 from snd_jax.search.task import Task
-from snd_jax.search.tree.bounds import convex_relaxation_for
+from snd_jax.search.tree import copies
+from snd_jax.search.tree.bounds import convex_relaxation_for, relaxation_for
+from snd_jax.search.tree.bounds.convex import ConvexBound
 from snd_jax.search.tree.nodes import decode, roots
 from snd_jax.search.tree.visit import visit
 
@@ -32,6 +34,9 @@ def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:
     Unless `thorough`, Adam is left out for a convex surrogate.
     """
     problem, space, pool = task.problem, task.space, task.pool
+    if not thorough and (weights := _uncompiled_weights(task)) is not None:
+        yield weights
+        return
     surrogate = convex_relaxation_for(task).surrogate
     proving = bool(surrogate.criteria)
     surrogate = surrogate if proving else surrogate_for(task, proving=False)
@@ -56,6 +61,20 @@ def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:
     for weights in found:
         task.weights = space.spread(weights[None])[0]
         yield weights
+
+
+def _uncompiled_weights(task: Task) -> Floats | None:
+    """The root's weights under the tree's relaxation, if that spares compiling `visit`."""
+    grouped = copies.merged(task)
+    relaxation, valid = relaxation_for(grouped), grouped.space.valid
+    if isinstance(relaxation, ConvexBound):
+        return None
+    children = relaxation.split(relaxation.root(valid / valid.sum(axis=0), -np.inf), np.inf).children
+    task.pool.raise_bound(children.bounds.min())
+    weights = decode(children.codes).sum(axis=0) + 1e-9 * valid
+    weights /= weights.sum(axis=0)
+    task.weights = grouped.space.spread(weights[None])[0]
+    return weights if grouped is task else copies.separate_weights(task, task.weights)
 
 
 def _sharpened(task: Task, relaxation: Relaxation, starts: Floats) -> Iterator[Floats]:

@@ -12,7 +12,7 @@ from snd_jax.arrays import Floats, Ints
 from snd_jax.execution.lanes import pipelined
 from snd_jax.search.heuristics import swaps
 from snd_jax.search.task import State, Steps, Task
-from snd_jax.search.tree import leaves
+from snd_jax.search.tree import copies, leaves
 from snd_jax.search.tree.bounds import bounds_for, relaxation_for
 from snd_jax.search.tree.bounds.base import NodeBatch, Split
 from snd_jax.search.tree.nodes import STORED_KEYS, Nodes, join, take
@@ -34,8 +34,13 @@ class _Tree:
         self, task: Task, nodes: Nodes | None, visited: int = 0, beam: int = 0, weights: Floats | None = None
     ) -> None:
         """From open `nodes`, of which the first `beam` are diving; or else from the root, at `weights`."""
-        self.task, self.space, self.visited = task, task.space, visited
-        self.relaxation, self.bounds = relaxation_for(task), bounds_for(task)
+        grouped = copies.merged(task)
+        if nodes is not None and nodes.codes.shape[1:] != grouped.space.valid.shape:
+            grouped = task  # release 0.1.0 stored its nodes with the copies apart
+        if weights is not None and grouped is not task:
+            weights = copies.merged_weights(grouped, task.space.spread(weights[None])[0])
+        self.task, self.grouped, self.space, self.visited = task, grouped, grouped.space, visited
+        self.relaxation, self.bounds = relaxation_for(grouped), bounds_for(grouped)
         if nodes is None:
             even = self.space.valid / self.space.valid.sum(axis=0)
             nodes = self.relaxation.root(even if weights is None else weights, task.pool.bound)
@@ -161,5 +166,6 @@ def prove(task: Task, weights: Floats | None = None, *, first_only: bool = False
             last = tree.visited + max(tree.visited, TIE_NODES)
         if len(tree):
             yield None
+    copies.add_ties(task, tree.grouped)
     if len(tree) and not first_only:
         task.notes.append("The optimum is proved, but the search for designs that tie with it was cut short.")
