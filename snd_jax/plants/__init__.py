@@ -4,8 +4,9 @@ import importlib
 
 from snd_jax.lazy import exports
 
-# Not lazy: once imported, the module would hide the function of the same name.
+# Not lazy: once imported, the modules would hide the functions of the same names.
 from snd_jax.plants.state_space import state_space as state_space
+from snd_jax.plants.stream_table import flowsheet as flowsheet
 
 # The folder `ode` would hide the function of that name too. It binds the name only on its first import.
 importlib.import_module(f"{__name__}.ode")
@@ -28,5 +29,5 @@ _HOMES = {
     "fit_mixture": ".noise.fitting",
 }
 
-__all__ = [*_HOMES, "state_space"]
+__all__ = [*_HOMES, "flowsheet", "state_space"]
 __getattr__ = exports(__name__, _HOMES)

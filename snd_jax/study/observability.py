@@ -20,22 +20,26 @@ class Observability:
     measured: list[str]  # measured, with nothing to check the reading against
     observable: list[str]  # not measured, but determined
     unobservable: list[str]
-    additions: list[int]  # the candidates of least total cost that determine all that can be determined
+    additions: list[int]  # candidates that determine all that can be determined
     cost: float
     beyond_reach: list[str]  # not determined even by every sensor on offer
+    is_cheapest: bool  # whether `additions` is known to cost the least; not so if bundles are on offer
 
 
 def observability(plant: LinearPlant, network: Network) -> Observability:
-    """Classify the variables. Independent readings form a matroid, so cheapest first is cheapest overall."""
-    installed, costs = network.installed, network.costs
-    offered = np.flatnonzero(network.purchasable)
-    offered = offered[np.lexsort((network.variances[offered], costs[offered]))]
-    offered = offered[np.sort(np.unique(network.at[offered], return_index=True)[1])]  # one for each place
-    classify = _on_graph if isinstance(plant, Flowsheet) else _by_rank
-    checked, needed, now, ever = classify(plant, network.at[installed], network.at[offered])
+    """Classify the variables. Independent readings form a matroid, so cheapest first is cheapest overall.
 
-    additions = sorted(offered[needed].tolist())
-    spare = {plant.places[at]: bool(flag) for at, flag in zip(network.at[installed], checked, strict=True)}
+    That does not hold for bundles, each of whose readings is ranked by the whole bundle's price.
+    """
+    owners, costs, readings = network.owners, network.costs, network.readings
+    installed, offered = readings.at[readings.installed], np.flatnonzero(network.purchasable[owners])
+    offered = offered[np.lexsort((readings.variances[offered], costs[owners[offered]]))]
+    offered = offered[np.sort(np.unique(readings.at[offered], return_index=True)[1])]  # one for each place
+    classify = _on_graph if isinstance(plant, Flowsheet) else _by_rank
+    checked, needed, now, ever = classify(plant, installed, readings.at[offered])
+
+    additions = np.unique(owners[offered[needed]]).tolist()
+    spare = {plant.places[at]: bool(flag) for at, flag in zip(installed, checked, strict=True)}
     rest = [(name, seen) for name, seen in zip(plant.variables, now, strict=True) if name not in spare]
     return Observability(
         redundant=[name for name, flag in spare.items() if flag],
@@ -45,6 +49,7 @@ def observability(plant: LinearPlant, network: Network) -> Observability:
         additions=additions,
         cost=float(costs[additions].sum()),
         beyond_reach=[name for name, seen in zip(plant.variables, ever, strict=True) if not seen],
+        is_cheapest=bool(network.purchasable[owners].sum() == network.purchasable.sum()),
     )
 
 

@@ -29,7 +29,7 @@ class Survey:
     checked: int  # how many of the runs were built
     designs: tuple[float, float]  # the fewest and the most in one of those
     method: str  # of the largest, and why
-    slips: list[str]
+    slips: list[str]  # likely mistakes in the question, in sentences
 
 
 def survey(study: Study, builder: Builder | None = None) -> Survey:
@@ -89,7 +89,7 @@ def _findings(problem: "Problem", unobservable: list[str]) -> list[str]:
 
 
 def _slips(problems: list["Problem"], sizes: list[float]) -> list[str]:
-    """Questions whose answer is plain without a search, and so are probably not the ones meant."""
+    """Warnings of problems whose answer is plain without a search, which probably means a mistake."""
     found = []
     if 0 in sizes:
         found.append(
@@ -97,8 +97,10 @@ def _slips(problems: list["Problem"], sizes: list[float]) -> list[str]:
         )
     for problem in problems:
         found += _beyond_the_budget(problem)
+        if problem.constraints.given and (names := problem.constraints.conflict()):
+            found.append(f"No design meets all of these: {listed(names)}.")
         traits = problem.objectives[0].traits
-        if len(problem.objectives) > 1 or problem.count is not None:
+        if len(problem.objectives) > 1 or problem.count is not None or problem.constraints.given:
             continue
         if traits.linear and not problem.require:
             found.append(
