@@ -172,7 +172,7 @@ def scenarios(run: Run) -> Columns:
     for title, details in explained.items():
         if rows := details.get("scenarios"):
             columns.setdefault("scenario", [str(row["name"]) for row in rows])
-            if any(row.get("weight") is not None for row in rows):
+            if len({row.get("weight") for row in rows}) > 1:
                 columns.setdefault("weight", [number(row.get("weight"), 3) for row in rows])
             columns[title] = [NOT_ESTIMABLE if row["value"] is None else number(row["value"]) for row in rows]
     return columns

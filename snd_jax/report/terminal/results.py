@@ -100,7 +100,8 @@ def _answer(decision: Decision) -> Parts:
     run = decision.run
     if not phrases.has_design(run):
         return
-    few = 0 < len(run["sensors"]) <= MOST_PURCHASES
+    # With prices, a table of the purchases follows.
+    few = 0 < len(run["sensors"]) <= (3 if words.is_priced(run) else MOST_PURCHASES)
     yield words.headline(run) + (f": {names(run['sensors'], decision.typed)}" if few else "")
     if not words.minimises_cost(run):
         open_gap = run["bound"] is not None and run["status"] != "optimal"
