@@ -29,8 +29,8 @@ def packed(matrices):
 
 @pytest.mark.parametrize("path", ["unrolled", "library", "looped"])
 def test_each_path_finds_the_rank_and_the_determinant(matrices, path):
-    def factor(own):
-        made = cholesky.unrolled(own, SIZE, 0) if path == "unrolled" else getattr(cholesky, path)(own, 0)
+    def factor(stack):
+        made = cholesky.unrolled(stack, SIZE, 0) if path == "unrolled" else getattr(cholesky, path)(stack, 0)
         return made.log_det(), made.regular
 
     log_det, regular = jax.jit(factor)(packed(matrices) if path == "unrolled" else matrices)
@@ -39,7 +39,8 @@ def test_each_path_finds_the_rank_and_the_determinant(matrices, path):
 
 
 def test_the_sweep_inverts(matrices):
-    log_det, inverse, regular = jax.jit(sweep, static_argnums=1)(packed(matrices), SIZE)
+    log_det, inverse, growth = jax.jit(sweep, static_argnums=1)(packed(matrices), SIZE)
+    regular = growth < cholesky.growth_limit(np.float64)
     np.testing.assert_array_equal(regular, np.arange(BATCH) < BATCH // 2)
     np.testing.assert_allclose(log_det[regular], np.linalg.slogdet(matrices[regular])[1], rtol=1e-10)
     np.testing.assert_allclose(

@@ -76,7 +76,6 @@ def summed(blocks: Floats, skip: int = 0, prior: float = 0.0) -> Summed:
         size=len(blocks),
         skip=skip,
         skip_regular=bool(prior >= NEGLIGIBLE * largest and (prior > 0 or not skip)),
-        graded=False,
         rank_one=False,
         blocks=blocks,
         prior=np.float64(prior),

@@ -9,9 +9,15 @@ from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion
 from snd_jax.criteria.gross_errors.details import POWER, SIGNIFICANCE, thresholds
-from snd_jax.criteria.gross_errors.deviations import Precision, ResidualPrecision, earlier_losses
+from snd_jax.criteria.gross_errors.deviations import (
+    Precision,
+    ResidualPrecision,
+    TracedResidualPrecision,
+    earlier_losses,
+)
 from snd_jax.criteria.gross_errors.reconciliation import KeyOptions, Reconciliation, reconciliation
 from snd_jax.criteria.gross_errors.undetected import Detectability, Resilience
+from snd_jax.criteria.steady import traced
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import on_device
 
@@ -21,8 +27,8 @@ def worst_key(
 ) -> tuple[Reconciliation, Floats, Floats, None]:
     """The fields of a criterion that is the worst figure of a key: in percent of `nominal`, if given."""
     names = model.layout.names
-    sizes = np.abs(arrays.vector("nominal", 100.0 if nominal is None else nominal, len(names)))
-    if not sizes.all():
+    sizes = abs(traced.vector("nominal", 100.0 if nominal is None else nominal, len(names)))
+    if not arrays.is_traced(sizes) and not sizes.all():
         raise InputError(f"`nominal` is 0 for {names[sizes.argmin()]!r}, so there is no percentage of it.")
     return model, 100 / sizes, np.ones(len(names)), None
 
@@ -38,7 +44,7 @@ def precision(
     rows: ArrayLike, variance: ArrayLike, *, nominal: ArrayLike | None = None, **options: Unpack[KeyOptions]
 ) -> Criterion:
     """The largest sd of a key's estimate."""
-    model = reconciliation(rows, variance, options)
+    model = reconciliation(rows, variance, options, traceable=True)
     return on_device(Precision(*worst_key(model, nominal)), options.get("dtype"))
 
 
@@ -51,9 +57,10 @@ def residual_precision(
     **options: Unpack[KeyOptions],
 ) -> Criterion:
     """`precision` after the worst loss of `order` sensors."""
-    model = reconciliation(rows, variance, options)
+    model = reconciliation(rows, variance, options, traceable=True)
     earlier = earlier_losses(model.size, whole("order", order, 1))
-    return on_device(ResidualPrecision(*worst_key(model, nominal), earlier), options.get("dtype"))
+    kind = TracedResidualPrecision if model.layout.table is None else ResidualPrecision
+    return on_device(kind(*worst_key(model, nominal), earlier), options.get("dtype"))
 
 
 def detectability(

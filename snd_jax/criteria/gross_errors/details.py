@@ -7,7 +7,8 @@ from scipy import special
 
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Details
-from snd_jax.criteria.gross_errors.reconciliation import Fit, Layout
+from snd_jax.criteria.gross_errors.fit import Fit
+from snd_jax.criteria.gross_errors.reconciliation import Layout
 from snd_jax.errors import InputError
 
 SIGNIFICANCE = 0.05
@@ -47,8 +48,8 @@ def describe(layout: Layout, mask: Bools, columns: dict[str, Floats], omega: Flo
     """
     others = {place: index for index, place in enumerate(layout.places) if place not in layout.names}
     names = [*layout.names, *others]
-    reads = [*layout.reads, *(np.array(layout.places) == place for place in others)]
-    fit = layout.fit(mask, np.vstack([layout.of, layout.rows[list(others.values())]]))
+    reads = [*np.asarray(layout.reads), *(np.array(layout.places) == place for place in others)]
+    fit = layout.fit(mask, list(others.values()))
     omega = thresholds(int(fit.freedom)) if omega is None else omega
     detectable = omega[fit.freedom] * fit.per_statistic() * layout.sd
 
@@ -68,7 +69,7 @@ def describe(layout: Layout, mask: Bools, columns: dict[str, Floats], omega: Flo
     return {
         "of": list(layout.names),
         "variables": variables,
-        "not_estimable": [each["name"] for each in variables if each["key"] and not each["observable"]],
+        "not_estimable": [entry["name"] for entry in variables if entry["key"] and not entry["observable"]],
         "degrees_of_redundancy": int(fit.freedom),
         "indistinguishable_biases": _look_alikes(layout, fit),
     }

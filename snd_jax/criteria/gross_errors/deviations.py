@@ -6,7 +6,7 @@ An sd is a convex, falling function of the concave 1 / variance, so all of these
 import dataclasses
 import itertools
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,15 @@ from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.reconciliation import Reconciliation
-from snd_jax.criteria.steady.builders import CONVEX
+from snd_jax.criteria.steady import preparation
+from snd_jax.criteria.steady.covariance import where_regular
+from snd_jax.criteria.steady.dense import CONVEX
 from snd_jax.criteria.steady.measures import shares
 from snd_jax.errors import InputError
+from snd_jax.kernels.dense.cholesky import Factor
 from snd_jax.kernels.pytree import Leaf, on_device, pytree
 
-# The rank-one formula names this many worst losses, and each is then scored from scratch.
+# This many of the worst losses take part in a plane below the residual precision.
 SHORTLIST = 3
 MOST_LOSSES = 5000
 
@@ -56,11 +59,14 @@ class Keyed(Criterion):
     def relative_to(self, limits: Floats) -> Self:
         if self.prices is not None:
             super().relative_to(limits)
-        each = arrays.vector("at_most", limits, len(self.scales), sign="positive")
-        return dataclasses.replace(self, limits=on_device(each, dtype_of(self)))
+        checked = arrays.vector("at_most", limits, len(self.scales), sign="positive")
+        return dataclasses.replace(self, limits=on_device(checked, dtype_of(self)))
 
     def cheapest(self, prices: Floats) -> Bools | None:
-        return self.model.information.cheapest(prices)
+        return preparation.cheapest(self.model.information, prices)
+
+    def why_unproved(self, masks: Bools) -> str | None:
+        return preparation.why_unproved(self.model.information, masks)
 
 
 @pytree
@@ -75,22 +81,28 @@ class Precision(Keyed):
         return self.model.information.chunk(batch)
 
     def score(self, masks: Masks) -> Values:
-        factor = self.model.information.factor(masks)
-        figures = jnp.sqrt(factor.solved_squares(self.model.keys)).T * self.scales
-        return jnp.where(factor.regular, self.combined(figures) + self.price(masks), jnp.inf)
+        def values(factor: Factor, _: Masks) -> Values:
+            figures = jnp.sqrt(factor.solved_squares(self.model.keys)).T * self.scales
+            return jnp.where(factor.regular, self.combined(figures), jnp.inf)
+
+        return self.model.information.evaluate(values, masks) + self.price(masks)
 
     def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
-        factor = self.model.information.stacked_factor(weights)
-        block = factor.solve(self.model.keys)
-        variances = sum(row * row for row in block)
-        figures = jnp.sqrt(variances) * (self.scales / self.limits)[:, None]
-        if self.prices is None:
-            figures *= shares(figures, soft)
-        signs = jnp.where(variances > 0, -figures / (2 * variances), 0)
-        slopes = self.model.information.slopes(factor, block, signs)
-        slopes = slopes if self.prices is None else slopes + self.prices
-        height = figures.sum(axis=0) + self.price(weights)
-        return jnp.where(factor.regular, height, jnp.inf), jnp.where(factor.regular[:, None], slopes, 0)
+        information = self.model.information
+
+        def plane(factor: Factor, weights: Masks) -> tuple[Values, Masks]:
+            block = factor.solve(self.model.keys)
+            variances = sum(row * row for row in block)
+            figures = jnp.sqrt(variances) * (self.scales / self.limits)[:, None]
+            if self.prices is None:
+                figures *= shares(figures, soft)
+            gradients = information.slopes(
+                factor, block, jnp.where(variances > 0, -figures / (2 * variances), 0)
+            )
+            gradients = gradients if self.prices is None else gradients + self.prices
+            return where_regular(factor.regular, figures.sum(axis=0) + self.price(weights), gradients)
+
+        return information.evaluate(plane, weights, for_bounds=True)
 
     def gradient(self, weights: Masks) -> tuple[Values, Masks]:
         return self._plane(weights, soft=False)
@@ -137,32 +149,32 @@ class ResidualPrecision(Keyed):
     def chunk(self, batch: int) -> int:
         return self.model.chunk(batch)
 
-    def _survivors(self, masks: Masks) -> Float[Array, "shortlist batch n"]:
-        """Which candidates are left after each of the worst losses."""
+    def _kept(self, lost: Int[Array, "... losses"], dtype: Any) -> Float[Array, "... n"]:
+        return (lost[..., None] != jnp.arange(self.size)).all(axis=-2).astype(dtype)
 
-        def kept(lost: Array) -> Array:
-            return (lost[..., None] != jnp.arange(self.size)).all(axis=-2).astype(masks.dtype)
+    def _after_losses(self, masks: Masks) -> Float[Array, "sets batch n"]:
+        """The value after each set of earlier losses and each last one."""
 
-        def harms(lost: Array) -> Float[Array, "batch n"]:
-            fit = self.model.fit(masks * kept(lost))
-            rises = fit.gains**2 / jnp.maximum(fit.redundancies, jnp.finfo(masks.dtype).eps)[:, None]
-            variances = (fit.variances[:, :, None] + rises) * ((self.scales / self.limits) ** 2)[:, None]
-            return variances.max(axis=1)
+        def after(lost: Array) -> Float[Array, "batch n"]:
+            variances = self.model.fit(masks * self._kept(lost, masks.dtype)).variances_without()
+            return jnp.sqrt((variances * ((self.scales / self.limits) ** 2)[:, None]).max(axis=1))
 
-        every = lax.map(harms, self.earlier).swapaxes(0, 1).reshape(len(masks), -1)
-        first, last = jnp.divmod(lax.top_k(every, min(SHORTLIST, self.size))[1].T, self.size)
-        return kept(jnp.concatenate([self.earlier[first], last[..., None]], axis=-1))
+        return lax.map(after, self.earlier)
 
     def score(self, masks: Masks) -> Values:
-        return lax.map(precision_of(self).score, self._survivors(masks) * masks).max(axis=0)
+        return self._after_losses(masks).max(axis=(0, 2))
 
     def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
-        left, intact = self._survivors(weights), precision_of(self)
-        heights, slopes = lax.map(intact.cut if soft else intact.gradient, left * weights)
-        finite = (heights < jnp.inf).all(axis=0)
-        mixture = shares(jnp.where(finite, heights, 1), soft)
-        slopes = (mixture[..., None] * slopes * left).sum(axis=0)
-        return jnp.where(finite, (mixture * heights).sum(axis=0), jnp.inf), slopes * finite[:, None]
+        every = self._after_losses(lax.stop_gradient(weights)).swapaxes(0, 1).reshape(len(weights), -1)
+        first, last = jnp.divmod(lax.top_k(every, min(SHORTLIST, self.size))[1].T, self.size)
+        left = self._kept(jnp.concatenate([self.earlier[first], last[..., None]], axis=-1), weights.dtype)
+        intact = precision_of(self)
+        values, gradients = lax.map(intact.cut if soft else intact.gradient, left * weights)
+        finite = (values < jnp.inf).all(axis=0)
+        mixture = shares(jnp.where(finite, values, 1), soft)
+        return where_regular(
+            finite, (mixture * values).sum(axis=0), (mixture[..., None] * gradients * left).sum(axis=0)
+        )
 
     def gradient(self, weights: Masks) -> tuple[Values, Masks]:
         return self._plane(weights, soft=False)
@@ -178,8 +190,22 @@ class ResidualPrecision(Keyed):
         sensors, worst = np.flatnonzero(chosen), np.zeros(len(layout.names))
         for lost in itertools.combinations(sensors, min(self.earlier.shape[1], len(sensors))):
             fit = layout.fit(chosen & ~np.isin(np.arange(self.size), lost))
-            worst = np.maximum(worst, np.sqrt(fit.variances + fit.worst_shifts(fit.per_statistic()) ** 2))
+            worst = np.maximum(worst, np.sqrt(fit.variances_without().max(axis=1)))
         return describe(layout, chosen, {"residual_precision": scaled(worst, self.scales)})
+
+
+@pytree
+class TracedResidualPrecision(ResidualPrecision):
+    """For a traced plant: every last loss is fitted afresh, so that JAX can differentiate through it."""
+
+    def _after_losses(self, masks: Masks) -> Float[Array, "sets batch n"]:
+        intact, one_fewer = precision_of(self), 1 - jnp.eye(self.size, dtype=masks.dtype)
+
+        def after(lost: Array) -> Float[Array, "batch n"]:
+            left = (masks * self._kept(lost, masks.dtype))[:, None] * one_fewer
+            return intact.score(left.reshape(-1, self.size)).reshape(masks.shape)
+
+        return lax.map(after, self.earlier)
 
 
 def after_one_loss(criterion: Keyed) -> ResidualPrecision:

@@ -18,7 +18,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from snd_jax.arrays import Floats, Ints
-from snd_jax.criteria.gross_errors.reconciliation import negligible
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
@@ -27,6 +26,8 @@ TIERS = 3
 DRAWS_PER_TIER = 1000
 # Up to this many rows, a sum written term by term fuses with its neighbours, which a reduction does not.
 UNROLL_MOST = 12
+# A sensor that removals have left with this share of its redundancy has none. Statistics this close are tied.
+NEGLIGIBLE, NEGLIGIBLE_IN_FLOAT32 = 1e-9, 1e-4
 
 # Removals so far, the next row to go, the shifts, the shares, and the columns of the earlier removals.
 _Removals = tuple[Array, Array, Array, Array, Array]
@@ -72,7 +73,7 @@ class MeasurementTest:
     ) -> tuple[Float[Array, "keys draws"], Float[Array, "keys draws"]]:
         """The rise of each key's variance, and the bias that is left in its estimate."""
         (size, stride), (width, count) = table.shape, draws.biases.shape
-        least, flat = negligible(table.dtype), table.ravel()
+        least, flat = NEGLIGIBLE if table.dtype == jnp.float64 else NEGLIGIBLE_IN_FLOAT32, table.ravel()
         keys = jnp.broadcast_to(jnp.arange(size, stride, dtype=jnp.int32)[:, None], (stride - size, count))
         followed = jnp.concatenate([draws.suspects, keys])
         rank = jnp.arange(width, 0, -1, dtype=jnp.int32)[:, None]
@@ -82,7 +83,7 @@ class MeasurementTest:
 
         def worst(shifts: Array, shares: Array) -> Array:
             """The row of the sensor that goes next, or `width` if none does."""
-            redundant = shares[:width] > least
+            redundant = shares[:width] > floors
             squares = jnp.where(redundant, shifts[:width] ** 2 / shares[:width], 0)
             top = _largest(squares)
             tied = (squares >= top * (1 - 2 * least)) & (top > self.critical**2)
@@ -110,6 +111,7 @@ class MeasurementTest:
         else:
             shifts = _total(entries(draws.suspects[:, None], followed) * draws.biases[:, None])
             shares = jnp.where(draws.biases != 0, entries(draws.suspects, draws.suspects), 0)
+        floors = least * shares
         shares = jnp.pad(shares, ((0, stride - size), (0, 0)))
         depth = max(min(width, self.most), 1)
         _, _, shifts, shares, _ = lax.while_loop(
@@ -158,8 +160,10 @@ def schedule(test: MeasurementTest, biases: Floats, harm: Floats, keys: int) -> 
         members = members[np.argsort(-harm[members], kind="stable")]
         blocks = np.array_split(members, -(-len(members) // test.block(width, keys)))
         count = -(-len(blocks[0]) // 16) * 16
-        padded = [test.listed(np.pad(biases[own], ((0, count - len(own)), (0, 0))), width) for own in blocks]
+        padded = [
+            test.listed(np.pad(biases[rows], ((0, count - len(rows)), (0, 0))), width) for rows in blocks
+        ]
         tiers.append(Draws(*map(np.stack, zip(*padded, strict=True))))
-        turns += [(-harm[own].mean() / width, tier, number) for number, own in enumerate(blocks)]
+        turns += [(-harm[rows].mean() / width, tier, number) for number, rows in enumerate(blocks)]
         narrower = width
     return Schedule(tuple(tiers), np.array([turn[1:] for turn in sorted(turns)], np.int32))

@@ -1,34 +1,34 @@
-"""The least-squares fit of one design: how its readings move the key variables, and check each other.
-
-Readings are scaled to unit noise. With H the measured rows and K the keys, the estimates are G y with
-G = K H⁺, and the adjustments are R y with the projector R = I − H H⁺. A sensor is redundant if R_jj > 0.
-"""
+"""Data reconciliation for the gross-error criteria: their shared arguments, and the fit of each design."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Masks
-from snd_jax.criteria.steady.information import Information, prepare
+from snd_jax.criteria.gross_errors.fit import Fit, fit_in_own_axes
+from snd_jax.criteria.steady import traced
+from snd_jax.criteria.steady.coordinates import design
+from snd_jax.criteria.steady.information import CLEARLY_APART, FEW, FEW_CHUNK, Flags, Information
+from snd_jax.criteria.steady.preparation import of_readings
 from snd_jax.errors import InputError
-from snd_jax.execution.chunks import chunk_size
+from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.dense import lapack
-from snd_jax.kernels.dense.echelon import in_row_space, independent_rows, square_root
-from snd_jax.kernels.pytree import Leaf, pytree, require_precision, static
+from snd_jax.kernels.dense.echelon import square_root
+from snd_jax.kernels.dense.tableau import in_own_axes
+from snd_jax.kernels.pytree import HostArray, Leaf, pytree, require_precision, static
 from snd_jax.plants.base import labels
 
-
-def negligible(dtype: Any) -> float:
-    """A redundancy this small is round-off, and so is a relative difference between two test statistics."""
-    return 1e-9 if dtype == np.float64 else 1e-4
+# The fast pass takes √R_jj, or a gain over the key's sd, for zero below the middle one of these. A design
+# with such a figure between the other two is doubtful.
+SURELY_ZERO, ZERO, SURELY_NONZERO = 1e-9, 1e-6, 1e-4
+ZERO_IN_FLOAT32 = 1e-2
 
 
 class KeyOptions(TypedDict, total=False):
@@ -47,94 +47,44 @@ class KeyOptions(TypedDict, total=False):
     """float64 unless "float32" is named."""
 
 
-class Fit(NamedTuple):
-    """NumPy or JAX arrays, with any leading axes. The readings are the candidates, then the prior's rows."""
+@pytree
+class Layout:
+    """The plant for `explain`, which runs on the host. A traced plant has only its names."""
 
-    adjustments: Float[Any, "*batch readings readings"]  # R; zero for a candidate that is off
-    gains: Float[Any, "*batch keys n"]  # G
-    variances: Float[Any, "*batch keys"]  # +inf if not estimable
-    measured: Bool[Any, "*batch n"]
-
-    @property
-    def xp(self) -> Any:
-        return self.gains.__array_namespace__()
+    names: tuple[str, ...] = static()
+    places: tuple[str, ...] = static()
+    reads: Bool[Leaf, "keys n"]
+    # One column for the sds, and then the rows of unit noise beside their terms. The keys are the last rows.
+    table: HostArray | None
 
     @property
-    def _own(self) -> Any:
-        # R is its own square, and squaring it also squares the round-off in what should be zero.
-        return self.adjustments[..., : self.gains.shape[-1], :]
+    def _numbers(self) -> Floats:
+        if self.table is None:
+            raise InputError(
+                "This needs the plant's numbers. Build the criterion outside jit, vmap and grad."
+            )
+        return self.table.numbers
 
     @property
-    def redundancies(self) -> Float[Any, "*batch n"]:
-        """R_jj: the share of a sensor's bias that its adjustment reveals."""
-        return (self._own**2).sum(axis=-1)
+    def sd(self) -> Floats:
+        return self._numbers[: len(self.places), 0]
 
-    @property
-    def freedom(self) -> Any:
-        """The number of independent checks among the readings."""
-        return self.xp.round((self.adjustments**2).sum(axis=(-2, -1))).astype(np.int32)
-
-    def per_statistic(self) -> Float[Any, "*batch n"]:
-        """The bias, in sds, that raises a sensor's test statistic by 1; +inf if it is not redundant."""
-        shares, least = self.redundancies, negligible(self.gains.dtype)
-        return self.xp.where(shares > least, 1 / self.xp.sqrt(self.xp.maximum(shares, least)), np.inf)
-
-    def worst_shifts(self, biases: Float[Any, "*batch n"]) -> Float[Any, "*batch keys"]:
-        """The furthest that any one of `biases`, in sds and perhaps infinite, moves each key."""
-        sizes = abs(self.gains)
-        felt = sizes > 10 * negligible(sizes.dtype) * self.xp.sqrt(self.variances)[..., None]
-        return (sizes * self.xp.where(felt, biases[..., None, :], 0)).max(axis=-1)
-
-    def table(self) -> Float[Any, "*batch n n+keys"]:
-        """[R Gᵀ] over the candidates."""
-        return self.xp.concatenate([self._own @ self._own.mT, self.gains.mT], axis=-1)
-
-
-class HostOnly:
-    """A static field that compiled code never reads. All compare equal, so none causes a compilation."""
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self)
-
-    def __hash__(self) -> int:
-        return hash(type(self).__name__)
-
-    def __repr__(self) -> str:
-        return type(self).__name__
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Layout(HostOnly):
-    """The plant as given, for `explain`."""
-
-    rows: Floats
-    sd: Floats
-    prior: Floats  # rows of unit noise
-    of: Floats
-    names: tuple[str, ...]
-    places: tuple[str, ...]
-    reads: Bools  # keys by candidates
-
-    def fit(self, mask: Bools, of: Floats | None = None) -> Fit:
-        """The fit of any one design, for the keys or for `of`."""
-        of = self.of if of is None else of
-        on = np.append(mask, np.ones(len(self.prior), bool))
-        rows = np.vstack([self.rows / self.sd[:, None], self.prior]) * on[:, None]
-        columns = independent_rows(rows.T)
-        # Householder reflections keep the short rows accurate if the long ones come first.
-        order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
-        basis, upper = np.linalg.qr(rows[order][:, columns])
-        basis = basis[np.argsort(order)] * on[:, None]
-        gains = np.linalg.solve(upper.T, of[:, columns].T).T @ basis.T
-        variances = np.where(in_row_space(rows, of), (gains**2).sum(axis=1), np.inf)
-        return Fit(np.diag(on) - basis @ basis.T, gains[:, : len(mask)], variances, mask)
+    def fit(self, mask: Bools, also: Sequence[int] = ()) -> Fit:
+        """The fit of one design, for the keys and then for what the candidates `also` read."""
+        (rows, terms), sd = np.hsplit(self._numbers[:, 1:], 2), self.sd
+        count, extra = len(rows) - len(self.names), list(also)
+        on = np.append(mask, np.ones(count - len(mask), bool))
+        of = np.vstack([rows[count:], rows[extra] * sd[extra, None]])
+        axes = design(rows[:count] * on[:, None], of, terms[:count] * on[:, None])
+        basis = np.array(axes.basis, int)
+        return fit_in_own_axes(axes.rows, axes.of, basis, on, axes.estimable, len(mask), np.linalg.solve)
 
 
 @pytree
 class Reconciliation:
     information: Information
     keys: Float[Leaf, "q keys"]  # Kᵀ, in the trailing coordinates
-    layout: Layout = static()
+    layout: Layout
 
     @property
     def size(self) -> int:
@@ -142,49 +92,100 @@ class Reconciliation:
 
     def chunk(self, batch: int) -> int:
         """Designs per call of `fit`."""
-        return min(chunk_size(3 * len(self.information.rows) ** 2), 8 if batch <= 512 else batch)
+        fitting = chunk_size(3 * len(self.information.rows) ** 2)
+        return min(fitting, FEW_CHUNK if batch <= FEW and on_cpu() else batch)
 
     def fit(self, masks: Masks) -> Fit:
         """The fit of each mask. If one key is not estimable, every variance is +inf."""
-        information = self.information
-        factor = information.stacked_factor(masks)
-        order = jnp.argsort(information.owners)
-        weights = jnp.pad(masks, ((0, 0), (0, len(order) - self.size)), constant_values=1)
-        rows = information.rows[order].T * jnp.sqrt(weights)[:, None]
-        keys = jnp.pad(self.keys, ((information.skip, 0), (0, 0)))
+        return self.information.settle(self._fast_fit, self._careful_fit, masks)
+
+    @property
+    def _padded_keys(self) -> Float[Array, "p keys"]:
+        return jnp.pad(self.keys, ((self.information.skip, 0), (0, 0)))
+
+    def _fast_fit(self, masks: Masks) -> tuple[Fit, Flags]:
+        information, keys = self.information, self._padded_keys
+        factor, weights = information.stacked_factor(masks), information.by_row(masks)
+        rows = information.rows.T * jnp.sqrt(weights)[:, None]
         both = jnp.concatenate([rows, jnp.broadcast_to(keys, (len(masks), *keys.shape))], axis=2)
-        rows, keys = jnp.split(lapack.solve_lower(factor.whole, both), [len(order)], axis=2)
-        return Fit(
-            jnp.eye(len(order), dtype=masks.dtype) * (weights > 0)[:, None] - rows.mT @ rows,
+        rows, keys = jnp.split(lapack.solve_lower(factor.whole, both), [weights.shape[1]], axis=2)
+        adjustments = jnp.eye(weights.shape[1], dtype=masks.dtype) * (weights > 0)[:, None] - rows.mT @ rows
+        # R is its own square, and squaring it also squares the round-off in what should be zero.
+        squares = (adjustments**2).sum(axis=-1)
+        shares, gains, variances = (
+            squares[:, : self.size],
             keys.mT @ rows[:, :, : self.size],
-            jnp.where(factor.regular[:, None], (keys**2).sum(axis=1), jnp.inf),
-            masks > 0,
+            (keys**2).sum(axis=1),
         )
+        zero = ZERO if masks.dtype == jnp.float64 else ZERO_IN_FLOAT32
+        redundant, pulls = shares > zero**2, gains**2 / jnp.where(variances > 0, variances, 1)[:, :, None]
+        fit = Fit(
+            adjustments,
+            shares * redundant,
+            jnp.where(redundant[:, None] | (pulls > (zero / 10) ** 2), gains, 0),
+            jnp.where(factor.regular[:, None], variances, jnp.inf),
+            masks > 0,
+            jnp.round(squares.sum(axis=-1)).astype(jnp.int32),
+        )
+        if not information.has_second_pass():
+            return fit, jnp.zeros(len(masks), bool)
+
+        # Where rows come very close, even a figure that looks like round-off may be real.
+        lowest = jnp.where(information.weakest < CLEARLY_APART, -1, SURELY_ZERO**2)
+        highest = (
+            jnp.maximum(SURELY_NONZERO, 1e7 * jnp.finfo(masks.dtype).eps * factor.growth**2)[:, None] ** 2
+        )
+        unclear = (shares > lowest) & (shares < highest)
+        unclear |= ~redundant & ((pulls > lowest) & (pulls < highest[:, None])).any(axis=1)
+        return fit, information.doubts(masks, factor) | (
+            factor.regular & (unclear & fit.measured).any(axis=1)
+        )
+
+    def _careful_fit(self, masks: Masks) -> Fit:
+        information, weights = self.information, self.information.by_row(masks)
+        assert information.terms is not None
+        rows, keys, basis = in_own_axes(information.rows, information.terms, weights, self._padded_keys.T)
+        estimable = ((keys == 0) | (basis[:, :, None] >= 0)).all(axis=(1, 2))[:, None]
+        return fit_in_own_axes(rows, keys, basis, weights > 0, estimable, self.size, _solve_definite)
+
+
+def _solve_definite(matrices: Array, right: Array) -> Array:
+    lower = lapack.cholesky(matrices)
+    return lapack.solve_lower(lower, lapack.solve_lower(lower, right), transpose=True)
 
 
 def reconciliation(
-    rows: ArrayLike, variance: ArrayLike, options: KeyOptions, known: Collection[str] = ()
+    rows: ArrayLike,
+    variance: ArrayLike,
+    options: KeyOptions,
+    known: Collection[str] = (),
+    *,
+    traceable: bool = False,
 ) -> Reconciliation:
     """Check the arguments that all gross-error criteria share. `known` are the caller's further options."""
     if unknown := set(options) - set(KeyOptions.__annotations__) - set(known):
         raise TypeError(f"Unexpected keyword argument {unknown.pop()!r}.")
     require_precision(options.get("dtype"))
-    readings = arrays.matrix("rows", rows)
+    check: Any = traced if traceable else arrays
+    readings = check.matrix("rows", rows)
     size, unknowns = readings.shape
-    sd = np.sqrt(arrays.vector("variance", variance, size, sign="positive"))
+    sd = check.vector("variance", variance, size, sign="non-negative") ** 0.5
     of, prior, places = options.get("of"), options.get("prior"), options.get("places")
-    keys = np.eye(unknowns) if of is None else arrays.matrix("of", of, columns=unknowns)
-    root = np.zeros((0, unknowns))
-    if prior is not None:
-        root = square_root(arrays.covariance("prior", prior, unknowns))
+    keys = np.eye(unknowns) if of is None else check.matrix("of", of, columns=unknowns)
     names = labels("names", options.get("names"), len(keys), "x")
-    if places is None:
-        places = labels("places", None, size, "y")
-        reads = np.array([np.isclose(readings, key, rtol=1e-12, atol=0).all(axis=1) for key in keys])
-    elif len(places) != size:
+    if places is not None and len(places) != size:
         raise InputError(f"`places` has {len(places)} names for {size} candidates.")
-    else:
-        reads = np.array(names)[:, None] == np.array(places)
-    information, trailing = prepare(list((readings / sd[:, None])[:, None]), root, keys)
-    layout = Layout(readings, sd, root, keys, names, tuple(places), reads)
-    return Reconciliation(information, trailing.T, layout)
+    named = labels("places", None, size, "y") if places is None else tuple(places)
+    reads = np.array(names)[:, None] == np.array(named)
+    if traceable and arrays.is_traced(readings, sd, keys, prior):
+        built, trailing = traced.information(readings, sd, np.zeros((size, 0)), keys, prior)
+        return Reconciliation(built, trailing.T, Layout(names, named, reads, None))
+
+    if places is None:
+        reads = np.array([np.isclose(readings, key, rtol=1e-12, atol=0).all(axis=1) for key in keys])
+    root = readings[:0] if prior is None else square_root(arrays.covariance("prior", prior, unknowns))
+    information, plant = of_readings(readings, sd, keys, root)
+    padded = np.pad(plant.of, ((0, 0), (plant.skip, 0)))
+    table = np.block([[plant.rows, plant.terms], [padded, np.abs(padded)]])
+    table = np.column_stack([np.pad(plant.sd, (0, len(table) - size)), table])
+    return Reconciliation(information, plant.of.T, Layout(names, named, reads, HostArray.of(table)))

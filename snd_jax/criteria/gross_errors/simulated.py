@@ -6,7 +6,6 @@ rest, is a lower bound on the mean, and a design can be dropped part-way with th
 """
 
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -21,14 +20,14 @@ from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dty
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.deviations import Keyed, precision_of
 from snd_jax.criteria.gross_errors.failures import Draws, MeasurementTest, Schedule
-from snd_jax.criteria.gross_errors.reconciliation import HostOnly, Reconciliation
+from snd_jax.criteria.gross_errors.reconciliation import Reconciliation
 from snd_jax.execution.lanes import map_rows
-from snd_jax.kernels.pytree import Leaf, pytree, static
+from snd_jax.kernels.pytree import HostArray, Leaf, pytree, static
 
 # A design runs on until it is this share above the cutoff, so that those near the best can be compared.
 LEEWAY = 0.01
 REMEMBERED = 500_000
-# Entries of R, and of G over the sd, below this are round-off.
+# Entries of R and of G are round-off if they are this small beside the most that they could be.
 UNCOUPLED = 1e-13
 
 
@@ -42,38 +41,43 @@ def _mean_absolute_error(sd: Array, bias: Array) -> Array:
     return sd * (jnp.exp(-(ratio**2)) + np.pi**0.5 * ratio * lax.erf(ratio))
 
 
-@dataclass(frozen=True)
+@pytree
 class Retrofit:
     """What turns a saving per window into the worth of an investment."""
 
-    costs: Floats
-    installed: Bools
-    window: float
-    life: int  # in windows
-    discount_rate: float  # per window
+    costs: HostArray
+    installed: Bool[Leaf, " n"]
+    terms: HostArray  # the window, the life in windows, and the discount rate per window
 
     def figures(self, mask: Bools, before: Floats, after: Floats) -> Details:
         """From the loss in each draw, with the installed sensors only and with the design."""
-        cost, saving = float(self.costs @ (mask & ~self.installed)), float(np.mean(before - after))
-        rate = self.discount_rate
-        annuity = float(-np.expm1(-self.life * np.log1p(rate)) / rate) if rate else self.life
+        cost = float(self.costs.numbers @ (mask & ~np.asarray(self.installed)))
+        saving, (window, life, rate) = float(np.mean(before - after)), self.terms.numbers.tolist()
+        annuity = float(-np.expm1(-life * np.log1p(rate)) / rate) if rate else life
         return {
             "loss_before": float(before.mean()),
             "loss_after": float(after.mean()),
             "new_sensor_cost": cost,
             "net_present_value": annuity * saving - cost,
             "net_present_value_standard_error": annuity * _standard_error(before - after),
-            "payback_time": self.window * cost / saving if saving > 0 else np.inf if cost else 0.0,
+            "payback_time": window * cost / saving if saving > 0 else np.inf if cost else 0.0,
         }
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Record(HostOnly):
+@pytree
+class Record:
     """The draws in sds, for errors and for `explain`."""
 
-    biases: Floats
-    fresh: Floats | None  # independent of `biases`
+    draws: HostArray  # those that every design meets, and then perhaps as many independent ones
     retrofit: Retrofit | None
+
+    @property
+    def biases(self) -> Floats:
+        return self.draws.numbers[0]
+
+    @property
+    def fresh(self) -> Floats | None:
+        return self.draws.numbers[1] if len(self.draws.bits) > 1 else None
 
 
 @pytree
@@ -95,7 +99,7 @@ class Simulated(Keyed):
     simulation: Simulation
     schedule: Schedule
     samples: Float[Leaf, ""]
-    record: Record = static()
+    record: Record
 
     @property
     def traits(self) -> Traits:
@@ -108,8 +112,8 @@ class Simulated(Keyed):
         """A bound on each value without the prices, and whether it is the value. Stops above `ceilings`."""
         fit, turns = self.model.fit(masks), self.schedule.turns
 
-        def design(own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            table, variances, ceiling = own
+        def design(fitted: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            table, variances, ceiling = fitted
 
             def block(tier: Draws, number: Array) -> Array:
                 draws = Draws(tier.suspects[number], tier.biases[number])
@@ -120,7 +124,7 @@ class Simulated(Keyed):
 
             def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
                 tier, number = turns[state[0]]
-                blocks = [functools.partial(block, each) for each in self.schedule.tiers]
+                blocks = [functools.partial(block, draws) for draws in self.schedule.tiers]
                 return state[0] + 1, state[1] + lax.switch(tier, blocks, number)
 
             def goes_on(state: tuple[Array, Array]) -> Array:
@@ -211,31 +215,32 @@ class Simulated(Keyed):
         if means[0] == np.inf:
             return describe(self.model.layout, chosen, {})
         columns = {title: means, f"{title}_standard_error": np.array([*map(_standard_error, figures.T)])}
-        own: dict[str, Any] = {"samples": len(record.biases), "notes": []}
+        extra: dict[str, Any] = {"samples": len(record.biases), "notes": []}
         if self.simulation.is_loss:
             columns["share_of_loss"] = means / (means.sum() or 1.0)
             sd = np.sqrt(self.model.layout.fit(chosen).variances)
-            own |= {"loss": float(means.sum()), "loss_without_failures": float(sd @ np.asarray(self.scales))}
+            extra |= {
+                "loss": float(means.sum()),
+                "loss_without_failures": float(sd @ np.asarray(self.scales)),
+            }
         if record.fresh is not None:
             terms = self._terms(self._figures(chosen, record.fresh))
-            own["value_on_fresh_draws"] = float(terms.mean() + self._prices(chosen[None])[0])
-            own["standard_error_on_fresh_draws"] = _standard_error(terms)
-            own["notes"].append(
+            extra["value_on_fresh_draws"] = float(terms.mean() + self._prices(chosen[None])[0])
+            extra["standard_error_on_fresh_draws"] = _standard_error(terms)
+            extra["notes"].append(
                 "A search favours designs that are lucky in its draws, so quote the value on fresh draws."
             )
-        if record.retrofit is not None and record.retrofit.installed.any():
+        if record.retrofit is not None and (installed := np.asarray(record.retrofit.installed)).any():
             biases = record.biases if record.fresh is None else record.fresh
-            before, after = (
-                self._terms(self._figures(m, biases)) for m in (record.retrofit.installed, chosen)
-            )
+            before, after = (self._terms(self._figures(m, biases)) for m in (installed, chosen))
             if before[0] < np.inf:
-                own |= record.retrofit.figures(chosen, before, after)
+                extra |= record.retrofit.figures(chosen, before, after)
             else:
-                own["notes"].append(
+                extra["notes"].append(
                     "The installed sensors cannot estimate every key, so there is no loss to compare with, "
                     "and no net present value or payback time."
                 )
-        return describe(self.model.layout, chosen, columns) | own
+        return describe(self.model.layout, chosen, columns) | extra
 
 
 def _standard_error(terms: Floats) -> float:
@@ -256,8 +261,12 @@ def _excess(shared: tuple[Simulation, Array, Array], draws: Draws) -> Float[Arra
 def _cores(model: Reconciliation, masks: Bool[Array, "batch n"]) -> Bool[Array, "batch n"]:
     """The sensors that move a key, or are checked against one that does, and so on. The rest do nothing."""
     fit = model.fit(masks.astype(model.keys.dtype))
-    linked = jnp.abs(fit.adjustments) > UNCOUPLED
-    moving = (jnp.abs(fit.gains) > UNCOUPLED * jnp.sqrt(fit.variances)[:, :, None]).any(axis=1)
+    lengths = jnp.sqrt((fit.adjustments**2).sum(axis=2))
+    linked = jnp.abs(fit.adjustments) > UNCOUPLED * lengths[:, :, None] * lengths[:, None]
+    reach = jnp.sqrt(fit.variances[:, :, None] * fit.redundancies[:, None])
+    moving = (jnp.abs(fit.gains) > UNCOUPLED * reach).any(axis=1)
+    checked = jnp.pad(fit.redundancies > 0, ((0, 0), (0, linked.shape[1] - model.size)), constant_values=True)
+    linked &= checked[:, :, None] & checked[:, None]
     moving = jnp.pad(moving, ((0, 0), (0, linked.shape[1] - model.size)))
 
     def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:

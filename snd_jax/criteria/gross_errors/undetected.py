@@ -10,7 +10,7 @@ from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.deviations import Keyed, after_one_loss, precision_of
-from snd_jax.criteria.gross_errors.reconciliation import Fit
+from snd_jax.criteria.gross_errors.fit import Fit
 from snd_jax.kernels.pytree import Leaf, pytree
 
 
@@ -52,7 +52,7 @@ class _OfFit(Keyed):
         fit = self.model.fit(masks)
         return jnp.where(fit.variances[:, 0] < jnp.inf, self.combined(self.figures(fit)), jnp.inf)
 
-    def stand_in(self) -> Criterion | None:
+    def surrogate(self) -> Criterion | None:
         # A bias hides least where the sensor is least missed.
         return after_one_loss(self)
 
@@ -61,9 +61,9 @@ class _OfFit(Keyed):
 
     def explain(self, mask: ArrayLike) -> Details:
         layout, chosen = self.model.layout, one_mask(mask, self.size)
-        fit, own = layout.fit(chosen), jax.device_get(self)
-        figures = np.where(fit.variances < np.inf, own.figures(fit), np.inf)
-        return describe(layout, chosen, {self.title: figures}, getattr(own, "omega", None))
+        fit, on_host = layout.fit(chosen), jax.device_get(self)
+        figures = np.where(fit.variances < np.inf, on_host.figures(fit), np.inf)
+        return describe(layout, chosen, {self.title: figures}, getattr(on_host, "omega", None))
 
 
 @pytree
@@ -87,7 +87,7 @@ class Resilience(_OfFit):
 
     def figures(self, fit: Fit) -> Float[Leaf, "*batch keys"]:
         shifts = fit.worst_shifts(self.omega[fit.freedom][..., None] * fit.per_statistic())
-        return shifts / fit.xp.sqrt(fit.xp.where(shifts > 0, fit.variances, 1))
+        return shifts / fit.xp.sqrt(fit.xp.where((shifts > 0) & (fit.variances < np.inf), fit.variances, 1))
 
     def lower_bound(self) -> Criterion:
         return Finite(after_one_loss(self))

@@ -21,7 +21,8 @@ from snd_jax.criteria.gross_errors.reconciliation import KeyOptions, Reconciliat
 from snd_jax.criteria.gross_errors.simulated import Record, Retrofit, Simulated, Simulation
 from snd_jax.criteria.gross_errors.undetected import WorstAccuracy
 from snd_jax.errors import InputError
-from snd_jax.kernels.pytree import on_device
+from snd_jax.kernels.pytree import HostArray, on_device
+from snd_jax.plants.measurement import Rows, key_arguments
 
 SAMPLES = 4096
 MOST_NUMBERS = 10**8
@@ -57,6 +58,11 @@ class LossOptions(FailureOptions, total=False):
     """For how many windows the new sensors save money; default 1."""
     discount_rate: float
     """Per window; default 0."""
+
+
+def _model(rows: Rows, variance: ArrayLike | None, options: FailureOptions, kind: type) -> Reconciliation:
+    arguments: Any = key_arguments(rows, variance, options)
+    return reconciliation(arguments.pop("rows"), arguments.pop("variance"), arguments, kind.__annotations__)
 
 
 def _critical(options: FailureOptions) -> Floats:
@@ -97,8 +103,9 @@ def _simulated(
     rule = options.get("elimination", "faulty")
     if rule not in ("faulty", "blind"):
         raise InputError(f'`elimination` must be "faulty" or "blind", not {rule!r}.')
-    box, in_sds = _box(model, options), [each / model.layout.sd for each in _draws(model.size, options)]
-    biases, *fresh = (np.where(np.abs(each) <= box, each, 0.0) for each in in_sds)
+    in_sds = np.array(_draws(model.size, options)) / model.layout.sd
+    draws = np.where(np.abs(in_sds) <= _box(model, options), in_sds, 0.0)
+    biases = draws[0]
     full = model.layout.fit(np.ones(model.size, bool))
     test = MeasurementTest(_critical(options), rule == "blind", int(full.freedom))
     # The designs that a search must rule out have few checks, so a bias on a key's own sensor hurts most.
@@ -108,14 +115,14 @@ def _simulated(
         Simulation(test, is_loss=prices is not None),
         schedule(test, biases, np.abs(biases) @ influence, len(scales)),
         np.float64(len(biases)),
-        Record(biases, fresh[0] if fresh else None, retrofit),
+        Record(HostArray.of(draws), retrofit),
     )
     return on_device(criterion, options.get("dtype"))
 
 
 def accuracy(
-    rows: ArrayLike,
-    variance: ArrayLike,
+    rows: Rows,
+    variance: ArrayLike | None = None,
     *,
     nominal: ArrayLike | None = None,
     worst_case: bool = False,
@@ -129,7 +136,7 @@ def accuracy(
     >>> round(float(accuracy([[1.0], [1.0]], 1.0, worst_case=True)([1, 1])), 4)
     2.093
     """
-    model = reconciliation(rows, variance, options, FailureOptions.__annotations__)
+    model = _model(rows, variance, options, FailureOptions)
     fields = worst_key(model, nominal)
     if worst_case:
         return on_device(
@@ -149,13 +156,14 @@ def _loss(
         raise InputError("A retrofit is appraised against what the new sensors cost, so give `costs`.")
     bill = arrays.vector("costs", 0.0 if costs is None else costs, size, sign="non-negative") * ~present
     rate = arrays.vector("discount_rate", options.get("discount_rate", 0.0), 1, sign="non-negative")
-    retrofit = Retrofit(bill, present, time, whole("life", options.get("life", 1), 1), float(rate[0]))
+    terms = time, whole("life", options.get("life", 1), 1), rate[0]
+    retrofit = Retrofit(HostArray.of(bill), present, HostArray.of(terms))
     return _simulated((model, scales, np.ones(keys), bill * added), options, retrofit)
 
 
 def loss(
-    rows: ArrayLike,
-    variance: ArrayLike,
+    rows: Rows,
+    variance: ArrayLike | None = None,
     *,
     prices: ArrayLike,
     window: float = 1.0,
@@ -172,13 +180,13 @@ def loss(
     >>> round(float(sound([1])), 2)
     59.84
     """
-    model = reconciliation(rows, variance, options, LossOptions.__annotations__)
+    model = _model(rows, variance, options, LossOptions)
     return _loss(model, prices, window, costs, False, options)
 
 
 def loss_plus_cost(
-    rows: ArrayLike,
-    variance: ArrayLike,
+    rows: Rows,
+    variance: ArrayLike | None = None,
     *,
     prices: ArrayLike,
     costs: ArrayLike,
@@ -191,5 +199,5 @@ def loss_plus_cost(
     >>> round(float(both([1])), 2)
     84.84
     """
-    model = reconciliation(rows, variance, options, LossOptions.__annotations__)
+    model = _model(rows, variance, options, LossOptions)
     return _loss(model, prices, window, costs, True, options)

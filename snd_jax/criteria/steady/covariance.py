@@ -1,4 +1,4 @@
-"""A criterion that is a measure of the covariance of least-squares estimates, with all its offers."""
+"""A criterion that is a measure of the covariance of least-squares estimates, and its shortcuts."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,14 +11,25 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
-from snd_jax.criteria.steady.information import Information
+from snd_jax.criteria.steady import preparation
+from snd_jax.criteria.steady.coordinates import design
+from snd_jax.criteria.steady.information import Flags, Information
+from snd_jax.criteria.steady.least_squares import LeastSquares
 from snd_jax.criteria.steady.measures import Divergence, LogDeterminant, Measure, TotalVariance, WorstVariance
 from snd_jax.kernels.dense import subsets
-from snd_jax.kernels.dense.echelon import Elimination, in_row_space, triangle
+from snd_jax.kernels.dense.cholesky import Factor, growth_limit
 from snd_jax.kernels.dense.logarithm import log, log_above
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
+
+# `least_squares` is not offered if the prior is weaker than this beside the most precise readings.
+WEAKEST_PRIOR = 1e-9
+
+
+def where_regular(regular: Flags, values: Values, gradients: Masks) -> tuple[Values, Masks]:
+    """A singular design has the value +inf and the gradient 0."""
+    return jnp.where(regular, values, jnp.inf), jnp.where(regular[:, None], gradients, 0)
 
 
 @pytree
@@ -41,22 +52,39 @@ class Covariance(Criterion):
     def chunk(self, batch: int) -> int:
         return self.information.chunk(batch)
 
-    def score(self, masks: Masks) -> Values:
-        factor = self.information.factor(masks)
+    def _values(self, factor: Factor) -> Values:
         return jnp.where(factor.regular, self.measure.value(factor), jnp.inf)
+
+    def _fast(self, masks: Masks) -> tuple[Values, Flags]:
+        """The values by the fast pass, and which of them are doubtful."""
+        factor = self.information.factor(masks)
+        return self._values(factor), self.information.doubts(masks, factor)
+
+    def score(self, masks: Masks) -> Values:
+        information = self.information
+        return information.settle(
+            self._fast, lambda few: self._values(information.careful_factor(few)), masks
+        )
 
     def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
         information, measure = self.information, self.measure
-        if information.can_sweep(len(weights)) and isinstance(measure, TotalVariance):
-            height, slopes, regular = information.swept(weights, measure.root)
-        elif information.can_sweep(len(weights)) and isinstance(measure, LogDeterminant):
-            height, slopes, regular = information.swept(weights)
-            height += measure.offset
-        else:
-            factor = information.stacked_factor(weights)
-            height, block, signs = measure.tangent(factor, soft)
-            slopes, regular = information.slopes(factor, block, signs), factor.regular
-        return jnp.where(regular, height, jnp.inf), jnp.where(regular[:, None], slopes, 0)
+
+        def by_factor(factor: Factor, _: Masks) -> tuple[Values, Masks]:
+            values, block, signs = measure.tangent(factor, soft)
+            return where_regular(factor.regular, values, information.slopes(factor, block, signs))
+
+        if not information.can_sweep(len(weights)) or not isinstance(measure, TotalVariance | LogDeterminant):
+            return information.evaluate(by_factor, weights, for_bounds=True)
+
+        def by_sweep(weights: Masks) -> tuple[tuple[Values, Masks], Flags]:
+            values, gradients, growth = information.swept(weights, getattr(measure, "root", None))
+            regular = growth < growth_limit(growth.dtype)
+            plane = where_regular(regular, values + getattr(measure, "offset", 0), gradients)
+            return plane, information.doubtful(weights, regular, growth, regular, for_bounds=True)
+
+        return information.settle(
+            by_sweep, lambda few: by_factor(information.careful_factor(few), few), weights, for_bounds=True
+        )
 
     def gradient(self, weights: Masks) -> tuple[Values, Masks]:
         return self._plane(weights, soft=False)
@@ -77,7 +105,38 @@ class Covariance(Criterion):
         return jax.ops.segment_sum(by_row, self.information.owners, self.size + 1)[:-1]
 
     def cheapest(self, prices: Floats) -> Bools | None:
-        return self.information.cheapest(prices)
+        return preparation.cheapest(self.information, prices)
+
+    def why_unproved(self, masks: Bools) -> str | None:
+        return preparation.why_unproved(self.information, masks)
+
+    def least_squares(self) -> LeastSquares | None:
+        """The criterion written out, if it is `a` or `d` of all the unknowns and float64 can factor its F."""
+        information, measure = self.information, self.measure
+        if information.skip or information.terms is None or information.undecided:
+            return None
+        if not isinstance(measure, TotalVariance | LogDeterminant) or dtype_of(self) != np.float64:
+            return None
+        rows, _, owners = information.on_host()
+        known = owners == self.size
+        if information.widely_spread:
+            # A regular prior keeps every F regular, unless exact readings drown it.
+            prior = rows[known]
+            if (
+                len(prior) < information.unknowns
+                or np.linalg.svd(prior, compute_uv=False)[-1] < WEAKEST_PRIOR
+            ):
+                return None
+        root = np.asarray(measure.root) if isinstance(measure, TotalVariance) else None
+        offset = float(getattr(measure, "offset", 0.0))
+        return LeastSquares(rows[~known], owners[~known], rows[known], offset, root)
+
+    def copies(self) -> Ints | None:
+        """A label for each candidate. Exchanging two with the same label never changes the value."""
+        if not self.information.rank_one:
+            return None
+        rows = self.information.on_host()[0][: self.size] + 0.0  # which turns -0.0 into 0.0
+        return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
 
     def relative_to(self, limits: Floats) -> Criterion:
         if not isinstance(self.measure, WorstVariance):
@@ -89,7 +148,7 @@ class Covariance(Criterion):
     @property
     def _updatable(self) -> bool:
         """Whether rank-one identities give the value of a neighbouring design."""
-        if self.information.graded or not self.information.rank_one:
+        if self.information.widely_spread or not self.information.rank_one:
             return False
         by_determinant = isinstance(self.measure, LogDeterminant | Divergence) and not self.information.skip
         return by_determinant or isinstance(self.measure, TotalVariance)
@@ -102,10 +161,10 @@ class Covariance(Criterion):
         return _swaps if self._updatable and self.information.skip_regular else None
 
     def explain(self, mask: ArrayLike) -> Details:
-        chosen = np.append(one_mask(mask, self.size), True)[np.asarray(self.information.owners)]
-        rows = np.asarray(self.information.rows, np.float64)[chosen]
+        rows, terms, owners = self.information.on_host()
+        chosen = np.append(one_mask(mask, self.size), True)[owners]
         of = np.pad(np.asarray(self.of, np.float64), ((0, 0), (self.information.skip, 0)))
-        variances = variances_of(rows, of)
+        variances = design(rows[chosen], of, terms[chosen]).variances
         return {
             "of": list(self.names),
             "variables": [
@@ -118,31 +177,23 @@ class Covariance(Criterion):
 
 def variances_of(rows: Floats, of: Floats) -> Floats:
     """The variance of each combination in `of` from unit-noise readings `rows`; inf if not estimable."""
-    work = Elimination(np.vstack([rows, of]))
-    readings, every = slice(len(rows)), np.ones(of.shape[1], bool)
-    work.equilibrate(readings)
-    spanned = work.pivot_on_largest(readings, every, every)
-    work.equilibrate(readings)
-    upper = triangle(work.matrix[readings][:, spanned])
-    solved = np.linalg.solve(upper.T, work.matrix[len(rows) :, spanned].T)
-    return np.where(in_row_space(rows, of), (solved**2).sum(axis=0), np.inf)
+    return design(rows, of).variances
 
 
 def _neighbourhood(
     criterion: Covariance, masks: Masks, free: Int[Array, " k"]
-) -> tuple[Values, Array, Array]:
-    """The values, and (batch, ..., k) roots of the hat matrix and of H for the `free` candidates."""
+) -> tuple[Values, Flags, Array, Array]:
+    """The values, which are doubtful, and roots of the hat matrix and of H for the `free` candidates."""
     information, measure = criterion.information, criterion.measure
     factor = information.stacked_factor(masks)
-    values = jnp.where(factor.regular, measure.value(factor), jnp.inf)
     moved = whitened = information.whitened(factor, free)
     if isinstance(measure, TotalVariance):
         moved = jnp.einsum("bqk,qrb->brk", whitened[:, information.skip :], factor.solve(measure.root))
-    return values, whitened, moved
+    return criterion._values(factor), information.doubts(masks, factor, for_bounds=True), whitened, moved
 
 
 def _subsets(criterion: Covariance, masks: Masks, free: Int[Array, " k"]) -> Float[Array, "batch subsets"]:
-    values, *roots = _neighbourhood(criterion, masks, free)
+    values, doubtful, *roots = _neighbourhood(criterion, masks, free)
     hat, carried = (jnp.einsum("bpi,bpj->ijb", root, root) for root in roots)
     if isinstance(criterion.measure, TotalVariance):
         change = subsets.trace_increases(hat, carried)
@@ -153,20 +204,21 @@ def _subsets(criterion: Covariance, masks: Masks, free: Int[Array, " k"]) -> Flo
         for price in prices[free]:
             saved = jnp.concatenate([saved + price, saved])
         change = change / 2 - saved
-    return jnp.where(values[:, None] < jnp.inf, values[:, None] + change, jnp.inf)
+    bounds = jnp.where(values[:, None] < jnp.inf, values[:, None] + change, jnp.inf)
+    return jnp.where(doubtful[:, None], -jnp.inf, bounds)
 
 
 def _swaps(
     criterion: Covariance, masks: Masks, leaving: Int[Array, "batch out"]
 ) -> Float[Array, "batch out in"]:
-    values, whitened, moved = _neighbourhood(criterion, masks, jnp.arange(criterion.size))
+    values, _, whitened, moved = _neighbourhood(criterion, masks, jnp.arange(criterion.size))
 
     def products(root: Array) -> tuple[Array, Array, Array]:
         """The leaving candidate with itself, the entering one with itself, and one with the other."""
         every = jnp.pad(root, ((0, 0), (0, 0), (0, 1)))
-        own = jnp.take_along_axis(every, leaving[:, None, :], axis=2)
-        mixed = jnp.einsum("bpo,bpi->boi", own, every)
-        return (own**2).sum(axis=1)[:, :, None], (every**2).sum(axis=1)[:, None, :], mixed
+        left = jnp.take_along_axis(every, leaving[:, None, :], axis=2)
+        mixed = jnp.einsum("bpo,bpi->boi", left, every)
+        return (left**2).sum(axis=1)[:, :, None], (every**2).sum(axis=1)[:, None, :], mixed
 
     out, into, both = products(whitened)
     ratio = (1 - out) * (1 + into) + both**2

@@ -1,64 +1,148 @@
-"""The information matrix F(m) = F₀ + Σ mᵢ BᵢᵀBᵢ, set up so that its factor is quick and trustworthy.
+"""The information matrix F(m) = F₀ + Σ mᵢ BᵢᵀBᵢ, and its factor for a batch of masks. Traced code.
 
-The coordinates are changed once, on the host. Those that nobody asked for come first, so that eliminating
-them leaves the information about the variables of interest. Within each group the most precise readings
-become the axes, so that F is as well conditioned as the plant allows, whatever its units.
+The fast pass is a Cholesky factor of F, whose error grows with the square of the spread of the readings. It
+estimates that error, and a design that it cannot be sure of goes through the careful pass of `tableau.py`.
+`preparation.py` sets the plant up, and decides which of the two passes it needs.
 """
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from snd_jax.arrays import Floats
+from snd_jax.arrays import Floats, Ints
 from snd_jax.criteria.base import Masks, Values
-from snd_jax.errors import InputError
-from snd_jax.execution.chunks import chunk_size
-from snd_jax.kernels.dense import cholesky, lapack
-from snd_jax.kernels.dense.cholesky import Factor
-from snd_jax.kernels.dense.echelon import Elimination, independent_rows
+from snd_jax.execution.chunks import chunk_size, on_cpu
+from snd_jax.kernels.dense import cholesky, lapack, tableau
 from snd_jax.kernels.dense.sweep import sweep
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
-# Past this many unknowns the unrolled program compiles slowly and no longer beats the library.
-UNROLL_MOST = 32
-# A batch of up to FEW designs goes FEW_CHUNK at a time down the library path, which compiles at once.
+T = TypeVar("T")
+Flags = Bool[Array, " batch"]
+Triangular = cholesky.Unrolled | cholesky.Stacked
+
+# On a CPU, up to FEW designs go FEW_CHUNK at a time down the library path, which compiles at once.
 FEW = 512
 FEW_CHUNK = 8
-# A reading this much weaker than the axes would drown in the round-off of F.
-GRADED = 1e-4
+# The relative error of the fast pass is below eps × growth², or 5e-7 here. Bounds are kept to 1e-8.
+SAFE_GROWTH = 5e4
+SAFE_GROWTH_OF_BOUNDS = 7e3
+# A regular design whose rows stand at least this far apart is never taken for singular by the fast pass.
+CLEARLY_APART = 3e-5
+# Doubtful designs per turn of the careful pass on a GPU. A CPU takes one.
+GPU_GROUP = 256
 
 
 @pytree
 class Information:
-    rows: Float[Leaf, "r p"]  # the rows of every Bᵢ and of the prior's root, longest first
+    rows: Float[Leaf, "r p"]  # the rows of each Bᵢ in turn, and then of the prior's root
     owners: Int[Leaf, " r"]  # the candidate of each row; n for the prior
     packed: Float[Leaf, "triangle n"] | None  # BᵢᵀBᵢ, if small enough to unroll
     packed_prior: Float[Leaf, " triangle"] | None
     size: int = static()
-    skip: int = static()  # coordinates of no interest
+    skip: int = static()  # the number of leading coordinates, which are of no interest
     skip_regular: bool = static()  # whether the prior alone determines them
-    graded: bool = static()
     rank_one: bool = static()  # whether each candidate owns exactly one row
+    # These two are as in `Coordinates`. Without `terms` there is no careful pass.
+    terms: Float[Leaf, "r p"] | None = dataclasses.field(default=None, kw_only=True)
+    weakest: Float[Leaf, ""] | None = dataclasses.field(default=None, kw_only=True)
+    # Whether a 0/1 design may need the careful pass, and whether so many do that the fast one is left out.
+    checked: bool = static(default=False, kw_only=True)
+    widely_spread: bool = static(default=False, kw_only=True)
+    # A design with this many rows or more may be regular although the fast pass finds it singular.
+    recheck_from: int | None = static(default=None, kw_only=True)
+    undecided: bool = static(default=False, kw_only=True)
 
     @property
     def unknowns(self) -> int:
         return self.rows.shape[1]
 
     def chunk(self, batch: int) -> int:
+        few = batch <= FEW and on_cpu()
         if self.packed is None:
-            return chunk_size(3 * self.rows.size)
-        if batch <= FEW:
-            return FEW_CHUNK
-        return chunk_size(self.size + 2 * self.unknowns**2, least=32)
+            fitting = chunk_size(3 * self.rows.size)
+            return min(fitting, FEW_CHUNK) if few and self.widely_spread else fitting
+        return FEW_CHUNK if few else chunk_size(self.size + 2 * self.unknowns**2, least=32)
 
-    def factor(self, masks: Masks) -> Factor:
-        """The factor of F for each mask."""
+    def by_row(self, masks: Masks) -> Float[Array, "batch r"]:
+        """The weight of each row."""
+        if self.rank_one:
+            return jnp.pad(masks, ((0, 0), (0, len(self.owners) - self.size)), constant_values=1)
+        return jnp.pad(masks, ((0, 0), (0, 1)), constant_values=1)[:, self.owners]
+
+    def on_host(self) -> tuple[Floats, Floats, Ints]:
+        """The rows, their terms and their owners, in NumPy."""
+        rows, terms, owners = jax.device_get((self.rows, self.terms, self.owners))
+        return rows.astype(np.float64), np.abs(rows if terms is None else terms).astype(np.float64), owners
+
+    # The two passes.
+
+    def has_second_pass(self, for_bounds: bool = False) -> bool:
+        """Weights between 0 and 1 can spread any plant's readings. float32 only ever screens designs."""
+        return self.terms is not None and self.rows.dtype == np.float64 and (self.checked or for_bounds)
+
+    def settle(
+        self,
+        fast: Callable[[Masks], tuple[T, Flags]],
+        careful: Callable[[Masks], T],
+        masks: Masks,
+        for_bounds: bool = False,
+    ) -> T:
+        """What `fast` gives for each mask, or what `careful` gives where `fast` flags it as doubtful."""
+        if self.widely_spread:
+            return careful(masks)
+        outputs, doubtful = fast(masks)
+        if not self.has_second_pass(for_bounds):
+            return outputs
+        return tableau.second_pass(careful, masks, outputs, doubtful, 1 if on_cpu() else GPU_GROUP)
+
+    def doubtful(
+        self, masks: Masks, regular: Flags, growth: Values, complete: Flags, for_bounds: bool = False
+    ) -> Flags:
+        """Which designs the fast pass cannot be sure of. The other arguments are as on its factor."""
+        doubtful = regular & (growth > (SAFE_GROWTH_OF_BOUNDS if for_bounds else SAFE_GROWTH))
+        if self.recheck_from is not None:
+            rows = (self.by_row(masks) > 0).astype(masks.dtype) @ jnp.ones(len(self.owners), masks.dtype)
+            doubtful |= ~complete & (rows >= self.recheck_from)
+        if for_bounds and self.weakest is not None:
+            least = jnp.where(masks > 0, masks, 1).min(axis=1)
+            doubtful |= ~complete & (least < 1) & (least * self.weakest**2 < CLEARLY_APART**2)
+        return doubtful
+
+    def doubts(self, masks: Masks, factor: Triangular, for_bounds: bool = False) -> Flags:
+        return self.doubtful(masks, factor.regular, factor.growth, factor.complete, for_bounds)
+
+    def evaluate(self, function: Callable[[Any, Masks], T], masks: Masks, for_bounds: bool = False) -> T:
+        """`function(factor, masks)` with a factor that can be trusted. Its arrays have the batch first.
+
+        With `for_bounds` it is more accurate, and the factor is one that `slopes` takes.
+        """
+
+        def fast(masks: Masks) -> tuple[T, Flags]:
+            factor = self.stacked_factor(masks) if for_bounds else self.factor(masks)
+            return function(factor, masks), self.doubts(masks, factor, for_bounds)
+
+        return self.settle(fast, lambda masks: function(self.careful_factor(masks), masks), masks, for_bounds)
+
+    def estimable(self, masks: Masks) -> Flags:
+        """Whether each design determines all the variables of interest."""
+        return self.evaluate(lambda factor, _: factor.regular, masks)
+
+    # The factors.
+
+    def factor(self, masks: Masks) -> Triangular:
+        """The fast factor of F for each mask."""
         if self.packed is None or len(masks) <= FEW_CHUNK:
             return self.stacked_factor(masks)
         return cholesky.unrolled(self._packed_sum(masks), self.unknowns, self.skip)
+
+    def careful_factor(self, masks: Masks) -> tableau.Pivoted:
+        assert self.terms is not None
+        return tableau.pivoted(self.rows, self.terms, self.by_row(masks), self.skip)
 
     def _packed_sum(self, masks: Masks) -> Float[Array, "triangle batch"]:
         assert self.packed is not None
@@ -66,25 +150,33 @@ class Information:
         return matrices if self.packed_prior is None else matrices + self.packed_prior[:, None]
 
     def stacked_factor(self, masks: Masks) -> cholesky.Stacked:
-        """The factor of F by the library path."""
-        weights = jnp.pad(masks, ((0, 0), (0, 1)), constant_values=1)[:, self.owners, None]
-        if self.graded:
-            return cholesky.rotated(jnp.sqrt(weights) * self.rows, self.skip)
+        """The factor of F as one triangle for each mask, by the library path."""
+        weights = self.by_row(masks)[:, :, None]
+        if self.widely_spread:
+            longest_first = jnp.argsort(-jnp.abs(self.rows).max(axis=1))
+            factor = cholesky.rotated((jnp.sqrt(weights) * self.rows)[:, longest_first], self.skip)
+            return dataclasses.replace(factor, regular=factor.regular & self.estimable(masks))
         matrices = jnp.einsum("bri,rj->bij", weights * self.rows, self.rows)
         return (cholesky.library if self.skip_regular else cholesky.looped)(matrices, self.skip)
 
-    def slopes(
-        self, factor: cholesky.Stacked, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]
-    ) -> Masks:
+    # Derivatives and neighbours.
+
+    def slopes(self, factor: Any, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]) -> Masks:
         """The gradient of a function of S = L Lᵀ whose derivative is L⁻ᵀ block diag(signs) blockᵀ L⁻¹."""
-        by_row = (jnp.einsum("kp,prb->krb", self.rows, factor.lift(block)) ** 2 * signs).sum(axis=1)
+        if isinstance(factor, tableau.Pivoted):
+            along = factor.along_rows(block)
+        else:
+            along = jnp.einsum("kp,prb->krb", self.rows, factor.lift(block))
+        by_row = (along**2 * signs).sum(axis=1)
+        if self.rank_one:
+            return by_row[: self.size].T
         return jax.ops.segment_sum(by_row, self.owners, self.size + 1)[:-1].T
 
     def can_sweep(self, batch: int) -> bool:
         return self.packed is not None and not self.skip and batch > FEW_CHUNK
 
-    def swept(self, weights: Masks, root: Float[Array, "p p"] | None = None) -> tuple[Values, Masks, Array]:
-        """−log det F, or with `root` trace(rootᵀ F⁻¹ root); its gradient; and whether F is regular.
+    def swept(self, weights: Masks, root: Float[Array, "p p"] | None = None) -> tuple[Values, Masks, Values]:
+        """−log det F, or with `root` trace(rootᵀ F⁻¹ root); its gradient; and the growth.
 
         The trace is the derivative of log det F along root rootᵀ, so one sweep carries both.
         """
@@ -92,85 +184,22 @@ class Information:
         scale = (self.rows**2).sum(axis=0).max()
 
         def minus_log_det(matrices: Array) -> tuple[tuple[Array, Array], Array]:
-            log_det, inverse, regular = sweep(matrices / scale, self.unknowns)
-            return (-log_det - self.unknowns * jnp.log(scale), -inverse / scale), regular
+            log_det, inverse, growth = sweep(matrices / scale, self.unknowns)
+            return (-log_det - self.unknowns * jnp.log(scale), -inverse / scale), growth
 
         matrices = self._packed_sum(weights)
         if root is None:
-            (values, derivative), regular = minus_log_det(matrices)
+            (values, derivative), growth = minus_log_det(matrices)
         else:
             along = jnp.broadcast_to(-cholesky.pack(root @ root.T)[:, None], matrices.shape)
-            _, (values, derivative), regular = jax.jvp(minus_log_det, (matrices,), (along,), has_aux=True)
-        return (
-            values,
-            (self.packed.T @ (derivative * cholesky.packed_weights(self.unknowns)[:, None])).T,
-            regular,
-        )
+            _, (values, derivative), growth = jax.jvp(minus_log_det, (matrices,), (along,), has_aux=True)
+        gradients = self.packed.T @ (derivative * cholesky.packed_weights(self.unknowns)[:, None])
+        return values, gradients.T, growth
 
     def whitened(self, factor: cholesky.Stacked, candidates: Int[Array, " k"]) -> Float[Array, "batch p k"]:
         """The rows of rank-one `candidates`, solved with the whole factor."""
-        rows = self.rows[jnp.argsort(self.owners)[candidates]].T
+        rows = self.rows[candidates].T
         if len(candidates) < 2 * self.unknowns:
             return lapack.solve_lower(factor.whole, rows)
         # A product is several times faster than a solve.
         return lapack.solve_lower(factor.whole, jnp.eye(self.unknowns, dtype=rows.dtype)) @ rows
-
-    def cheapest(self, prices: Floats) -> np.ndarray | None:
-        """The cheapest design that determines every coordinate: a minimum-weight basis, found greedily."""
-        if self.skip or not self.rank_one:
-            return None
-        rows, owners = np.asarray(self.rows, np.float64), np.asarray(self.owners)
-        price = np.append(prices, -1.0)[owners]
-        chosen = independent_rows(
-            rows, [row for row in np.argsort(price, kind="stable") if price[row] < np.inf]
-        )
-        mask = np.zeros(self.size + 1, bool)
-        mask[owners[chosen]] = len(chosen) == self.unknowns
-        return mask[:-1]
-
-
-def prepare(blocks: Sequence[Floats], prior: Floats, of: Floats) -> tuple[Information, Floats]:
-    """Information from each candidate's rows Bᵢ and the prior's rows, with `of` in the new coordinates.
-
-    The second result has a row per row of `of`, and a column per trailing coordinate.
-    """
-    owners = np.repeat(np.arange(len(blocks) + 1), [len(block) for block in (*blocks, prior)])
-    readings = slice(len(owners))
-    work = Elimination(np.vstack([*blocks, prior, of]))
-    work.equilibrate(readings)
-    wanted = np.zeros(of.shape[1], bool)
-    wanted[list(work.pivot_in_order(range(len(owners), len(work.matrix))).values())] = True
-    if not wanted.any():
-        raise InputError("`of` is all zeros: the variables of interest are fixed, whatever is measured.")
-    work.equilibrate(readings)
-    read = work.pivot_on_largest(readings, ~wanted, np.ones_like(wanted))
-    work.equilibrate(readings)
-    work.pivot_on_largest(readings, wanted, wanted)
-    work.equilibrate(readings)
-
-    rows = work.matrix[readings][:, [*np.flatnonzero(read), *np.flatnonzero(wanted)]]
-    lengths = np.abs(rows).max(axis=1, initial=0.0)
-    order = np.argsort(-lengths, kind="stable")
-    strongest = np.zeros(len(blocks) + 1)
-    np.maximum.at(strongest, owners, lengths)
-    graded = bool(((strongest > 0) & (strongest < GRADED)).any())
-
-    skip, is_prior = int(read.sum()), owners == len(blocks)
-    packed = packed_prior = None
-    if rows.shape[1] <= UNROLL_MOST and not graded:
-        across, down = np.triu_indices(rows.shape[1])
-        sums = np.zeros((len(blocks) + 1, len(across)))
-        np.add.at(sums, owners, rows[:, across] * rows[:, down])
-        packed, packed_prior = np.ascontiguousarray(sums[:-1].T), sums[-1] if is_prior.any() else None
-    information = Information(
-        rows[order],
-        owners[order],
-        packed,
-        packed_prior,
-        size=len(blocks),
-        skip=skip,
-        skip_regular=len(independent_rows(rows[is_prior, :skip])) == skip,
-        graded=graded,
-        rank_one=all(len(block) == 1 for block in blocks),
-    )
-    return information, work.matrix[len(owners) :, wanted]

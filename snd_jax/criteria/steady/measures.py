@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 from snd_jax.criteria.base import Values
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.cholesky import Factor
-from snd_jax.kernels.pytree import Leaf, pytree
+from snd_jax.kernels.pytree import Leaf, pytree, static
 
 # Pieces within about this share of the worst one take part in a soft tangent.
 SOFTNESS = 0.03
 
 
 class Tangent(NamedTuple):
-    height: Values
+    value: Values
     block: Float[Array, "q r batch"]
     signs: Float[Array, "r batch"]
 
@@ -74,12 +74,13 @@ class LogDeterminant:
 
 @pytree
 class TotalVariance:
-    """trace Σ = ‖L⁻¹ root‖², where the lower triangle `root` has root rootᵀ = KᵀK."""
+    """trace Σ = ‖L⁻¹ root‖², where root rootᵀ = KᵀK."""
 
-    root: Float[Leaf, "q q"]
+    root: Float[Leaf, "q r"]
+    triangular: bool = static(default=True)  # whether `root` is a lower triangle
 
     def value(self, factor: Factor) -> Values:
-        return factor.solved_squares(self.root, lower=True).sum(axis=0)
+        return factor.solved_squares(self.root, lower=self.triangular).sum(axis=0)
 
     def tangent(self, factor: Factor, soft: bool) -> Tangent:
         block = factor.solve(self.root)
@@ -169,13 +170,14 @@ class Shortfall:
     root: Float[Leaf, "q q"]
 
     def value(self, factor: Factor) -> Values:
-        return self.tangent(factor, False).height
+        return self.tangent(factor, False).value
 
     def tangent(self, factor: Factor, soft: bool) -> Tangent:
-        ratios, block = _spectrum(factor.multiply(self.root), factor)
+        _, block = _spectrum(factor.multiply(self.root), factor)
+        # Rayleigh quotients give a true bound along any orthonormal directions, however rough those are.
+        ratios = (block**2).sum(axis=0)
         # Below the floor the ratio is round-off. The tangent there is still a lower bound.
-        ratios = jnp.maximum(ratios, 0)
         anchor = jnp.clip(ratios, 1e-9 * jnp.minimum(ratios[-1], 1), 1)
         slope = (1 - 1 / anchor) / 2
-        height = (anchor - jnp.log(anchor) - 1) / 2 + slope * (ratios - anchor)
-        return Tangent(height.sum(axis=0), block, slope)
+        values = (anchor - jnp.log(anchor) - 1) / 2 + slope * (ratios - anchor)
+        return Tangent(values.sum(axis=0), block, slope)

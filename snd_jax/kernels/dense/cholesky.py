@@ -7,10 +7,11 @@ full rank.
 Rank is judged on F scaled to a unit diagonal, so units do not matter. A pivot test alone lets about one
 singular matrix in a hundred through, because round-off is amplified by the pivots before it. So the test is
 a condition estimate: solve L z = ±√diag F with the signs that make z grow, and call a column dependent when
-|z| passes `growth_limit`.
+|z| passes `growth_limit`. Below that, values from the factor have a relative error of about eps |z|², so the
+factor reports its `growth`, and callers can send a doubtful matrix to `tableau.py`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import jax
@@ -20,7 +21,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from snd_jax.kernels.dense import lapack
-from snd_jax.kernels.dense.echelon import CANCELLED
+from snd_jax.kernels.dense.elimination import CANCELLED
 from snd_jax.kernels.dense.logarithm import log
 
 
@@ -69,6 +70,8 @@ class Unrolled:
     columns: list[Array]  # column k holds rows k and below
     skip: int
     regular: Bool[Array, " batch"]
+    growth: Float[Array, " batch"]  # the largest among the independent columns
+    complete: Bool[Array, " batch"]  # whether every column is independent, the skipped ones too
 
     def log_det(self) -> Float[Array, " batch"]:
         # A logarithm costs as much as a small factorisation, so take one per group that cannot overflow.
@@ -99,7 +102,7 @@ class Unrolled:
         if lower and right.shape[0] >= 8:
             # The right half of a lower triangle starts half-way down, and costs a quarter as much.
             half = right.shape[0] // 2
-            tail = Unrolled(self.packed, self.columns, self.skip + half, self.regular)
+            tail = replace(self, skip=self.skip + half)
             parts = self.solved_squares(right[:, :half]), tail.solved_squares(right[half:, half:])
             return jnp.concatenate(parts)
         first, *rest = self._solved_rows(right)
@@ -118,7 +121,8 @@ def unrolled(packed: Float[Array, "triangle batch"], size: int, skip: int) -> Un
     """Left-looking Cholesky of packed matrices."""
     limit = growth_limit(packed.dtype)
     columns, probe = list[Array](), list[Array]()
-    regular = jnp.ones(packed.shape[1], bool)
+    complete, trailing = jnp.ones(packed.shape[1], bool), jnp.zeros_like(packed[0])
+    leading = trailing
     start = 0
     for k in range(size):
         column = packed[start : start + size - k]
@@ -129,14 +133,18 @@ def unrolled(packed: Float[Array, "triangle batch"], size: int, skip: int) -> Un
             pull = pull + columns[j][k - j] * probe[j]
         root = jnp.sqrt(column[0])
         growth = -(pull + jnp.copysign(scale, pull)) / root
-        independent = jnp.abs(growth) < limit  # false for the NaN of a negative or zero pivot
         if k < skip:
+            independent = jnp.abs(growth) < limit  # false for the NaN of a negative or zero pivot
             root, growth = jnp.where(independent, root, jnp.inf), jnp.where(independent, growth, 0)
+            leading, complete = jnp.maximum(leading, jnp.abs(growth)), complete & independent
         else:
-            regular &= independent
+            trailing += growth * growth
         columns.append(column / root)
         probe.append(growth)
-    return Unrolled(packed, columns, skip, regular)
+    regular = trailing < limit**2
+    return Unrolled(
+        packed, columns, skip, regular, jnp.maximum(leading, jnp.sqrt(trailing)), complete & regular
+    )
 
 
 @dataclass(frozen=True)
@@ -146,6 +154,8 @@ class Stacked:
     whole: Float[Array, "batch p p"]  # a dependent column is a column of the identity
     skip: int
     regular: Bool[Array, " batch"]
+    growth: Float[Array, " batch"]  # the largest among the independent columns
+    complete: Bool[Array, " batch"]  # whether every column is independent, the skipped ones too
 
     @property
     def _block(self) -> Array:
@@ -179,32 +189,36 @@ def library(matrices: Float[Array, "batch p p"], skip: int) -> Stacked:
     size = matrices.shape[1]
     directions = np.cos(np.outer(np.arange(1, size + 1) ** 2, [0.0, 1.0, 2.3, 5.7])).astype(matrices.dtype)
     scale = jnp.sqrt(jnp.diagonal(matrices, axis1=1, axis2=2))
-    growth = lapack.solve_lower(whole, scale[:, :, None] * directions)
-    regular = (jnp.abs(growth) < growth_limit(matrices.dtype)).all(axis=(1, 2))
-    return Stacked(jnp.where(regular[:, None, None], whole, jnp.eye(size, dtype=whole.dtype)), skip, regular)
+    probes = lapack.solve_lower(whole, scale[:, :, None] * directions)
+    growth = jnp.sqrt((probes**2).sum(axis=(1, 2)))
+    regular = growth < growth_limit(matrices.dtype)
+    whole = jnp.where(regular[:, None, None], whole, jnp.eye(size, dtype=whole.dtype))
+    return Stacked(whole, skip, regular, growth, regular)
 
 
 def looped(matrices: Float[Array, "batch p p"], skip: int) -> Stacked:
-    """The recurrence of `unrolled` as a loop, for any size with dependent columns."""
+    """The recurrence of `unrolled` as a loop, for any size with dependent columns. Differentiable."""
     size = matrices.shape[1]
     index = jnp.arange(size)
 
-    def factor(matrix: Array) -> tuple[Array, Array]:
+    def factor(matrix: Array) -> tuple[Array, Array, Array]:
+        scales = jnp.sqrt(lax.stop_gradient(jnp.diagonal(matrix)))
+
         def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
             upper, probe = state
             column, pull = matrix[k] - upper[:, k] @ upper, upper[:, k] @ probe
-            numerator = pull + jnp.copysign(jnp.sqrt(matrix[k, k]), pull)
+            numerator = pull + jnp.copysign(scales[k], pull)
             independent = numerator**2 < growth_limit(matrix.dtype) ** 2 * column[k]
             root = jnp.sqrt(jnp.where(independent, column[k], 1))
             column = jnp.where(independent, jnp.where(index >= k, column / root, 0), index == k)
-            growth = jnp.where(independent, -numerator / root, 0)
+            growth = lax.stop_gradient(jnp.where(independent, -numerator / root, 0))
             return (upper.at[k].set(column), probe.at[k].set(growth)), independent
 
-        (upper, _), independent = lax.scan(step, (jnp.zeros_like(matrix), jnp.zeros_like(matrix[0])), index)
-        return upper.T, independent[skip:].all()
+        (upper, probe), independent = lax.scan(step, (jnp.zeros_like(matrix), jnp.zeros_like(scales)), index)
+        return upper.T, independent, jnp.abs(probe).max()
 
-    whole, regular = jax.vmap(factor)(matrices)
-    return Stacked(whole, skip, regular)
+    whole, independent, growth = jax.vmap(factor)(matrices)
+    return Stacked(whole, skip, independent[:, skip:].all(axis=1), growth, independent.all(axis=1))
 
 
 def rotated(rows: Float[Array, "batch r p"], skip: int) -> Stacked:
@@ -233,10 +247,12 @@ def rotated(rows: Float[Array, "batch r p"], skip: int) -> Stacked:
     def absorb(upper: Array, row: Array) -> tuple[Array, None]:
         return lax.scan(rotate, jnp.stack([row, jnp.abs(row)]), (jnp.arange(size), upper))[1], None
 
-    def factor(own: Array) -> tuple[Array, Array]:
-        upper = lax.scan(absorb, jnp.zeros((size, 2, size), own.dtype), own)[0][:, 0]
+    def factor(design: Array) -> tuple[Array, Array]:
+        upper = lax.scan(absorb, jnp.zeros((size, 2, size), design.dtype), design)[0][:, 0]
         independent = jnp.diag(upper) > 0
-        return upper.T + jnp.diag(~independent).astype(own.dtype), independent[skip:].all()
+        return upper.T + jnp.diag(~independent).astype(design.dtype), independent
 
-    whole, regular = jax.vmap(factor)(rows)
-    return Stacked(whole, skip, regular)
+    whole, independent = jax.vmap(factor)(rows)
+    return Stacked(
+        whole, skip, independent[:, skip:].all(axis=1), jnp.ones_like(whole[:, 0, 0]), independent.all(axis=1)
+    )

@@ -24,20 +24,20 @@ def _in_groups(routine: Callable[..., Any], operations: int, *stacks: Array) -> 
     can_hang = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11, 2)
     if not can_hang or stacks[0].ndim != 3 or len(stacks[0]) <= group:
         return routine(*stacks)
-    return lax.map(lambda own: routine(*own), stacks, batch_size=1 << group.bit_length() - 1)
+    return lax.map(lambda group: routine(*group), stacks, batch_size=1 << group.bit_length() - 1)
 
 
 def cholesky(matrices: Squares) -> Squares:
     """The lower factors, from the lower triangles; NaN where a matrix is not positive definite."""
     size = matrices.shape[-1]
-    return _in_groups(lambda own: lax.linalg.cholesky(own, symmetrize_input=False), size**3, matrices)
+    return _in_groups(lambda stack: lax.linalg.cholesky(stack, symmetrize_input=False), size**3, matrices)
 
 
 def solve_lower(lower: Squares, right: Columns, *, transpose: bool = False) -> Columns:
     """L⁻¹ `right`, or L⁻ᵀ `right`. One `right` may serve the whole stack."""
 
-    def routine(own: Array, side: Array) -> Array:
-        return lax.linalg.triangular_solve(own, side, left_side=True, lower=True, transpose_a=transpose)
+    def routine(factor: Array, side: Array) -> Array:
+        return lax.linalg.triangular_solve(factor, side, left_side=True, lower=True, transpose_a=transpose)
 
     right = jnp.broadcast_to(right, (*lower.shape[:-2], *right.shape[-2:]))
     return _in_groups(routine, lower.shape[-1] ** 2 * right.shape[-1], lower, right)
@@ -46,8 +46,8 @@ def solve_lower(lower: Squares, right: Columns, *, transpose: bool = False) -> C
 def divide_rows(rows: Float[Array, "*batch r p"], lower: Squares) -> Float[Array, "*batch r p"]:
     """`rows` L⁻ᵀ."""
 
-    def routine(own: Array, side: Array) -> Array:
-        return lax.linalg.triangular_solve(own, side, lower=True, transpose_a=True)
+    def routine(factor: Array, side: Array) -> Array:
+        return lax.linalg.triangular_solve(factor, side, lower=True, transpose_a=True)
 
     return _in_groups(routine, lower.shape[-1] ** 2 * rows.shape[-2], lower, rows)
 
@@ -61,4 +61,4 @@ def solve(matrices: Squares, right: Columns) -> Columns:
 
 def eigh(matrices: Squares) -> tuple[Float[Array, "*batch p"], Squares]:
     """Rising eigenvalues of symmetric matrices, and their eigenvectors."""
-    return _in_groups(lambda own: tuple(jnp.linalg.eigh(own)), 25 * matrices.shape[-1] ** 3, matrices)
+    return _in_groups(lambda stack: tuple(jnp.linalg.eigh(stack)), 25 * matrices.shape[-1] ** 3, matrices)

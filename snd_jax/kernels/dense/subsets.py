@@ -47,11 +47,11 @@ def trace_increases(
     rises = jnp.zeros_like(pivots[0])
     for size in range(len(hat), 0, -1):
         pivot, across, down, rest = _split(pivots, size)
-        own, own_across, own_down, own_rest = _split(traces, size)
+        trace, trace_across, trace_down, trace_rest = _split(traces, size)
         pivot = jnp.maximum(pivot, REMNANT)
-        rise = own / pivot
-        moved = own_rest + (across * down * rise - across * own_down - own_across * down) / pivot
+        rise = trace / pivot
+        moved = trace_rest + (across * down * rise - across * trace_down - trace_across * down) / pivot
         pivots = jnp.concatenate([rest - across * down / pivot, rest], axis=-1)
-        traces = jnp.concatenate([moved, own_rest], axis=-1)
+        traces = jnp.concatenate([moved, trace_rest], axis=-1)
         rises = jnp.concatenate([rises + jnp.maximum(rise, 0), rises], axis=-1)
     return rises

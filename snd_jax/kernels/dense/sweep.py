@@ -8,15 +8,13 @@ times the arithmetic of a Cholesky factor, and is the quicker way whenever the i
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
-
-from snd_jax.kernels.dense.cholesky import growth_limit
+from jaxtyping import Array, Float
 
 
 def sweep(
     packed: Float[Array, "triangle batch"], size: int
-) -> tuple[Float[Array, " batch"], Float[Array, "triangle batch"], Bool[Array, " batch"]]:
-    """log det F, F⁻¹, and whether F is regular. The entries of F should not be far above 1."""
+) -> tuple[Float[Array, " batch"], Float[Array, "triangle batch"], Float[Array, " batch"]]:
+    """log det F, F⁻¹, and the growth, as in `cholesky.py`. The entries of F should not be far above 1."""
     across, down = np.triu_indices(size)
     position = np.zeros((size, size), np.int32)
     position[across, down] = position[down, across] = np.arange(len(across))
@@ -31,13 +29,13 @@ def sweep(
 
     def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         matrix, pivots, column, scaled, pivot = state
-        own = 2 * (jnp.arange(len(across)) == jnp.asarray(diagonal)[k])[:, None]
-        matrix = matrix - column[across] * scaled[down] - own
+        corner = 2 * (jnp.arange(len(across)) == jnp.asarray(diagonal)[k])[:, None]
+        matrix = matrix - column[across] * scaled[down] - corner
         return matrix, pivots.at[k].set(pivot), *pivot_column(jnp.minimum(k + 1, size - 1), matrix)
 
     # With two steps a turn, the matrix alternates between two buffers and is never copied.
     swept, pivots, *_ = lax.fori_loop(
         0, size, step, (packed, packed[:size], *pivot_column(0, packed)), unroll=2
     )
-    regular = (pivots > 0) & (jnp.abs(packed[diagonal] * swept[diagonal]) < growth_limit(packed.dtype) ** 2)
-    return jnp.log(pivots).sum(axis=0), -swept, regular.all(axis=0)
+    squares = jnp.where(pivots > 0, jnp.abs(packed[diagonal] * swept[diagonal]), jnp.inf)
+    return jnp.log(pivots).sum(axis=0), -swept, jnp.sqrt(squares.sum(axis=0))

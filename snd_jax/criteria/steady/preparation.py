@@ -1,0 +1,101 @@
+"""From a plant's rows to its `Information`, and the questions about it that the host answers. Host code."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.criteria.steady.coordinates import Coordinates, coordinates, design
+from snd_jax.criteria.steady.information import CLEARLY_APART, Information
+from snd_jax.kernels.dense.elimination import Elimination
+
+# Past this many unknowns the unrolled program compiles slowly and no longer beats the library.
+UNROLL_MOST = 32
+# With a candidate this much weaker than the most precise ones, most designs would need the careful pass.
+WIDE_SPREAD = 1e-4
+# In a flowsheet with no reading weaker than this, no design needs it.
+NARROW_SPREAD = 3e-3
+
+UNDECIDED = (
+    "Some readings are so nearly dependent that float64 cannot tell whether they are, so nothing is claimed "
+    "as proved. If they are meant to be dependent, give their rows to full precision; if not, choose "
+    "unknowns in which they differ more."
+)
+
+
+def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
+    """The information of `size` candidates. `owners` rises, and is `size` for the rows of the prior."""
+    rows, skip, is_prior = plant.rows, plant.skip, owners == size
+    strongest = np.zeros(size + 1)
+    np.maximum.at(strongest, owners, np.abs(rows).max(axis=1, initial=0.0))
+    widely_spread = bool(((strongest > 0) & (strongest < WIDE_SPREAD)).any())
+
+    packed = packed_prior = None
+    if rows.shape[1] <= UNROLL_MOST and not widely_spread:
+        across, down = np.triu_indices(rows.shape[1])
+        sums = np.zeros((size + 1, len(across)))
+        np.add.at(sums, owners, rows[:, across] * rows[:, down])
+        packed, packed_prior = np.ascontiguousarray(sums[:-1].T), sums[-1] if is_prior.any() else None
+
+    # Among generic rows a nearly singular design turns up by chance, a singular one only for want of rows.
+    recheck_from = rows.shape[1] if plant.generic else None
+    if plant.weakest < CLEARLY_APART:
+        recheck_from = rows.shape[1] - skip
+    known = np.ix_(is_prior, range(skip))
+    return Information(
+        rows,
+        owners,
+        packed,
+        packed_prior,
+        size=size,
+        skip=skip,
+        skip_regular=not skip or len(design(rows[known], rows[:0, :skip], plant.terms[known]).basis) == skip,
+        rank_one=bool(np.array_equal(owners[~is_prior], np.arange(size))),
+        terms=plant.terms,
+        weakest=np.float64(plant.weakest),
+        checked=widely_spread or not plant.unimodular or plant.weakest < NARROW_SPREAD,
+        widely_spread=widely_spread,
+        recheck_from=None if widely_spread else recheck_from,
+        undecided=plant.undecided,
+    )
+
+
+def of_readings(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> tuple[Information, Coordinates]:
+    """The information of one candidate for each of `rows`, beside the unit-noise rows of a `prior`."""
+    plant, size = coordinates(rows, sd, of, prior), len(rows)
+    return information_of(plant, np.minimum(np.arange(len(plant.rows)), size), size), plant
+
+
+def prepare(blocks: Sequence[Floats], prior: Floats, of: Floats) -> tuple[Information, Floats]:
+    """The information of a block of unit-noise rows per candidate, and `of` in its coordinates."""
+    owners = np.repeat(np.arange(len(blocks) + 1), [len(block) for block in (*blocks, prior)])
+    rows = np.vstack(blocks)
+    plant = coordinates(rows, np.ones(len(rows)), of, prior)
+    return information_of(plant, owners, len(blocks)), plant.of
+
+
+def why_unproved(information: Information, masks: Bools) -> str | None:
+    """A sentence if float64 cannot decide what is estimable: in the plant, or in one of `masks`."""
+    if information.undecided:
+        return UNDECIDED
+    if not information.has_second_pass():
+        return None
+    rows, terms, owners = information.on_host()
+    for mask in masks:
+        on = np.append(mask, True)[owners]
+        if design(rows[on], rows[:0], terms[on]).close_call:
+            return UNDECIDED
+    return None
+
+
+def cheapest(information: Information, prices: Floats) -> Bools | None:
+    """The cheapest design that determines every coordinate: a minimum-weight basis, found greedily."""
+    if information.skip or not information.rank_one or information.undecided:
+        return None
+    rows, terms, owners = information.on_host()
+    price = np.append(prices, -1.0)[owners]
+    order = [row for row in np.argsort(price, kind="stable") if price[row] < np.inf]
+    chosen = list(Elimination(rows, terms).pivot_in_order(order))
+    mask = np.zeros(information.size + 1, bool)
+    mask[owners[chosen]] = len(chosen) == information.unknowns
+    return mask[:-1]
