@@ -12,6 +12,7 @@ from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, InputWarning, listed
 from snd_jax.kernels.dense.echelon import null_space
 from snd_jax.plants.base import Plant, labels, positions
+from snd_jax.plants.rounding import warn_of_difference_noise, warn_of_nearly_dependent
 
 # Nominal values are rounded, so a balance may miss by this share of its throughput without a warning.
 IMBALANCE = 1e-3
@@ -50,6 +51,10 @@ def balances(
     usual = np.full(len(names), np.nan) if nominal is None else np.asarray(nominal, np.float64).ravel()
     if len(usual) != len(names):
         raise InputError(f"`nominal` has {len(usual)} values for {len(names)} variables.")
+    rows = (
+        [f"unit {unit!r}" for unit in units] if units else [f"row {row + 1}" for row in range(len(equations))]
+    )
+    warn_of_nearly_dependent(equations, rows)
     basis, free = null_space(equations)
     if not free:
         raise InputError(
@@ -61,7 +66,7 @@ def balances(
     for index, equation in enumerate(equations):
         terms = equation[equation != 0] * usual[equation != 0]
         if abs(terms.sum()) > IMBALANCE * np.abs(terms).sum() / 2:
-            where = f"unit {units[index]!r}" if units else f"row {index + 1} of `matrix`"
+            where = rows[index] if units else f"{rows[index]} of `matrix`"
             message = f"The nominal values do not balance at {where}: in minus out is {terms.sum():.6g}."
             warnings.warn(message, InputWarning, stacklevel=2)
     return LinearPlant(names, usual, basis, names, basis, tuple(names[index] for index in free), None)
@@ -79,4 +84,5 @@ def measurements(rows: Any, names: Sequence[str] | None = None, prior: Any = Non
             raise InputError(
                 f"`names` has {place!r}, which also names an unknown that it does not read. Rename it."
             )
+    warn_of_difference_noise(readings, places)
     return LinearPlant(places, np.full(size, np.nan), readings, variables, np.eye(unknowns), variables, known)
