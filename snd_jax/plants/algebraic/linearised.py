@@ -19,6 +19,8 @@ MOST_VARIABLES = 5000
 ROUND_OFF, CLOSED = 1e-15, 1e-10
 # A relative change of a nominal value that is worth a note.
 NOTICEABLE = 1e-6
+# Zeros stay zero unless that would change another value by more than this share.
+FAR = 0.2
 MOST_STEPS = 100
 
 
@@ -49,6 +51,7 @@ def linearise(
     """The plant J dx = 0, where J is the Jacobian at the point nearest to `given` at which f = 0.
 
     Nearest means the least sum of squared relative changes. `equations` names the residuals in messages.
+    With `zeros_are_exact`, a 0 never moves.
     """
     check_size(len(variables), len(equations))
     values, jacobian = residuals(given)
@@ -57,8 +60,18 @@ def linearise(
             f"{equations[row]} has no finite value or derivative at the nominal values. Look for a division "
             "by 0, an overflow, or the root or logarithm of a number that is not positive."
         )
-    scale = np.abs(given) if zeros_are_exact else _scale(given, values, jacobian)
+    scale = np.abs(given)
     nominal = _reconciled(residuals, given, scale)
+    is_near = (np.abs(nominal - given) <= FAR * scale).all()
+    if (
+        not zeros_are_exact
+        and not given.all()
+        and not (is_near and _misfit(*residuals(nominal), scale).max() <= CLOSED)
+    ):
+        # The zeros cannot all be right, so they take up as much of the misfit as they can.
+        start = _closed(residuals, given, _scale(given, values, jacobian) * (given == 0))
+        scale = _scale(start, *residuals(start))
+        nominal = _reconciled(residuals, start, scale)
     values, jacobian = residuals(nominal)
     if (misfit := _misfit(values, jacobian, scale)).max(initial=0.0) > CLOSED:
         worst = np.argsort(-misfit, kind="stable")[: (misfit > max(CLOSED, 1e-3 * misfit.max())).sum()]
