@@ -78,7 +78,8 @@ def with_files_read(
     read = {
         key: lookup(scenario, key) if may_name_a_file(value) else value for key, value in settings.items()
     }
-    if not settings.keys() & {"plant.streams", "plant.columns"} or "streams" not in scenario["plant"]:
+    reads_streams = "plant.streams" in settings or any(key.startswith("plant.columns") for key in settings)
+    if not reads_streams or "streams" not in scenario["plant"]:
         return read
     # Reading a stream table also finds its surroundings, and the streams that are closed in it.
     streams = scenario["plant"]["streams"]

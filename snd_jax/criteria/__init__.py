@@ -2,6 +2,7 @@
 
 from snd_jax.criteria.base import Criterion as Criterion
 from snd_jax.criteria.base import Traits as Traits
+from snd_jax.criteria.bundles import bundled as bundled
 from snd_jax.criteria.gramian.builders import gramian as gramian
 from snd_jax.criteria.gross_errors.classical import detectability as detectability
 from snd_jax.criteria.gross_errors.classical import precision as precision
@@ -16,6 +17,8 @@ from snd_jax.criteria.kalman.observability import observability as observability
 from snd_jax.criteria.linear import cost as cost
 from snd_jax.criteria.linear import count as count
 from snd_jax.criteria.non_gaussian.sampled import sampled_kld as sampled_kld
+from snd_jax.criteria.scenarios import mean as mean
+from snd_jax.criteria.scenarios import worst as worst
 from snd_jax.criteria.steady.builders import a_optimal as a_optimal
 from snd_jax.criteria.steady.builders import d_optimal as d_optimal
 from snd_jax.criteria.steady.builders import e_optimal as e_optimal

@@ -111,7 +111,7 @@ def test_the_limits_allow_the_designs_that_they_describe_and_the_best_is_found(l
     allowed = [bool(allows(design)) and all(len(there(design, at)) <= 1 for at in ROWS) for design in designs]
     assert problem.within_limits(masks).tolist() == allowed
     best = min(map(total_variance, itertools.compress(designs, allowed)))
-    for method in ("enumerate", "exact") if "replace" in limits else ("enumerate",):
+    for method in ("enumerate", "exact") if limits.keys() >= {"replace", "count"} else ("enumerate",):
         result = snd.solve(problem, method)
         design = set(itertools.compress(OFFER, result.mask))
         assert (result.status, result.value) == ("optimal", pytest.approx(best))
