@@ -197,11 +197,12 @@ class Builder:
 
         name = f"require.{number} ({config.require[number].criterion})"
         at_most: list[Any] = [case.require[number].at_most for case in config.in_scenarios or [config]]
+        unit = "%" if getattr(config.require[number], "percent", False) else ""
         with located(f"require.{number}"):
             if "" in criteria:
-                return Requirement(criteria[""], min(at_most), name=name)
+                return Requirement(criteria[""], min(at_most), name=name, unit=unit)
             if all(limit == at_most[0] for limit in at_most):
-                return Requirement(worst(criteria), at_most[0], name=name)
+                return Requirement(worst(criteria), at_most[0], name=name, unit=unit)
             parts = [Requirement(*pair) for pair in zip(criteria.values(), at_most, strict=True)]
             if min(scales := [part.at_most for part in parts]) <= 0:
                 raise InputError("`at_most` differs between the scenarios, so it must be positive in each.")

@@ -136,7 +136,8 @@ def _advice(kind: str, value: Any, path: Sequence[str]) -> str:
         items = [item.strip() for item in value.split(",")] if isinstance(value, str) else [value]
         return f" Write {_written(items)}."
     if kind == "list_type" and isinstance(value, dict):
-        return f" Write [[{'.'.join(path).partition(' ')[0]}]], in double brackets, or put the table in a list."
+        heading = ".".join(path).partition(" ")[0]
+        return f" Write [[{heading}]], in double brackets, or put the table in a list."
     if kind in ("float_type", "int_type") and isinstance(value, list):
         return f' To try each value, put "{".".join(path)}" = {_written(value)} under [sweep].'
     if kind in ("float_type", "int_type") and isinstance(value, str):

@@ -79,6 +79,16 @@ class Bundled(Criterion):
     def surrogate(self) -> Criterion | None:
         return self if self.traits.differentiable else self._around(self.readings.surrogate())
 
+    def grades(self) -> tuple[Ints, Floats] | None:
+        """A candidate with one reading has that reading's grade. Any other has a label to itself."""
+        if (found := self.readings.grades()) is None:
+            return None
+        owners = np.asarray(self.owners)
+        single = np.bincount(owners, minlength=self.size)[owners] == 1
+        labels, merits = found[0].max() + 1 + np.arange(self.size), np.ones(self.size)
+        labels[owners[single]], merits[owners[single]] = found[0][single], found[1][single]
+        return np.unique(labels, return_inverse=True)[1], merits
+
     def why_unproved(self, masks: Bools) -> str | None:
         return self.readings.why_unproved(self._taken(masks))
 

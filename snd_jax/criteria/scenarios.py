@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import (
     Criterion,
     Details,
@@ -166,6 +166,20 @@ class Scenarios(Criterion):
             if mask is not None and self._combined(self._values(mask[None]), np)[0] < np.inf:
                 return mask
         return None
+
+    def grades(self) -> tuple[Ints, Floats] | None:
+        """Candidates share a label if they do in every scenario, and every scenario ranks them alike."""
+        found: list[Any] = [part.grades() for part in self.parts]
+        if any(grades is None for grades in found):
+            return None
+        labels = np.unique([grades[0] for grades in found], axis=1, return_inverse=True)[1].ravel()
+        merits = np.array([grades[1] for grades in found])
+        order = np.lexsort((merits[0], labels))
+        worse, better = merits[:, order[:-1]], merits[:, order[1:]]
+        alike = np.where(worse[0] == better[0], worse == better, worse <= better).all(axis=0)
+        disputed = labels[order[1:]][(labels[order[:-1]] == labels[order[1:]]) & ~alike]
+        labels = np.where(np.isin(labels, disputed), self.size + np.arange(self.size), labels)
+        return np.unique(labels, return_inverse=True)[1], merits[0]
 
     def why_unproved(self, masks: Bools) -> str | None:
         return next(filter(None, (part.why_unproved(masks) for part in self.parts)), None)

@@ -18,6 +18,7 @@ _HOMES = {
     "component_balances": ".algebraic.components",
     "OdePlant": ".ode.plant",
     "ode": ".ode.plant",
+    "batch_reactor": ".ode.models",
     "column": ".ode.models",
     "reactor": ".ode.models",
     "observability_covariance": ".ode.perturbations",
