@@ -14,11 +14,11 @@ def test_cutsets_are_the_minimal_sets_of_streams_that_balance():
         return np.linalg.matrix_rank(plant.rows[mask]) < mask.sum()
 
     dependent = [frozenset(np.flatnonzero(mask)) for mask in every_design(7)[1:] if is_dependent(mask)]
-    minimal = [each for each in dependent if not any(other < each for other in dependent)]
+    minimal = [group for group in dependent if not any(other < group for other in dependent)]
     for stream in range(7):
         found = list(cutsets_through(plant, stream))
         assert len(found) == len(set(found))
-        assert set(found) == {each for each in minimal if stream in each}
+        assert set(found) == {group for group in minimal if stream in group}
 
 
 def test_counts_on_twenty_four_streams():

@@ -30,11 +30,15 @@ def why_not_applicable(problem: Problem) -> str | None:
 
 def cutsets_through(plant: Flowsheet, stream: int) -> Iterator[frozenset[int]]:
     """Every cutset that holds `stream`. The surroundings are one more unit."""
-    incidence = np.vstack([plant.incidence, -plant.incidence.sum(axis=0)])
-    ends = {index: set(np.flatnonzero(column).tolist()) for index, column in enumerate(incidence.T)}
-    if not ends.get(stream):
+    graph, streams = plant.graph, len(plant.streams)
+    pairs = (np.column_stack([graph.source, graph.target])[:streams] - 1) % graph.nodes
+    ends = {index: set(pair) for index, pair in enumerate(pairs.tolist()) if pair[0] != pair[1]}
+    if stream not in ends:
         return
-    neighbours = [set[int]().union(*(ends[int(index)] for index in np.flatnonzero(row))) for row in incidence]
+    neighbours = [set[int]() for _ in range(graph.nodes)]
+    for pair in ends.values():
+        for unit in pair:
+            neighbours[unit] |= pair
 
     def reached(start: int, barred: set[int]) -> set[int]:
         found, fresh = set[int](), {start}
