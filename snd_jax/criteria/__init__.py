@@ -1,5 +1,6 @@
 """Criteria: maps from masks `(..., n)` to values `(...)`. Lower is better; +inf cannot estimate."""
 
+from snd_jax.criteria.availability.builder import unavailability as unavailability
 from snd_jax.criteria.base import Criterion as Criterion
 from snd_jax.criteria.base import Traits as Traits
 from snd_jax.criteria.bundles import bundled as bundled
