@@ -2,39 +2,30 @@
 
 import io
 import re
-import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from snd_jax.errors import InputError, InputWarning, listed, located, suggest
+from snd_jax.errors import InputError, listed, located, suggest
 from snd_jax.readers.files import arrays, delimited
-from snd_jax.readers.files.cells import Cell, Grid, Row, is_workbook, place, split_spec
+from snd_jax.readers.files.cells import Grid, Row, is_workbook, split_spec
 from snd_jax.readers.files.text import MAX_TEXT_BYTES, decoded
 from snd_jax.readers.files.workbook import Workbook
-from snd_jax.readers.quantities.numerals import decimal_mark, is_numeric, to_number
+from snd_jax.readers.labelled import (
+    Labelled,
+    count_headings,
+    filled_columns,
+    labelled_matrix,
+    refuse_summaries,
+    to_numbers,
+    with_numbered_columns,
+)
+from snd_jax.readers.quantities.numerals import is_numeric
 
 _PREVIEW = 100
 _COMMENT = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%(?!\d)).*$", re.MULTILINE)
-_UNIT = re.compile(r"[-–%]|°\w|\[\D.*\]|\(\D.*\)")
-_SUMMARY = re.compile(r"(totals?|sum|mean|average|std|stdev|std dev):?", re.IGNORECASE)
-# A header above the labels of the rows, such as "Unit", "Unit/Stream" or the one that pandas gives its index.
-_LABEL_WORD = (
-    r"(?:units?|nodes?|blocks?|balances?|equations?|streams?|sensors?|places?|variables?|states?|names?|labels?"
-    r"|rows?|index|id|no|tag)"
-)
-_CORNER = re.compile(rf"{_LABEL_WORD}(?:\W{{1,3}}{_LABEL_WORD})?\.?|unnamed: ?[0-9.]+|level_0", re.IGNORECASE)
 # A decimal point that cannot be a thousands separator.
 _DECIMAL_POINT = re.compile(r"\.(?![0-9]{3}(?![0-9eE]))|(?<![0-9])0\.")
-
-
-class Labelled(NamedTuple):
-    """A matrix, with the labels that stand to the left of its rows and above its columns."""
-
-    values: np.ndarray
-    rows: tuple[str, ...] | None = None
-    columns: tuple[str, ...] | None = None
 
 
 def read_matrix(spec: str, base: Path) -> np.ndarray:
@@ -52,39 +43,16 @@ def read_labelled(spec: str, base: Path, *, balances: bool = False) -> Labelled:
         if path.suffix.lower() in arrays.SUFFIXES:
             return Labelled(arrays.read_array(path, name))
         if is_workbook(path, MAX_TEXT_BYTES):
-            matrix = _matrix(_only_sheet(Workbook(path), path, name), path)
+            matrix = labelled_matrix(_only_sheet(Workbook(path), path, name), path)
         elif name:
             raise InputError(f"a text file holds one matrix, with no name. Remove ':{name}'.")
         else:
             text, delimiter = _text_and_delimiter(path)
             plain = _plain_matrix(text, delimiter)
-            matrix = _matrix(delimited.split(text, delimiter), path) if plain is None else Labelled(plain)
-    return _with_numbered_columns(matrix, path, balances)
-
-
-def _with_numbered_columns(matrix: Labelled, path: Path, balances: bool) -> Labelled:
-    """Stream numbers above an incidence matrix are its header. Any other row that counts gets a warning."""
-    if matrix.columns is not None or matrix.values.shape[0] < 2 or matrix.values.shape[1] < 3:
-        return matrix
-    first, rest = matrix.values[0], matrix.values[1:]
-    are_numbers = (first >= 0).all() and (first % 1 == 0).all() and len(set(first)) == len(first)
-    if balances and are_numbers and np.isin(rest, (-1, 0, 1)).all():
-        labels = tuple(f"{number:.0f}" for number in first)
-        warnings.warn(
-            f"{path}: the first row ({listed(labels, 4)}) is read as the numbers of the streams. "
-            "If it is a balance, put a row of names above it.",
-            InputWarning,
-            stacklevel=2,
-        )
-        return Labelled(rest, matrix.rows and matrix.rows[1:], labels)
-    if first[0] in ((0, 1) if balances or len(first) > 3 else (0,)) and (np.diff(first) == 1).all():
-        counts = ", ".join(f"{number:.0f}" for number in first[:3])
-        warnings.warn(
-            f"{path}: the first row counts {counts} and is read as data. If it is a header, delete it.",
-            InputWarning,
-            stacklevel=2,
-        )
-    return matrix
+            matrix = (
+                labelled_matrix(delimited.split(text, delimiter), path) if plain is None else Labelled(plain)
+            )
+    return with_numbered_columns(matrix, path, balances)
 
 
 def read_column(spec: str, base: Path) -> np.ndarray:
@@ -174,106 +142,6 @@ def _sheet_and_header(book: Workbook, path: Path, name: str | None) -> tuple[Gri
     return _only_sheet(book, path, name), None
 
 
-def _is_label(cell: Cell) -> bool:
-    """Text that is not a mistyped or missing number."""
-    return (
-        re.match(r"[^\W\d]", cell.text) is not None
-        and not (cell.fault or is_numeric(cell))
-        and cell.text.casefold() not in ("na", "n/a", "null", "none", "true", "false")
-    )
-
-
-def _is_heading(row: Row) -> bool:
-    return all(_is_label(cell) or _UNIT.fullmatch(cell.text) for cell in row.cells if cell.text)
-
-
-def _refuse_summaries(rows: list[Row]) -> None:
-    for row in rows:
-        label = next(cell.text for cell in row.cells if cell.text)
-        if _SUMMARY.fullmatch(label):
-            raise InputError(
-                f"row {row.number}: {label!r} looks like a summary. Delete the row, or rename it."
-            )
-
-
-def _headings(rows: list[Row]) -> int:
-    """How many rows of titles and headers stand above the numbers."""
-    count = next((at for at, row in enumerate(rows) if not _is_heading(row)), None)
-    if count is None:
-        raise InputError("there are no numbers in it. Check the file, or the sheet.")
-    return count
-
-
-def _filled(rows: list[Row]) -> list[int]:
-    return sorted({at for row in rows for at, cell in enumerate(row.cells) if cell.text})
-
-
-def _matrix(grid: Grid, path: Path) -> Labelled:
-    above = _headings(grid.rows)
-    rows = grid.rows[above:]
-    filled = _filled(rows)
-    left, right = filled[0], filled[-1] + 1
-    # The header is the last row of headings that is not a row of units.
-    header = next((row for row in reversed(grid.rows[:above]) if not _is_units(row)), None)
-    if header is not None and len(_filled([header])) < right - left - 1:
-        header = None  # a title
-    if header is None and len(rows) > 1 and _is_numbered_header(rows, left, right):
-        header, rows = rows[0], rows[1:]
-    _refuse_summaries(rows)
-
-    names, start = None, left
-    while right - left > 1 and _holds_labels(rows, header, left, right, start):
-        names, left = tuple(row.cell(left).text for row in rows), left + 1
-    first = [row.cell(left).text for row in rows[:3]]
-    if header and not names and right - left > 2 and first in (["1", "2", "3"], ["0", "1", "2"]):
-        warnings.warn(
-            f"{path}: the first column counts {', '.join(first)} and is read as data. If it numbers the "
-            "rows, delete it or give it the header 'row'.",
-            InputWarning,
-            stacklevel=2,
-        )
-    cells = [(row.number, at, row.cell(at)) for row in rows for at in range(left, right)]
-    values = _numbers(cells, grid.delimiter).reshape(len(rows), right - left)
-    titles = tuple(cell.text for cell in header.cells[:right] if cell.text) if header else ()
-    # Counted from the right, since R and aligned text leave out the corner.
-    return Labelled(values, names, titles[left - right :] if len(titles) >= right - left else None)
-
-
-def _is_units(row: Row) -> bool:
-    return all(_UNIT.fullmatch(cell.text) for cell in row.cells if cell.text)
-
-
-def _are_distinct(texts: list[str]) -> bool:
-    """Whether texts could be labels, if need be whole numbers such as those of streams."""
-    fitting = all(text.isdecimal() or (text and not is_numeric(Cell(text))) for text in texts)
-    return fitting and len(set(texts)) == len(texts)
-
-
-def _is_numbered_header(rows: list[Row], left: int, right: int) -> bool:
-    """Whether the first row is a header with numbers in it. Its corner must tell."""
-    corner = rows[0].cell(left)
-    if right - left < 2 or not _are_distinct([rows[0].cell(at).text for at in range(left + 1, right)]):
-        return False
-    if not corner.text or _CORNER.fullmatch(corner.text):
-        return True
-    return _is_label(corner) and all(row.cell(left).text.isdecimal() for row in rows[1:])
-
-
-def _holds_labels(rows: list[Row], header: Row | None, column: int, right: int, start: int) -> bool:
-    """Whether a column names the rows. Several may, as when pandas' index stands before the names."""
-    texts = [row.cell(column).text for row in rows]
-    if all(_is_label(row.cell(column)) for row in rows):
-        return True
-    if header is None:
-        return False
-    corner = header.cell(column).text
-    if not corner:
-        return column == start and _filled([header]) == list(range(column + 1, right))
-    if not _are_distinct(texts):
-        return False
-    return bool(_CORNER.fullmatch(corner)) or set(texts) == {cell.text for cell in header.cells[column + 1 :]}
-
-
 def _find_header(rows: list[Row], name: str) -> list[tuple[int, int]]:
     """Where `name` heads a column, as (index of the row, column); failing that, with a unit after it."""
     wanted = " ".join(name.casefold().split())
@@ -288,11 +156,11 @@ def _find_header(rows: list[Row], name: str) -> list[tuple[int, int]]:
 
 
 def _column(grid: Grid, name: str | None, path: Path) -> np.ndarray:
-    above = _headings(grid.rows)
+    above = count_headings(grid.rows)
     headers = [cell.text for cell in grid.rows[max(above - 1, 0)].cells if cell.text]
     if name is None:
         rows = grid.rows[above:]
-        filled = _filled(rows)
+        filled = filled_columns(rows)
         if len(filled) > 1:
             example = headers[-1] if above else "header"
             raise InputError(
@@ -314,21 +182,8 @@ def _column(grid: Grid, name: str | None, path: Path) -> np.ndarray:
                     f"row {row.number} has more cells than the header. "
                     f"Put quotes around any value that contains {grid.delimiter!r}."
                 )
-    _refuse_summaries(rows)
+    refuse_summaries(rows)
     cells = [(row.number, column, row.cell(column)) for row in rows if row.cell(column).text]
     if not cells:
         raise InputError("the column is empty. Fill it, or name another.")
-    return _numbers(cells, grid.delimiter)
-
-
-def _numbers(cells: list[tuple[int, int, Cell]], delimiter: str | None) -> np.ndarray:
-    mark = decimal_mark(cells, delimiter)
-    values = np.empty(len(cells))
-    for at, (row, column, cell) in enumerate(cells):
-        try:
-            values[at], unit = to_number(cell, mark)
-            if unit:
-                raise InputError(f"{cell.text!r} carries a unit. Write the plain number that is meant.")
-        except InputError as error:
-            raise InputError(f"{place(row, column)}: {error}") from None
-    return values
+    return to_numbers(cells, grid.delimiter)

@@ -91,6 +91,17 @@ def test_a_fault_in_columns_is_placed_as_in_the_file(saved, text, message):
         read_streams(saved(text))
 
 
+def test_the_labels_may_come_last_and_a_column_of_remarks_is_no_stream(saved):
+    table = read_stream_table(saved("Remark,b,a,Units,Stream\nseen,u,,,From\nseen,,u,,To\nseen,2,2,t/h,Flow"))
+    assert (values(table, "name"), table.flow_unit) == (["b", "a"], "t/h")
+    assert table.notes[0].endswith("these columns are not used: A (joined to no unit).")
+
+
+def test_one_mistyped_cell_does_not_hide_a_vague_column(saved):
+    with pytest.raises(InputError, match="'about 3' is not a number"):
+        read_streams(saved("source,target,value\na,b,1\nb,c,2\nb,d,about 3"))
+
+
 def test_an_edge_list_names_its_streams_and_finds_its_ends(saved):
     table = read_stream_table(saved(",Source,Target,Weight\n0,Gas,Boiler,3\n1,Gas,Boiler,4\n2,Boiler,Site,7"))
     assert values(table, "name") == ["Gas to Boiler", "Gas to Boiler (2)", "Boiler to Site"]

@@ -22,10 +22,12 @@ M = np.array([[1.5, 0, -2], [0.25, 1200, 3]])
         "1.5\t0\t−2\t\n.25\t1,200\t3\t\n",
         "Matrix A\n\nS1,S2,S3\n1.5,0,-2\n0.25,1200,3\n",
         "unit,S1,S2,S3\nmixer,1.5,0,-2\nflash,0.25,1200,3\n",
+        "```csv\nunit,S1,S2,S3,Note\n,t/h,t/h,t/h\n10-V-101,1.5,0,-2,checked\n10-V-102,0.25,1200,3,\n```",
         ",0,1,2\n0,1.5,0,-2\n1,0.25,1200,3\n",
         '"","V1","V2","V3"\n"1",1.5,0,-2\n"2",0.25,1200,3\n',
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*holds no numbers")
 def test_text_matrices(tmp_path, text):
     (tmp_path / "m.csv").write_text(text, encoding="utf-8")
     np.testing.assert_array_equal(read_matrix("m.csv", tmp_path), M, strict=True)

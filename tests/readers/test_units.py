@@ -70,6 +70,8 @@ def test_a_flow_is_converted_wherever_its_unit_stands(saved, table, unit, target
         ("Flow (widgets/shift),SD (widgets/shift)", "5,1", {"flow": 5, "sd": 1}),
         ("Cost (k€),Installation cost (EUR)", "6,500", {"cost": 6, "installation_cost": 0.5}),
         ("Cost (USD),Installation", "$6k,$500", {"cost": 6000, "installation_cost": 500}),
+        ("Price (EUR)", '"6,000"', {"cost": 6000}),
+        ("Price (EUR)", "6.125", {"cost": 6.125}),
         ("SD", "0", {"sd": 0}),
     ],
 )

@@ -171,6 +171,8 @@ COVARIANCE = pd.DataFrame([[100, 0, 1], [0, 4, 0.5], [1, 0.5, 0.25]], *[["feed",
         COVARIANCE.iloc[[2, 0, 1], [2, 0, 1]].to_csv(header=False),
         COVARIANCE.iloc[::-1, ::-1].rename(columns=lambda name: f"{name.upper()} (t/h)").to_csv(sep=";"),
         COVARIANCE.iloc[::-1, ::-1].to_string(),
+        COVARIANCE.iloc[::-1].reset_index().iloc[:, ::-1].to_csv(index=False),
+        COVARIANCE.iloc[::-1, ::-1].to_csv().replace("\n", "\n,t/h,t/h,t/h\n", 1),
         pd.DataFrame(COVARIANCE.to_numpy()).to_csv(),
     ],
 )
@@ -234,7 +236,7 @@ def test_bare_numbers_are_a_header_only_above_balances(tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["Unnamed: 0,k1,k2\n0,1,2\n1,3,4", ",Unnamed: 0,k1,k2\n0,0,1,2\n1,1,3,4", "index,k1,k2\n0,1,2\n1,3,4"],
+    ["Unnamed: 0,k1,k2\n0,1,2\n1,3,4", ",Unnamed: 0,k1,k2\n0,0,1,2\n1,1,3,4", "index,k1,k2\n0.0,1,2\n1.0,3,4"],
 )
 def test_an_index_is_no_unknown_and_the_header_names_the_unknowns(tmp_path, text):
     config = checked(tmp_path, {"m": text}, plant={"kind": "measurements", "rows": "m.csv"})

@@ -11,11 +11,14 @@ from snd_jax.readers.files.cells import MAX_CELLS, Cell, Grid, Row, tidy
 DELIMITERS = ("\t", ";", ",", "|")
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+_FENCE = re.compile(r"^[ \t]*```\w*[ \t]*$", re.MULTILINE)
 _KEPT_AS_TEXT = re.compile(r'="(.*)"')
 
 
 def declared_delimiter(text: str) -> tuple[str | None, str]:
     """The delimiter that a first line "sep=;" declares, and the text without it (Excel hides that line)."""
+    if text.lstrip().startswith("```"):  # copied from Markdown with its fence
+        text = _FENCE.sub("", text)
     found = _DECLARATION.match(text)
     return (found[1], text[found.end() :]) if found else (None, text)
 

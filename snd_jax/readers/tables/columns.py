@@ -84,7 +84,10 @@ def _filled(rows: Sequence[Row], position: int) -> list[Cell]:
 
 
 def _cells_fit(key: str, cells: Sequence[Cell], rows: int) -> bool:
-    """Whether a column with a vague header, such as "Status" or "Unit", holds what `key` would."""
+    """Whether a column with a vague header, such as "Status" or "Unit", holds what `key` would.
+
+    Most of its cells are enough, so that one mistyped cell is reported and does not hide the column.
+    """
     texts = {cell.text for cell in cells}
     folded = {text.casefold() for text in texts}
     if key == "name":
@@ -94,14 +97,14 @@ def _cells_fit(key: str, cells: Sequence[Cell], rows: int) -> bool:
             text == "%" or currency(text) or (len(text) > 2 and flow_unit(text)) for text in texts
         ) or (bool(texts) and texts <= {"t", "kg", "lb", "m3", "kW", "MW"})
     if key == "installed":
-        return bool(texts) and all(map(words.says_installed, texts))
+        return 2 * sum(words.says_installed(cell.text) for cell in cells) > len(cells)
     if key == "status":
         return bool(folded & (words.OPEN | words.CLOSED))
     if key == "closed":
         return folded <= words.YES | words.NO
     if key == "coverage":
         return bool(texts) and all(re.fullmatch(r"[1-3]([.,][0-9]+)?", text) for text in texts)
-    return key in ("from", "to", "reads") or (bool(cells) and all(map(is_numeric, cells)))
+    return key in ("from", "to", "reads") or 2 * sum(map(is_numeric, cells)) > len(cells)
 
 
 def _surest(key: str, claims: list[Column], layout: Layout, where: Callable[[Column], str]) -> Column:

@@ -15,6 +15,7 @@ from snd_jax.readers.tables.columns import Column, columns_of
 from snd_jax.readers.tables.headers import keys_in, recognise
 from snd_jax.readers.tables.layouts import ANY_NOISE, CATALOGUE, STREAMS, Layout
 from snd_jax.readers.tables.transposed import label_column, transpose
+from snd_jax.readers.tables.words import BLANK
 
 MAX_ROWS = 100_000
 HEADER_WITHIN = 100
@@ -110,6 +111,8 @@ def find_table(grid: Grid, layout: Layout, source: str) -> Table:
             warnings.warn(message, InputWarning, stacklevel=2)
         elif not any(row.cell(column.position).text for column in columns.values()):
             skipped[row.number] = "empty in every column that is used"
+        elif grid.transposed and _is_no_stream(row, columns):
+            skipped[row.number] = "joined to no unit"
     rows = [row for row in rows if row.number not in skipped]
     if not rows:
         raise InputError(f"no rows below the header in row {header.number}. Add the data.")
@@ -137,7 +140,7 @@ def _labels_down(grid: Grid, layout: Layout, across: set[str]) -> int | None:
     if not layout.has_streams:
         return None
     left, down = label_column(grid.rows[:HEADER_WITHIN], layout)
-    if all(len(row.cells) <= left + 1 for row in grid.rows[:HEADER_WITHIN]):
+    if all(len(row.cells) < 2 for row in grid.rows[:HEADER_WITHIN]):
         return None
     return left if down >= _ENDS and (not across >= _ENDS or len(down) > len(across) + 1) else None
 
@@ -211,6 +214,14 @@ def _coverage_in_remark(text: str) -> float | None:
         text = text.replace("%", "")
     factor = split_coverage(text)[0]
     return None if factor == 1 else factor
+
+
+def _is_no_stream(row: Row, columns: dict[str, Column]) -> bool:
+    """Whether a column joins no units and has no flow: a simulator's unused stream, or someone's remarks."""
+    source, target = (row.cell(columns[end].position).text.casefold() for end in ("from", "to"))
+    flow = row.cell(columns["flow"].position) if "flow" in columns else Cell()
+    flows = is_numeric(flow) and re.search("[1-9]", flow.text)
+    return (source == target or {source, target} <= BLANK) and not flows
 
 
 def _is_comment(row: Row) -> bool:

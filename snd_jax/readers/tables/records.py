@@ -91,9 +91,7 @@ def _rescale(record: Record, key: str, factor: float, components: Sequence[str])
 def read_records(table: Table, source: str, components: Sequence[str]) -> tuple[Records, list[str]]:
     """The records of a table, and where each stands in the file."""
     grid, columns = table.grid, table.columns
-    numeric = [column.position for key, column in columns.items() if key in _FIGURES or FRACTION in key]
-    cells = ((row.number, at, row.cell(at)) for row in table.rows for at in numeric)
-    reader = _RowReader(table, decimal_mark(cells, grid.delimiter, grid.address))
+    reader = _RowReader(table, _decimal_mark(table))
     parsed = [entry for row in table.rows if (entry := reader.read(row))[1]]
     if not parsed:
         raise InputError("no rows below the header. Add the data.")
@@ -117,6 +115,20 @@ def read_records(table: Table, source: str, components: Sequence[str]) -> tuple[
         common.append(target or None)
     records = Records([record for _, record, _ in parsed], source, common[0], common[1], tuple(notes))
     return records, [grid.line(row.number) for row, _, _ in parsed]
+
+
+def _decimal_mark(table: Table) -> str | None:
+    """If the numbers leave it open, a currency in a header tells as much as one in each of its cells."""
+    numeric = [column for key, column in table.columns.items() if key in _FIGURES or FRACTION in key]
+    cells = ((row.number, at, row.cell(at)) for row in table.rows for at, *_ in numeric)
+    prices = (
+        (row.number, column.position, Cell(f"{cell.text} {column.unit}"))
+        for column in numeric
+        for row in (table.rows if units.currency(column.unit) else ())
+        if (cell := row.cell(column.position)).number is None
+    )
+    grid = table.grid
+    return decimal_mark(cells, grid.delimiter, grid.address) or decimal_mark(prices, None, grid.address)
 
 
 def _stated_units(

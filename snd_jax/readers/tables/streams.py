@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -129,7 +130,7 @@ def _check(rows: Sequence[Record], lines: Sequence[str], source: str) -> None:
             if end in stream:
                 units.setdefault(stream[end], line)
     first: dict[str, str] = {}
-    pairs = [(unit, first.setdefault(re.sub(r"[\s_]", "", unit.casefold()), unit)) for unit in units]
+    pairs = [(unit, first.setdefault(_folded(unit), unit)) for unit in units]
     for unit, other in [pair for pair in pairs if pair[0] != pair[1]][:MOST_WARNINGS]:
         warnings.warn(
             f"{source}: {unit!r} in {units[unit]} and {other!r} in {units[other]} are two units. "
@@ -137,6 +138,10 @@ def _check(rows: Sequence[Record], lines: Sequence[str], source: str) -> None:
             InputWarning,
             stacklevel=2,
         )
+
+
+def _folded(unit: str) -> str:
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", unit).casefold()).rstrip(".")
 
 
 def _warn_of_tags(table: Table, source: str) -> None:
