@@ -236,7 +236,11 @@ def test_bare_numbers_are_a_header_only_above_balances(tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["Unnamed: 0,k1,k2\n0,1,2\n1,3,4", ",Unnamed: 0,k1,k2\n0,0,1,2\n1,1,3,4", "index,k1,k2\n0.0,1,2\n1.0,3,4"],
+    [
+        "Unnamed: 0,k1,k2\n0,1,2\n1,3,4",
+        ",Unnamed: 0,k1,k2\n0,0,1,2\n1,1,3,4",
+        "index,k1,k2\n0.0,1,2\n1.0,3,4",
+    ],
 )
 def test_an_index_is_no_unknown_and_the_header_names_the_unknowns(tmp_path, text):
     config = checked(tmp_path, {"m": text}, plant={"kind": "measurements", "rows": "m.csv"})

@@ -129,7 +129,7 @@ def _described_by(units: Column, cells: Sequence[Cell], columns: dict[str, Colum
     """The keys whose unit a column of units gives."""
     if any(currency(cell.text) for cell in cells):
         return [key for key in PRICES if key in columns]
-    keys = [key for key in ("flow", "sd", "spread", "variance") if key in columns]
+    keys: list[str] = [key for key in ("flow", "sd", "spread", "variance") if key in columns]
     free = [key for key in keys if columns[key].units_at is None]
     if any(cell.text == "%" for cell in cells) or squeezed(units.header) == "sdunit":
         free = [key for key in free if key != "flow"]
