@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from snd_jax.execution import chunks, compiler, lanes
+from snd_jax.search.enumeration import scan
 from snd_jax.search.heuristics import evolution
-from snd_jax.search.methods import enumeration
 
 # What JAX reserves of an 80 GB card.
 MEMORY = 60 * 2**30
@@ -80,7 +80,7 @@ def counted() -> Iterator[list[Batch]]:
 
     with (
         mock.patch.multiple(lanes, _map_single_chunks=from_host, map_lanes=sent),
-        mock.patch.object(enumeration, "map_lanes", screened),
+        mock.patch.object(scan, "map_lanes", screened),
         mock.patch.object(evolution, "map_chunks", traced),
     ):
         yield batches

@@ -107,7 +107,7 @@ class Constraints:
     def resources(self) -> Iterator[tuple[Floats, float, bool]]:
         """The count and the budget, if set: what each candidate takes, the limit, and if it must be met."""
         if self.count is not None:
-            yield 1.0 * ~self.lower, self.count, True
+            yield (~self.lower).astype(np.float64), self.count, True
         if self.budget is not None:
             yield self.costs, self.spendable, False
 
@@ -119,7 +119,11 @@ class Constraints:
         """An upper bound on the number of new sensors in a design that fits."""
         affordable = (np.sort(self.costs[self.free]).cumsum() <= self.spendable * (1 + 1e-12)).sum()
         most = int(min(affordable, self._room if self.count is None else self.count))
-        if self.given and not self.is_counted and (weights := self.minimise(-1.0 * self.free)) is not None:
+        if (
+            self.given
+            and not self.is_counted
+            and (weights := self.minimise(-self.free.astype(np.float64))) is not None
+        ):
             # Rounding up is a wide margin for the tolerances of the linear program.
             most = min(most, int(np.ceil(weights @ self.free - 1e-3)))
         return most
@@ -156,7 +160,7 @@ class Constraints:
         if self.given:
             used = (self._given_rows.A @ flat.T).T
             fits &= ((self._given_rows.lb <= used) & (used <= self._given_rows.ub)).all(axis=1)
-        return fits.reshape(masks.shape[:-1])
+        return np.asarray(fits).reshape(masks.shape[:-1])
 
     @functools.cached_property
     def side_rows(self) -> tuple[Any, Floats, Bools]:
@@ -204,7 +208,7 @@ class Constraints:
         """Every constraint but the variable bounds, with a name for messages."""
         from scipy import sparse
 
-        named = []
+        named: list[Constraint] = []
         for row, limit, equal in self.resources():
             name = f"the count of {self.count}" if equal else f"the budget of {self.budget:,.10g}"
             named += rows.checked(Constraint(row, limit if equal else -np.inf, limit, name), len(row))

@@ -7,6 +7,7 @@ become options, so no search has to know them. Tables are (options, places), pad
 
 import functools
 import itertools
+import operator
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -34,22 +35,25 @@ def _multisets(kinds: list[list[int]], room: int) -> Iterator[Option]:
                 yield (*copies[:taken], *rest)
 
 
-def _options(kinds: list[list[int]], room: int, costs: Floats) -> list[Option]:
+def _options(kinds: list[list[int]], room: int, costs: list[float]) -> list[Option]:
     options = list(itertools.islice(_multisets(kinds, room), MOST_OPTIONS + 1))
     if len(options) > MOST_OPTIONS:
         raise InputError(
             f"One place can be equipped in more than {MOST_OPTIONS} ways. "
             "Lower `per_place`, or offer fewer sensor types or periods there."
         )
-    return sorted(options, key=lambda option: (len(option), costs[list(option)].sum()))
+
+    def price(option: Option) -> float:
+        # Not `sum`, whose rounding depends on the version of Python, since checkpoints rely on the order.
+        return functools.reduce(operator.add, map(costs.__getitem__, option), 0.0)
+
+    return sorted(options, key=lambda option: (len(option), price(option)))
 
 
 class Space:
     def __init__(self, problem: Problem) -> None:
-        self.problem, constraints, costs = problem, problem.constraints, problem.costs
-        keys = list(
-            zip(problem.kinds.tolist(), costs.tolist(), constraints.column_labels().tolist(), strict=True)
-        )
+        self.problem, constraints, costs = problem, problem.constraints, problem.costs.tolist()
+        keys = list(zip(problem.kinds.tolist(), costs, constraints.column_labels().tolist(), strict=True))
         kinds: dict[int, dict[Any, list[int]]] = defaultdict(lambda: defaultdict(list))
         for candidate in np.flatnonzero(problem.free).tolist():
             kinds[int(problem.places[candidate])][keys[candidate]].append(candidate)

@@ -14,7 +14,7 @@ import snd_jax as snd
 from snd_jax.execution import chunks, lanes
 from snd_jax.execution.devices import select_device
 from snd_jax.search import driver
-from snd_jax.search.methods import enumeration
+from snd_jax.search.enumeration import scan
 from tests.execution import cases
 from tests.processes import python
 
@@ -68,7 +68,7 @@ def small_device(monkeypatch, fails):
         return lanes.map_lanes(step, screen, *rest)
 
     monkeypatch.setattr(chunks, "_halvings", 0)
-    monkeypatch.setattr(enumeration, "map_lanes", limited)
+    monkeypatch.setattr(scan, "map_lanes", limited)
     return tried
 
 

@@ -9,7 +9,7 @@ import pytest
 import snd_jax as snd
 from experiments.gpu.rows import above_smallest, counted, gpu_sizes
 from snd_jax.execution import chunks
-from snd_jax.search.methods import enumeration
+from snd_jax.search.enumeration import scan
 from snd_jax.search.tree import search
 from tests.filtering import by_scipy
 
@@ -42,8 +42,8 @@ def solved(problem, method, **settings):
 
 
 def test_subtrees_give_the_best_and_the_runners_up(traces, monkeypatch):
-    monkeypatch.setattr(enumeration, "TREE_DEPTH", 8)
-    monkeypatch.setattr(enumeration, "ROOT_WORK", 0)
+    monkeypatch.setattr(scan, "TREE_DEPTH", 8)
+    monkeypatch.setattr(scan, "ROOT_WORK", 0)
     monkeypatch.setattr(chunks, "GPU_MOST", 128)  # so that there are several rounds
     result = solved(snd.Problem(snd.criteria.a_optimal(ROWS, 1.0), count=8), "enumerate")
     assert (result.status, result.evaluated) == ("optimal", 24310)

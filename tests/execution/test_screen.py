@@ -6,7 +6,7 @@ import pytest
 import snd_jax as snd
 from snd_jax.search import driver
 from snd_jax.search.checkpoint import Held
-from snd_jax.search.methods import enumeration
+from snd_jax.search.enumeration import scan
 from snd_jax.search.registry import Settings
 
 SIZE = 17
@@ -37,14 +37,14 @@ def test_subtrees_give_the_best_its_ties_and_the_runners_up(values, name, limits
     ties = MASKS[own <= own.min() + 1e-9]
     result = snd.solve(snd.Problem(criterion(name), **limits), "enumerate")
     assert result.status == "optimal"
-    assert result.evaluated == fits.sum() > enumeration.FEW_DESIGNS
+    assert result.evaluated == fits.sum() > scan.FEW_DESIGNS
     assert sorted([result.mask.tolist(), *result.ties.tolist()]) == sorted(ties.tolist())
     np.testing.assert_allclose(result.runner_up_values, np.sort(own)[len(ties) :][:8])
 
 
 def test_a_slow_screen_is_taken_a_chunk_a_lane_so_that_it_can_be_stopped(values, monkeypatch):
-    monkeypatch.setattr(enumeration, "ROUND_SECONDS", 0.0)
-    monkeypatch.setattr(enumeration, "lane_count", lambda: 1)
+    monkeypatch.setattr(scan, "ROUND_SECONDS", 0.0)
+    monkeypatch.setattr(scan, "lane_count", lambda: 1)
     problem, shares = snd.Problem(criterion("a"), costs=COSTS, budget=30), set()
     result = driver.run(problem, Settings("enumerate"), progress=lambda done, *_: shares.add(done))
     assert result.value == pytest.approx(values["a"][MASKS @ COSTS <= 30].min())

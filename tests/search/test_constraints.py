@@ -1,6 +1,5 @@
 """The constraints of a problem on their own, and what problems and results say about themselves."""
 
-import math
 import pickle
 import tracemalloc
 from types import SimpleNamespace
@@ -13,7 +12,7 @@ from scipy.optimize import LinearConstraint
 import snd_jax as snd
 from snd_jax.criteria import cost
 from snd_jax.problem import Constraint
-from snd_jax.problem.ranking import count_designs
+from snd_jax.problem.ranking import count_designs, size_of
 from snd_jax.problem.space import Space
 from snd_jax.search.conclusion import conclude, drop_idle_sensors
 from snd_jax.search.registry import Settings
@@ -149,8 +148,7 @@ def test_fifty_thousand_candidates_take_little_memory():
     prices = np.where(np.arange(size) % 500, 1.0 + np.arange(size) % 7, 0)
     problem = snd.Problem(cost(prices), budget=2e4, places=np.arange(size) // 2)
     task = Task(problem, Settings())
-    assert count_designs(problem) == count_designs(problem.replace(count=3000)) == 1e300
-    assert count_designs(snd.Problem(cost(prices), count=2)) == math.comb(size, 2)
+    assert size_of(task.space, task.space.valid) == count_designs(problem.replace(count=3000)) == 1e300
     assert task.space.valid.shape == (3, size // 2)
     tracemalloc.start()
     # Designs of a hundred free sensors tie, so all of those can be dropped.

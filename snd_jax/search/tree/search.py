@@ -119,7 +119,7 @@ class _Tree:
             if found.on is not None or found.off is not None:
                 allowed = batch.after(found)
                 children.codes[rows] *= allowed
-                children.bounds[rows[~allowed.any(axis=1).all(axis=1)]] = np.inf
+                children.bounds[rows[(allowed.sum(axis=1) == 0).any(axis=1)]] = np.inf
             rows = self._open(children, rows)
         return rows
 

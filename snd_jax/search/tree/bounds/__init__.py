@@ -36,4 +36,6 @@ def can_prune(problem: Problem) -> bool:
     nonlinear = [objective for objective in problem.objectives if not objective.traits.linear]
     parts = [problem.replace(objective=objective, require=()) for objective in nonlinear]
     parts = parts or [problem.replace(objective=problem.objectives[0])]
-    return any(bound.applies(part) for part in parts for bound in (*RELAXATIONS, *BOUNDS))
+    # The general bounds come first here, since they answer at once.
+    tests = [bound.applies for bound in BOUNDS] + [bound.applies for bound in reversed(RELAXATIONS)]
+    return any(applies(part) for part in parts for applies in tests)

@@ -13,6 +13,9 @@ at most k are not zero. For any Θ ≻ 0 whose least eigenvalues are θ₁ … �
 which is linear in the design. Θ is chosen to make this least at the current weights.
 """
 
+import weakref
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +34,7 @@ MOST_CONDITION = 1e7
 # This bound costs far more than the plain one, so it must be this much higher at even weights.
 LEAST_GAIN = 1.0
 # Past this many rows times unknowns, the set-up and each step take too long.
-MOST_ENTRIES = 4_000_000
+MOST_ENTRIES = 2_000_000
 
 
 @pytree
@@ -114,11 +117,16 @@ def _gain(plain: np.ndarray, spectrum: np.ndarray, least: float, rank: int, weig
 
 
 class FactorisationBound(ConvexBound):
+    # The root and the tree each ask for the function, whose set-up takes two singular value decompositions.
+    _functions: ClassVar = weakref.WeakKeyDictionary[Problem, Factorised | None]()
+
     @staticmethod
     def applies(problem: Problem) -> bool:
-        return factorised(problem) is not None
+        if problem not in FactorisationBound._functions:
+            FactorisationBound._functions[problem] = factorised(problem)
+        return FactorisationBound._functions[problem] is not None
 
     def build_surrogate(self) -> Surrogate:
-        function = factorised(self.task.problem)
+        function = self._functions[self.task.problem]
         assert function is not None
         return Surrogate((self.task.screening(on_device(function)),), np.zeros(1), np.ones(1))

@@ -29,7 +29,9 @@ class NewtonBound(RelaxationBound):
         model = problem.objectives[0].least_squares()  # type: ignore[attr-defined]
         by_candidate = model.rows[np.argsort(model.owners)]
         self.rows = np.ascontiguousarray(by_candidate[space.members[1, :, 0]])
-        self.known = np.linalg.qr(np.vstack([model.prior, by_candidate[problem.installed]]), mode="r").copy()
+        self.known = np.array(
+            np.linalg.qr(np.vstack([model.prior, by_candidate[problem.installed]]), mode="r"), order="C"
+        )
         is_trace = model.root is not None
         self.root_matrix = np.array(model.root, order="C") if is_trace else np.zeros((self.rows.shape[1], 0))
         self.offset = 0.0 if is_trace else float(model.offset)

@@ -1,0 +1,1 @@
+"""Go through every design within the limits: a compiled screen, and the host loop that feeds it."""
