@@ -170,6 +170,8 @@ class Decision:
         """The nominal value at a place, where the config gives it by name and no scenario can change it."""
         if self.config.get("scenarios"):
             return None
+        if "nominal" in self.run:
+            return self.run["nominal"].get(place)
         stream = self.stream_of(place)
         if stream in self.streams:
             row = self.streams[stream]

@@ -45,6 +45,7 @@ class Requirement:
     """A requirement of a run: a check for each of its variables, or a single check of its value."""
 
     label: str
+    criterion: str
     unit: str | None
     checks: list[Check]
     by_variable: bool
@@ -111,15 +112,18 @@ def requirements(run: Run) -> list[Requirement]:
     found = []
     for record in run.get("requirements", ()):
         label, unit = record.get("label") or record["name"], record.get("unit")
-        infinite = UNBOUNDED if record.get("criterion") in ("detectability", "resilience") else NOT_ESTIMABLE
+        criterion = record.get("criterion", "")
+        infinite = UNBOUNDED if criterion in ("detectability", "resilience") else NOT_ESTIMABLE
         if checks := _checks_by_variable(record, infinite):
-            found.append(Requirement(label, unit, checks, True, which_scenario(record)))
+            found.append(Requirement(label, criterion, unit, checks, True, which_scenario(record)))
             continue
         scale, unit = (100, "% of the limit") if record.get("relative") else (1, unit)
         figures = _figure(record.get("before"), "value"), _figure(record, "value"), record["at_most"]
         before, after, limit = (scale * figure for figure in figures)
         name = "worst variable" if record.get("relative") else "value"
-        found.append(Requirement(label, unit, [Check(name, before, after, limit, infinite)], False, None))
+        found.append(
+            Requirement(label, criterion, unit, [Check(name, before, after, limit, infinite)], False, None)
+        )
     return found
 
 

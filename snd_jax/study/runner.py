@@ -38,7 +38,10 @@ def _solve(
         start = None if earlier is None else records.mask_of(problem.model, earlier["sensors"])
         result = driver.run(problem, config.settings, start=start, **options)
         record = plain(records.run_record(problem, result, point))
-        return record | {"notes": builder.notes(config) + record["notes"]}
+        if notes := builder.notes(config):  # the nominal values were reconciled, so they are not the config's
+            plant = problem.model.plant
+            record["nominal"] = plain(dict(zip(plant.places, plant.nominal, strict=True)))
+        return record | {"notes": notes + record["notes"]}
 
 
 @functools.cache

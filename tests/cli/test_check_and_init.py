@@ -57,6 +57,14 @@ def test_the_tutorial_shows_what_its_commands_print(snd):
     assert re.search(r"(?m)^feed:magnetic.* yes$", outcomes[-1].out)
 
 
+def test_check_lists_the_columns_that_were_not_used(snd, tmp_path):
+    (tmp_path / "plant.csv").write_text(TABLE.replace("Installed", "Paint colour"), "utf-8")
+    snd("init", "plant.csv")
+    assert re.search(
+        r"Notes on the input\n(  .*\n)*  .*not used.*Paint colour", snd("check", "plant.toml").out
+    )
+
+
 def test_init_lists_the_cases_and_prints_one_without_writing(snd, tmp_path):
     listed = [line.split()[0] for line in snd("init").out.split("\n\n")[0].splitlines()]
     assert listed == list(bundled())

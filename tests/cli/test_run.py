@@ -1,6 +1,7 @@
 """`snd run`, and the files that it writes."""
 
 import csv
+import html
 import json
 import re
 import shutil
@@ -112,6 +113,40 @@ def test_each_variable_is_shown_against_its_own_limit(snd):
     assert "Required: largest variance of =1+1 and <i>back\n" in out
     assert re.search(r"^=1\+1 +not estimable +4 +5\n<i>back +not estimable +1 +2$", out, re.M)
     assert "require.0" not in out + Path("results/loop/report.html").read_text("utf-8")
+
+
+def test_units_and_currency_reach_every_output_and_stay_text(snd):
+    currency, unit = "=<b>gold", "t/h"
+    question = 'require=[{criterion = "precision", of = ["<i>back"], percent = false, at_most = 1.5}]'
+    settings = [f"currency={currency}", f"plant.flow_unit={unit}", "limits.budget=120", question]
+    out = snd("run", "loop.toml", *(f"--set={setting}" for setting in settings)).out
+    result, report = snd_jax.load_result("results/loop"), Path("results/loop/report.html").read_text("utf-8")
+    (run,), (row,) = result["runs"], rows()
+    assert result["units"] == {"flow": unit, "currency": currency}
+    assert (run["units"]["objectives"], run["requirements"][0]["unit"]) == (["(t/h)²"], unit)
+    assert (row["unit"], row["currency"]) == ("(t/h)²", f"'{currency}")
+    for words in (f"at a cost of 115 {currency}", "14 (t/h)²", "precision of <i>back, t/h", "sd, t/h"):
+        assert words in out and html.escape(words) in report
+
+
+def test_the_runs_of_a_sweep_over_files_are_in_one_unit(snd):
+    for name, unit in (("tonnes", "t/h"), ("kilos", "kg/h")):
+        Path(f"{name}.csv").write_text(
+            loop.STREAMS.replace("flow,cost,sd", f"flow ({unit}),cost,sd ({unit})"), "utf-8"
+        )
+    snd(
+        "run", "loop.toml", "--set=limits.budget=120", '--set=sweep.plant.streams=["tonnes.csv", "kilos.csv"]'
+    )
+    found = [(float(row["value"]), row["unit"]) for row in rows()]
+    assert found == [(pytest.approx(14), "(t/h)²"), (pytest.approx(14e-6), "(t/h)²")]
+
+
+def test_a_requirement_that_cannot_be_met_is_called_by_its_label(snd):
+    question = 'require=[{criterion = "g", of = ["<i>back"], at_most = 0.01}]'
+    status, out, _ = snd("run", "loop.toml", "--set=limits.budget=500", f"--set={question}")
+    report = Path("results/loop/report.html").read_text("utf-8")
+    assert (status, "require.0" in out + report) == (3, False)
+    assert "largest variance of <i>back" in out and "largest variance of &lt;i&gt;back" in report
 
 
 def test_two_objectives_give_the_front(snd):

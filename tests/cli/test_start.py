@@ -1,4 +1,4 @@
-"""Help and mistakes come back before JAX is loaded."""
+"""Help and mistakes come back before JAX is loaded, and a small run loads little else."""
 
 import json
 import subprocess
@@ -16,7 +16,7 @@ for arguments in json.loads(sys.argv[1]):
     try:
         main()
     except SystemExit as ended:
-        outcomes.append([ended.code, sorted({"jax", "matplotlib"} & set(sys.modules))])
+        outcomes.append([ended.code, sorted({"jax", "matplotlib", "numba", "highspy", "pint", "optax"} & set(sys.modules))])
 print("\\n" + json.dumps(outcomes))
 """
 HELP = [["--help"], ["run", "--help"], ["--version"], ["init"], ["init", "loop.csv", "--out", "-"]]
@@ -41,3 +41,10 @@ def test_help_and_config_errors_load_no_jax(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8", check=True)
     assert json.loads(done.stdout.splitlines()[-1]) == [[0, []]] * len(HELP) + [[2, []]] * len(MISTAKES)
     assert done.stderr.count("error: ") == len(MISTAKES)
+
+
+def test_a_small_run_writes_its_report_with_no_heavy_library_but_jax(tmp_path):
+    command = [sys.executable, "-c", PROGRAM, json.dumps([["run", "ammonia", "--set=objective.criterion=a"]])]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8", check=True)
+    assert json.loads(done.stdout.splitlines()[-1]) == [[0, ["jax"]]]
+    assert "<figure" in (tmp_path / "results/ammonia/report.html").read_text("utf-8")

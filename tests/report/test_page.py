@@ -3,10 +3,13 @@
 import re
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
+from snd_jax.report.charts import panels
+from snd_jax.report.outcomes import Check
+from snd_jax.report.page import charts, page
 from snd_jax.report.page import document as limits
-from snd_jax.report.page import page
 from snd_jax.report.phrases import number
 from snd_jax.study.sweep import config_of
 from tests.report import browser
@@ -178,6 +181,84 @@ def test_a_swept_stream_table_is_the_one_drawn():
 )
 def test_figures(value, text):
     assert number(value) == text
+
+
+def test_a_large_plant_is_drawn_around_its_keys_and_purchases_in_a_small_file():
+    streams = random_streams(2000, 1)
+    names = [stream["name"] for stream in streams]
+    rows = {"variables": [{"name": name, "sd": 1.0 + at} for at, name in enumerate(names)]}
+    bought = [sensor(name) for name in names[100:1400]]
+    whole = result(run(sensors=bought, contributions=None, details=rows), streams=streams)
+    whole["config"]["objective"] = {"criterion": "a", "of": names[:3]}
+    text = page(whole)
+    read = Read(text)
+    drawn = re.findall(r'<g class="stream([^"]*)"><title>([^:]*)', text)
+    assert {name for kind, name in drawn if "asked" in kind} == set(names[:3])
+    assert {name for kind, name in drawn if "new" in kind} == {name for _, name in drawn} & set(
+        names[100:1400]
+    )
+    assert 50 < len(drawn) < 400 and len(text.encode()) < 2e6
+    assert read.rows[1][:2] == ["orifice", "1,300"]
+    assert re.findall(r"<li>(FT-\d+)", text) == names[100:1400]
+
+
+def test_bundles_components_and_scenarios_are_shown():
+    skid = sensor("FT-0", "skid") | {"places": ["FT-0", "FT-0.Cu", "FT-1.Cu"], "cost": 4300.0}
+    values = [{"name": "summer", "weight": 0.25, "value": 5.0}, {"name": "<u>", "weight": 0.75, "value": 9.0}]
+    changes = {"sensors": [skid], "contributions": [skid], "details": {"scenarios": values}, "installed": []}
+    whole = result(run(**changes), streams=random_streams(4, 0))
+    whole["config"]["plant"]["components"] = ["Cu"]
+    read = Read(page(whole))
+    assert read.rows[1][0::2] == ["FT-0, FT-0.Cu, FT-1.Cu", "skid"]
+    assert ["summer", "0.25", "5"] in read.rows and ["<u>", "0.75", "9"] in read.rows
+    assert "FT-0: flow, Cu" in read.text and "FT-1: Cu" in read.text
+
+
+@pytest.mark.parametrize(
+    ("bound", "words"),
+    [
+        (3065.6, "at most 1,240 EUR (29 %) might still be saved"),
+        (-1e7, "does not say how much might still be saved"),
+        (None, "does not say how much might still be saved"),
+    ],
+)
+def test_what_might_still_be_saved_is_rounded_up(bound, words):
+    units = {"currency": "EUR", "objectives": ["EUR"]}
+    assert words in page(result(run(objectives=["cost"], value=4300.0, bound=bound, units=units)))
+
+
+@pytest.mark.parametrize(("figure", "text"), [(1.50004, "1.50004"), (1.49996, "1.5"), (1.23456, "1.235")])
+def test_rounding_never_puts_a_figure_on_the_wrong_side_of_its_limit(figure, text):
+    assert Check("S1", figure, 1.0, limit=1.5).text(figure) == text
+
+
+@pytest.mark.parametrize("log_y", [False, True])
+def test_a_charts_points_lie_where_its_axes_say(log_y):
+    x, y = [0.5, 2.0, 7.0, 9.0], [3.0, 4000.0, None, 20.0]
+    svg = charts.figure(panels.chart({"x": x, "series": {"": y}, "log_y": log_y}), "")
+    points = np.array(re.findall(r'cx="(\S+)" cy="(\S+)"', svg), float)
+    across = np.array(re.findall(r'<text x="(\S+)" y="\S+">([^<]*)', svg), float)
+    upward = np.array(re.findall(r'"end" x="\S+" y="(\S+)">([^<]*)', svg.replace(",", "")), float)
+    scale = np.log if log_y else np.asarray
+    assert points[:, 0] == pytest.approx(
+        np.polyval(np.polyfit(across[:, 1], across[:, 0], 1), [0.5, 2, 9]), abs=0.2
+    )
+    line = np.polyfit(scale(upward[:, 1]), upward[:, 0], 1)
+    assert points[:, 1] == pytest.approx(np.polyval(line, scale([3, 4000, 20])), abs=0.2)
+    assert re.search(r'class="line" d="M[^LM]*L[^LM]*M[^LM]*"', svg)  # broken where there is no value
+
+
+@pytest.mark.parametrize("y", [[5.0, 5.0], [0.0, 0.0], [None, None], [-1e308, 1e308], [1e-320, 2e-320]])
+def test_a_chart_copes_with_values_that_span_nothing_or_everything(y):
+    svg = charts.figure(panels.chart({"x": [1, 1], "series": {"s": y}}), "")
+    assert svg.count("<text") >= 3 and not re.search("nan|inf", svg)
+
+
+@pytest.mark.skipif(browser.CHROMIUM is None, reason="needs Chromium")
+def test_in_a_narrow_browser_no_table_is_clipped(tmp_path):
+    wide = {"name": "x" * 80, "sd": 1.0} | {f"figure_{at}": 123456.0 for at in range(9)}
+    seen = browser.measure(page(result(run(details={"variables": [wide]}))), tmp_path, width=500)
+    assert [fault for fault in seen["faults"] if not fault.startswith("tiny")] == []
 
 
 @pytest.mark.skipif(browser.CHROMIUM is None, reason="needs Chromium")

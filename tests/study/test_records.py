@@ -1,5 +1,7 @@
 """What a result says about each sensor of a design."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -19,5 +21,16 @@ def test_the_value_without_each_sensor(monkeypatch, large):
         is_regular = np.linalg.matrix_rank(kept) == 3
         expected.append(np.trace(of @ np.linalg.solve(kept.T @ kept, of.T)) if is_regular else np.inf)
     assert 0 < expected.count(np.inf) < len(expected)
-    found = [own["value_without"] for own in records.contributions(problem, mask)]
+    found = [row["value_without"] for row in records.contributions(problem, mask)]
     assert found == pytest.approx(expected)
+
+
+def test_a_very_large_design_lists_few_ties_and_no_value_without_each_sensor(monkeypatch):
+    monkeypatch.setattr(records, "MOST_LISTED", 7)
+    monkeypatch.setattr(records, "MOST_LEAVE_ONE_OUT", 10)
+    problem = snd.load_problem("ammonia", {"objective.criterion": "a", "limits.count": 3})
+    result = snd.solve(problem)
+    record = records.run_record(problem, dataclasses.replace(result, ties=result.runners_up[:5]), {})
+    assert (len(record["ties"]), len(record["tie_costs"]), len(record["runners_up"])) == (2, 2, 2)
+    assert "only 2 of the 5 ties" in record["notes"][-1]
+    assert [sorted(row) for row in record["contributions"]] == [["at", "cost", "period", "sensor"]] * 3

@@ -14,13 +14,21 @@ from snd_jax.report.phrases import Run, counted, has_design, money, names, numbe
 MOST_PURCHASES = 30  # in a table; more are counted by type, and listed further down
 MOST_LISTED = 5000
 MOST_CHECKS = 15  # of one requirement, before the rest are folded away
-MOST_FOLDED = 2000
+MOST_FOLDED = 2000  # over all the requirements
 
 _STATUS = {
     "optimal": "proved best",
     "feasible": "not proved",
     "infeasible": "infeasible",
     "unknown": "none found",
+}
+_DEFINITIONS = {
+    "precision": "The standard deviation of each estimate.",
+    "residual_precision": "The standard deviation of each estimate after the worst loss of sensors.",
+    "accuracy": "The standard deviation of each estimate, plus the bias that may go undetected.",
+    "detectability": "The smallest bias that is detected, in standard deviations of the sensor.",
+    "resilience": "How far an undetected bias moves each estimate, in its standard deviations.",
+    "unavailability": "The chance that a variable cannot be estimated, because sensors are down.",
 }
 
 
@@ -113,9 +121,14 @@ def _checks(requirement: Requirement, checks: list[Check]) -> Html:
 
 def _requirements(run: Run) -> Html | None:
     parts: list[Any] = []
-    for requirement in outcomes.requirements(run):
-        first = requirement.tightest(MOST_CHECKS)
-        parts += [tag("h4", requirement.title), _checks(requirement, first)]
+    for requirement in (required := outcomes.requirements(run)):
+        room = MOST_FOLDED // len(required)
+        first, meaning = requirement.tightest(MOST_CHECKS), _DEFINITIONS.get(requirement.criterion)
+        parts += [
+            tag("h4", requirement.title),
+            tag("p.note", meaning) if meaning else None,
+            _checks(requirement, first),
+        ]
         if rest := [check for check in requirement.checks if check not in first]:
             parts += [
                 tag(
@@ -124,8 +137,8 @@ def _requirements(run: Run) -> Html | None:
                 ),
                 folded(
                     "Show them",
-                    _checks(requirement, rest[:MOST_FOLDED]),
-                    in_the_files(len(rest) - MOST_FOLDED),
+                    _checks(requirement, rest[:room]),
+                    in_the_files(len(rest) - room),
                 ),
             ]
     return joined(tag("h3", "Requirements, before and after"), parts) if parts else None

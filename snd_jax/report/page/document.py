@@ -19,7 +19,7 @@ from snd_jax.report.phrases import Run, counted, has_design, money
 # reader is most likely to open are written first, while there is room.
 MOST_DETAILED = 60  # runs with a section of their own
 MOST_PLOTS = 12  # over all the runs
-MOST_ROWS = 5000  # of variables, over all the runs
+MOST_CHARACTERS = 2_000_000  # after which no further run gets a section
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
@@ -118,10 +118,11 @@ class _Writer:
         key = sweeps.along(self.runs)
         curves = sweeps.curves(self.runs, key) if key else []
         knees = [curve.knee for curve in curves if curve.knee is not None]
-        size = max((len((run.get("details") or {}).get("variables", ())) for run in self.runs), default=0)
-        queue = list(dict.fromkeys([*knees, *range(len(self.runs))]))
-        queue = queue[: min(MOST_DETAILED, max(MOST_ROWS // (size + 1), 3))]
-        written = {index: self.run(index) for index in queue}
+        queue, written, size = list(dict.fromkeys([*knees, *range(len(self.runs))])), {}, 0
+        for index in queue[:MOST_DETAILED]:
+            if size < MOST_CHARACTERS:
+                written[index] = self.run(index)
+                size += len(written[index])
 
         figure = None
         if any(sum(has_design(self.runs[index]) for index in curve.runs) > 2 for curve in curves):

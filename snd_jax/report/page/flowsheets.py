@@ -13,7 +13,7 @@ from snd_jax.report.page.markup import Html, drawing, joined, tag
 from snd_jax.report.phrases import counted, has_design, number, places, with_unit
 
 # A plant is drawn whole up to this many streams, and this width in pixels.
-MOST_WHOLE, WIDEST = 120, 1440
+MOST_WHOLE, WIDEST = 120, 1400
 MOST_NEIGHBOURHOODS = 24
 MOST_STREAMS = 3000  # over all the drawings on the page
 

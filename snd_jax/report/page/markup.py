@@ -137,9 +137,7 @@ def drawing(diagram: Diagram, marks: Mapping[str, str], hints: Mapping[str, str]
             )
         )
     across, down = (round(length) for length in diagram.size)
-    # It may shrink to fit the page, but only so far: then it scrolls, and the labels stay legible.
-    fit = f"max-width:{across * 1.1:.0f}px;min-width:{across * 0.76:.0f}px"
-    hint = tag("p.note.scrolls", "Scroll sideways for the rest of the drawing.") if across > 420 else None
-    return joined(
-        hint, tag("div.flowsheet", tag("svg", shapes, viewBox=f"0 0 {across} {down}", style=fit, role="img"))
-    )
+    # It shrinks to fit the page. Where that makes it small, a checkbox gives its full size, which scrolls.
+    enlarge = tag("label.enlarge", Html('<input type="checkbox">'), " Enlarge") if across > 420 else None
+    svg = tag("svg", shapes, viewBox=f"0 0 {across} {down}", style=f"--width:{across}px", role="img")
+    return joined(enlarge, tag("div.flowsheet", svg))

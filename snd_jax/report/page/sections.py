@@ -10,7 +10,7 @@ from snd_jax.report import outcomes, phrases
 from snd_jax.report.decision import Decision, minimises_cost
 from snd_jax.report.outcomes import Rows
 from snd_jax.report.page.markup import Html, bars, folded, in_the_files, joined, notes, table, tag, tiles
-from snd_jax.report.phrases import Run, counted, has_design, heading, money, names, number, shown
+from snd_jax.report.phrases import Run, counted, has_design, heading, money, names, number, shortened, shown
 
 MOST_CONTRIBUTIONS = 30
 MOST_ALTERNATIVES = 10  # of each kind
@@ -64,15 +64,21 @@ def contributions(decision: Decision) -> Html | None:
     )
 
 
+def _some(items: list[str]) -> str:
+    """The start of a list, whose items may be long too."""
+    text = "; ".join(shortened(item, 200) for item in items[:12]) or "none"
+    return text + f"; and {len(items) - 12:,} more" * (len(items) > 12)
+
+
 def details(
     title: str, now: Mapping[str, Any], before: Mapping[str, Any], decision: Decision, *, others: bool = True
 ) -> Html | None:
     """A criterion's account of the design: its variables, its other figures and its caveats.
 
-    The variables that it asks about come first. The `others` are folded away.
+    The variables that it asks about come first. The `others` are folded away, if they are shown at all.
     """
     figures = {
-        key.replace("_", " "): listed(value, 30) or "none" if isinstance(value, list) else shown(value)
+        key.replace("_", " "): _some(value) if isinstance(value, list) else shown(value)
         for key, value in now.items()
         if key not in _NOT_FIGURES
         and not isinstance(value, dict)
@@ -81,7 +87,7 @@ def details(
     asked, lost = outcomes.asked(now), now.get("not_estimable")
     first = outcomes.least_certain(asked, MOST_UNFOLDED)
     seen = {row["name"] for row in first}
-    rest = [row for row in (now.get("variables", ()) if others else asked) if row["name"] not in seen]
+    rest = [row for row in now.get("variables", ()) if others and row["name"] not in seen]
     rest.sort(key=lambda row: row.get("sd") is None)
     meaning = "sd is the standard deviation of the estimate." * any("sd" in row for row in first)
     meaning += " Before is with no new sensor." * bool(before)
@@ -139,8 +145,8 @@ def alternatives(run: Run, typed: bool) -> Html | None:
         "within sampling error" if row["sensors"] in close else "runner-up" for row in rows[len(kinds) :]
     ]
     written = money if minimises_cost(run) else number
-    columns = {
-        "": kinds,
+    columns: dict[str, list[Any]] = {
+        "": [tag("span.name", kind) for kind in kinds],
         "leave out": [listed((chosen - design).elements()) or "–" for design in designs],
         "add": [listed((design - chosen).elements()) or "–" for design in designs],
         heading("value", phrases.objective_unit(run)): [written(row["value"]) for row in rows],
