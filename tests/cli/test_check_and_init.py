@@ -30,7 +30,7 @@ def test_from_a_spreadsheet_to_what_is_observable(snd, tmp_path):
         "[bold]mixer",
         "Measured and redundant (2): feed, mix",
         "Not observable (2): top, bottom",
-        "1 sensor at a cost of 700: bottom",
+        "1 sensor at a cost of 700 EUR: bottom",
         "One run, with 3 designs",
     ):
         assert words in checked.out

@@ -10,13 +10,14 @@ PROGRAM = """
 import json, sys
 from snd_jax.cli import main
 
+HEAVY = {"jax", "matplotlib", "numba", "highspy", "pint", "optax"}
 outcomes = []
 for arguments in json.loads(sys.argv[1]):
     sys.argv[1:] = arguments
     try:
         main()
     except SystemExit as ended:
-        outcomes.append([ended.code, sorted({"jax", "matplotlib", "numba", "highspy", "pint", "optax"} & set(sys.modules))])
+        outcomes.append([ended.code, sorted(HEAVY & set(sys.modules))])
 print("\\n" + json.dumps(outcomes))
 """
 HELP = [["--help"], ["run", "--help"], ["--version"], ["init"], ["init", "loop.csv", "--out", "-"]]

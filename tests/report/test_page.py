@@ -188,7 +188,7 @@ def test_a_large_plant_is_drawn_around_its_keys_and_purchases_in_a_small_file():
     names = [stream["name"] for stream in streams]
     rows = {"variables": [{"name": name, "sd": 1.0 + at} for at, name in enumerate(names)]}
     bought = [sensor(name) for name in names[100:1400]]
-    whole = result(run(sensors=bought, contributions=None, details=rows), streams=streams)
+    whole = result(run(sensors=bought, contributions=[], details=rows), streams=streams)
     whole["config"]["objective"] = {"criterion": "a", "of": names[:3]}
     text = page(whole)
     read = Read(text)
