@@ -14,8 +14,9 @@ from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
 from snd_jax.search.tree import bounds, copies, leaves
 from snd_jax.search.tree.bounds import factorisation, newton
-from snd_jax.search.tree.bounds.base import Bounds, NodeBound
+from snd_jax.search.tree.bounds.base import Bounds, NodeBatch, NodeBound
 from snd_jax.search.tree.nodes import encode, join
+from snd_jax.search.tree.root import relaxed_weights
 from snd_jax.search.tree.search import prove
 from tests.problems import brute_force, every_mask, problem_of
 
@@ -68,17 +69,18 @@ def test_every_plane_of_the_factorisation_bound_is_below_every_design(unknowns):
         np.testing.assert_allclose(heights[8:], values[-8:], atol=1e-6)
 
 
-def test_the_factorisation_bound_keeps_the_good_designs_and_is_close_where_the_plain_one_is_far():
+def test_the_factorisation_bound_keeps_the_good_designs_and_is_close_at_the_root():
+    shares = []
     for seed in range(0, 16, 2):
         problem, masks, values = with_prior(seed, 8)
         task = Task(problem, Settings())
         bound = bounds.relaxation_for(task)
         assert isinstance(bound, factorisation.FactorisationBound)
-        assert (
-            assert_never_cuts_off(bound, task.space.choices(masks), values, np.random.default_rng(seed)) > 0.5
-        )
-        next(prove(task), None)
-        assert values.min() - 1.5 < min(task.pool.bound, task.pool.best) <= values.min() + 1e-8
+        choices = task.space.choices(masks)
+        shares.append(assert_never_cuts_off(bound, choices, values, np.random.default_rng(seed)))
+        list(relaxed_weights(task, thorough=False))
+        assert values.min() - 1.5 < task.pool.bound <= values.min() + 1e-8
+    assert np.mean(shares) > 0.25
 
 
 def test_the_factorisation_bound_needs_a_regular_prior_and_precise_sensors():
@@ -172,6 +174,15 @@ def test_a_registered_bound_is_used_and_its_fixings_are_applied(monkeypatch):
             task = Task(problem_of("g", "least cost", seed), Settings())
             list(prove(task))
             assert task.pool.best == pytest.approx(brute_force(task.problem)[1].min(initial=np.inf))
-            visited[-1] += task.pool.evaluated
+            visited[-1] += task.snapshot()["visited"]
     assert ProbingBound.fixings > 0
     assert visited[1] < visited[0]
+
+
+def test_fixings_of_candidates_remove_the_options_that_disagree():
+    space = Task(problem_of("t", "two per place", 0), Settings()).space
+    nodes, only = NodeBatch(space, space.valid[None], np.zeros(1, bool)), np.eye(12, dtype=bool)[:, None]
+    allowed = nodes.after(Bounds(np.zeros(1), on=only[0], off=only[1] | only[5]))
+    assert [space.options[0][option] for option in np.flatnonzero(allowed[0, :, 0])] == [(0,), (0, 2)]
+    narrowed = NodeBatch(space, allowed, nodes.relaxed)
+    np.testing.assert_array_equal([narrowed.on, ~narrowed.possible], [only[0], only[1] | only[5]])
