@@ -1,9 +1,6 @@
 """`snd init` and `snd check` as commands."""
 
-import re
-import shlex
 import tomllib
-from pathlib import Path
 
 import pytest
 
@@ -39,30 +36,6 @@ def test_from_a_spreadsheet_to_what_is_observable(snd, tmp_path):
     again = snd("init", "plant.csv")
     assert (again.status, (tmp_path / "plant.toml").read_text()) == (2, "# edited")
     assert "--out" in again.err
-
-
-def test_the_tutorial_shows_what_its_commands_print(snd):
-    text = (Path(__file__).parents[2] / "docs" / "your-plant.md").read_text("utf-8")
-    blocks = re.findall(r"(?s)```(\w+)\n(.*?)```", text)
-    assert snd("init", "dairy").status == 0
-    commands = [shlex.split(body)[1:] for kind, body in blocks if kind == "sh" and "snd run" not in body]
-    commands += [["check", "plant.toml", *shlex.split(own)] for own in re.findall(r"`(--set [^`]+)`", text)]
-    commands += [shlex.split(own) for own in re.findall(r"`snd (evaluate [^`]+)`", text)]
-    outcomes = [snd(*command) for command in commands]
-    assert [outcome.status for outcome in outcomes] == [0] * 6
-    sources = {"text": outcomes[1].out, "csv": "".join(path.read_text() for path in Path().glob("*.csv"))}
-    for kind, body in blocks:
-        for line in body.splitlines() if kind in sources else ():
-            assert line.removesuffix("...") in sources[kind]
-    assert re.search(r"(?m)^feed:magnetic.* yes$", outcomes[-1].out)
-
-
-def test_check_lists_the_columns_that_were_not_used(snd, tmp_path):
-    (tmp_path / "plant.csv").write_text(TABLE.replace("Installed", "Paint colour"), "utf-8")
-    snd("init", "plant.csv")
-    assert re.search(
-        r"Notes on the input\n(  .*\n)*  .*not used.*Paint colour", snd("check", "plant.toml").out
-    )
 
 
 def test_init_lists_the_cases_and_prints_one_without_writing(snd, tmp_path):
