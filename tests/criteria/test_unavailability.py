@@ -9,8 +9,10 @@ import pytest
 import snd_jax as snd
 from snd_jax.config.build import Builder
 from snd_jax.config.model import validate
+from snd_jax.criteria.availability.diagrams import from_flowsheet
 from snd_jax.criteria.base import values_of
 from tests.contract import check_criterion
+from tests.flowsheets import random_flowsheet
 
 
 def brute_force(blocks, failure, of, mask):
@@ -86,6 +88,38 @@ def test_a_large_plant_is_exact_for_small_designs_and_within_its_error_for_large
     np.testing.assert_allclose(misses.std(axis=0) / stated, 1, atol=0.4)
     assert draws[0].explain(masks[-1])["variables"][0]["unavailability_standard_error"] == errors[0, -1]
     assert draws[0].traits.sampled and not draws[0].traits.monotone
+
+
+@pytest.mark.filterwarnings("ignore::snd_jax.errors.InputWarning")
+def test_the_diagram_of_a_flowsheet_is_exact():
+    """Evaluated in NumPy, since each flowsheet has a diagram of its own shape."""
+    for seed in range(25):
+        sheet, rng = random_flowsheet(seed, 2 + seed % 5, 9), np.random.default_rng(seed)
+        at = rng.integers(len(sheet.places), size=11)
+        failure, mask = rng.uniform(0.05, 0.4, 11), rng.random(11) < 0.85
+        diagram = from_flowsheet(sheet.graph, at, range(len(sheet.places)))
+        lost = np.eye(diagram.children.shape[2])[1]
+        for members, (without, with_one) in zip(diagram.members, diagram.children, strict=True):
+            none_up = np.append(np.where(mask, failure, 1), 1)[members].prod()
+            lost = none_up * lost[without] + (1 - none_up) * lost[with_one]
+        expected = brute_force(sheet.rows[at, None], failure, sheet.rows, mask)
+        np.testing.assert_allclose(lost[diagram.roots], np.minimum(expected, 1), 1e-12)
+
+
+def test_a_long_pipeline_has_its_closed_form():
+    """Every meter on it reads the same flow, and the side draw at its end needs a meter on each side."""
+    streams = [{"name": f"P{k}", "from": f"U{k}" if k else None, "to": f"U{k + 1}"} for k in range(200)]
+    streams += [{"name": name, "from": "U200"} for name in ("draw", "rest")]
+    plant = {"kind": "flowsheet", "streams": streams}
+    objective = {"criterion": "unavailability", "of": ["draw"], "failure_probability": 0.9}
+    criterion = (
+        Builder()
+        .problem(validate({"plant": plant, "sensors": {"sd": 1}, "objective": objective}, None, False))
+        .objectives[0]
+    )
+    mask = np.arange(202) % 5 == 1  # 40 on the pipeline, and `rest`
+    assert float(criterion(mask)) == pytest.approx(1 - (1 - 0.9**40) * 0.1, rel=1e-12)
+    assert not criterion.traits.sampled
 
 
 def test_in_a_config_a_bundle_goes_down_as_a_whole():

@@ -25,7 +25,7 @@ class UnavailabilityTable(InterestTable):
     failure_probability: Annotated[float, Field(ge=0, le=1)] | None = None
     """The chance that a sensor is down, for the sensor types that do not give it."""
     samples: Annotated[int, Field(ge=64)] = 2048
-    """The failure patterns examined for each design, if sensors are on offer at more than 16 places."""
+    """The failure patterns examined for each design, where the value cannot be exact for all designs."""
     seed: Annotated[int, Field(ge=0)] = 0
     """The seed of the patterns that are drawn."""
 

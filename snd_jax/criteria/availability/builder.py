@@ -3,9 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
@@ -13,15 +11,15 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.availability.chances import ByDiagram, ByPatterns
+from snd_jax.criteria.availability.diagrams import from_every_subset, from_flowsheet
 from snd_jax.criteria.base import Criterion
 from snd_jax.criteria.bundles import checked_owners
-from snd_jax.criteria.steady.structure import Structure, structure
+from snd_jax.criteria.steady.structure import structure
 from snd_jax.errors import InputError
-from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.dense.echelon import square_root
 from snd_jax.kernels.pytree import on_device, require_precision
-from snd_jax.plants.base import labels
-from snd_jax.plants.measurement import Rows, dense_arguments
+from snd_jax.plants.base import labels, positions
+from snd_jax.plants.measurement import Rows, as_model, dense_arguments, names_in
 
 # Up to this many places, every subset of them is examined once, and all designs are then exact.
 MOST_IN_DIAGRAM = 16
@@ -48,9 +46,10 @@ def unavailability(
     `a_optimal`; the noise plays no part. A design that cannot estimate a variable even with every sensor up
     scores +inf. `owners` gives the candidate of each row, for bundles, which go down as a whole.
 
-    With sensors on offer at up to 16 places, every value is exact. Otherwise `samples` failure patterns are
-    examined for each design. That is exact for a design of up to log₂ `samples` sensors, and an unbiased
-    estimate of each variable's chance for a larger one; `standard_error` then gives its error.
+    Every value is exact if sensors are on offer at up to 16 places, or if the plant is a flowsheet whose
+    decision diagram is small enough; `traits.sampled` is then false. Otherwise `samples` failure patterns are
+    examined for each design. That is exact for a design of up to log₂ `samples` sensors. For a larger one it
+    is an unbiased estimate of each variable's chance, and `standard_error` gives its error.
 
     >>> splitter = [[1.0, 1.0], [1.0, 0.0], [0.0, 1.0]]
     >>> feed = unavailability(splitter, 0.1, of=[[1.0, 1.0]])
@@ -58,14 +57,9 @@ def unavailability(
     [0.1, 0.19, 0.019, inf]
     """
     require_precision(dtype)
-    given = dense_arguments(rows, 1.0, {"of": of, "prior": prior, "names": names}, independent=False)
-    readings = arrays.matrix("rows", given["rows"])
-    unknowns = readings.shape[1]
-    wanted = np.eye(unknowns) if given["of"] is None else arrays.matrix("of", given["of"], columns=unknowns)
-    known = (
-        None if given["prior"] is None else square_root(arrays.covariance("prior", given["prior"], unknowns))
-    )
-    numbers = np.arange(len(readings)) if owners is None else checked_owners(owners, len(readings))
+    model = as_model(rows)
+    count = len(arrays.matrix("rows", rows) if model is None else model.at)
+    numbers = np.arange(count) if owners is None else checked_owners(owners, count)
     size = int(numbers.max()) + 1
     failure = arrays.vector("failure_probability", failure_probability, size, sign="non-negative")
     if failure.max() > 1:
@@ -73,11 +67,22 @@ def unavailability(
     for key, value, least in (("samples", samples, LEAST_SAMPLES), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"`{key}` must be a whole number of at least {least}, not {value!r}.")
+
+    is_by_name = names is None and (of is None or names_in(of) is not None)
+    if model and model.graph and is_by_name and prior is None and np.array_equal(numbers, np.arange(count)):
+        streams = tuple(model.of_interest(names_in(of), independent=False))
+        if diagram := from_flowsheet(model.graph, model.at, positions("of", streams, model.plant.places)):
+            return on_device(ByDiagram(failure, np.ones(len(streams)), streams, False, *diagram), dtype)
     if size > MOST_CANDIDATES:
         raise InputError(
-            f"`unavailability` takes at most {MOST_CANDIDATES:,} candidates, not {size:,}. Design the plant "
-            "a section at a time, or require `residual_precision`."
+            f"`unavailability` takes at most {MOST_CANDIDATES:,} candidates on this plant, not {size:,}. "
+            "Name fewer variables in `of`, design a section at a time, or require `residual_precision`."
         )
+    given = dense_arguments(rows, 1.0, {"of": of, "prior": prior, "names": names}, independent=False)
+    readings, prior = arrays.matrix("rows", given["rows"]), given["prior"]
+    unknowns = readings.shape[1]
+    wanted = np.eye(unknowns) if given["of"] is None else arrays.matrix("of", given["of"], columns=unknowns)
+    known = None if prior is None else square_root(arrays.covariance("prior", prior, unknowns))
     determined = on_device(structure(readings, wanted, numbers, known), dtype)
     shared = (
         failure,
@@ -87,7 +92,7 @@ def unavailability(
     )
     places = _alike(readings, numbers, size)
     if len(places) <= MOST_IN_DIAGRAM:
-        return on_device(ByDiagram(*shared, *_diagram(determined, places, size)), dtype)
+        return on_device(ByDiagram(*shared, *from_every_subset(determined, places, size)), dtype)
     if samples * size > MOST_DRAWS:
         raise InputError(f"`samples` × candidates is {samples * size:,}, and the limit is {MOST_DRAWS:,}.")
     draws = np.random.default_rng(seed).random((samples, size), np.float32)  # exact in either precision
@@ -100,27 +105,6 @@ def _alike(readings: Floats, owners: Ints, size: int) -> list[list[int]]:
     for candidate in range(size):
         groups[readings[owners == candidate].tobytes()].append(candidate)
     return list(groups.values())
-
-
-def _estimable(determined: Structure, masks: Any) -> Any:
-    return determined.estimable(masks)
-
-
-def _diagram(determined: Structure, places: list[list[int]], size: int) -> tuple[Ints, Ints, Ints]:
-    """The members, children and roots of `ByDiagram`: the table of all subsets, with equal halves merged."""
-    masks = np.zeros((2 ** len(places), size), bool)
-    masks[:, [group[0] for group in places]] = np.arange(len(masks))[:, None] >> np.arange(len(places)) & 1
-    with jax.ensure_compile_time_eval():
-        table = map_rows(_estimable, determined, masks, min(determined.chunk(), len(masks)))
-    nodes, width, levels = (~np.asarray(table, bool)).T.ravel().astype(np.int64), 2, []
-    for _ in places:
-        pairs, nodes = np.unique(nodes[::2] * width + nodes[1::2], return_inverse=True)
-        levels.append(np.array(np.divmod(pairs, width)))
-        width = len(pairs)
-    width = max(2, *(level.shape[1] for level in levels))
-    children = np.array([np.pad(level, ((0, 0), (0, width - level.shape[1]))) for level in levels])
-    most = max(map(len, places))
-    return np.array([group + [size] * (most - len(group)) for group in places]), children, nodes
 
 
 def _listed_patterns(size: int, samples: int) -> tuple[Bools, Ints, Ints]:
