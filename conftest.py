@@ -18,7 +18,11 @@ UNOPTIMISED = (
     "tests/criteria/test_kalman",
     "tests/criteria/test_multirate",
     "tests/criteria/test_parameters",
+    "tests/criteria/test_unavailability",
+    "tests/plants/test_equations",
     "tests/search/",
+    "tests/study/test_limits",
+    "tests/study/test_scenarios",
     "tests/test_docs",
 )
 

@@ -30,3 +30,8 @@ class OnFlowsheet(Protocol):
 
     def flow_variances(self) -> FlowVariances | None:
         """Its exact description, or None if it has none, as with a prior or correlated noise."""
+
+
+def flows_of(criterion: object) -> FlowVariances | None:
+    """The criterion on its flowsheet's graph, if it has such a description."""
+    return criterion.flow_variances() if isinstance(criterion, OnFlowsheet) else None

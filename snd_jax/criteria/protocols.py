@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from snd_jax.arrays import Bools, Floats
+from snd_jax.arrays import Bools, Floats, Ints
 
 Masks = Float[Array, "batch n"]
 Values = Float[Array, " batch"]
@@ -120,6 +120,13 @@ class Approximable(Protocol):
         return self if self.traits.differentiable else self.lower_bound()
 
     stand_in = surrogate  # its name in release 0.1.0
+
+    def grades(self) -> tuple[Ints, Floats] | None:
+        """A label and a merit for each candidate, if the criterion is monotone and knows them.
+
+        Replacing a sensor by one with the same label and at least the same merit never raises the value.
+        """
+        return None
 
     def cheapest(self, prices: Floats) -> Bools | None:
         """A design of least total price among those with a finite value; infinite prices are barred.

@@ -9,7 +9,7 @@ import numpy as np
 from snd_jax.arrays import Bools, Floats
 from snd_jax.errors import InputError
 from snd_jax.problem import Problem, tolerance
-from snd_jax.search import driver
+from snd_jax.search import auto, driver
 from snd_jax.search.auto import PROOF_SECONDS
 from snd_jax.search.heuristics.neighbourhood import plain_rounding
 from snd_jax.search.methods import relax
@@ -63,6 +63,8 @@ def compare(problem: Problem, settings: Settings, progress: driver.Progress | No
     rows, weights = _relaxed(problem, settings)
     limit = PROOF_SECONDS if settings.time_limit is None else settings.time_limit
     proof = "enumerate" if driver.why_not_applicable("exact", problem) else "exact"
+    picked = auto.choose(Task(problem, settings).space, settings)[0].method
+    proof = picked if picked in ("cuts", "local_search") else proof
     methods = {
         "rounding, enumeration and swaps": "relax",
         "greedy": "greedy",

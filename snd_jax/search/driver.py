@@ -23,6 +23,7 @@ from snd_jax.problem import Problem, Result
 from snd_jax.search import auto, infeasible
 from snd_jax.search.checkpoint import Store
 from snd_jax.search.conclusion import conclude, drop_idle_sensors
+from snd_jax.search.heuristics.pruning import drop_unneeded
 from snd_jax.search.registry import METHODS, Settings
 from snd_jax.search.task import State, Steps, Task
 
@@ -39,7 +40,8 @@ def solve(
     """Search for the best design, or for the Pareto front if the problem has several objectives.
 
     Args:
-        method: `auto`, `enumerate`, `relax`, `exact`, `greedy`, `genetic`, `nsga2` or `cutsets`.
+        method: `auto`, `enumerate`, `relax`, `exact`, `cuts`, `local_search`, `greedy`, `genetic`, `nsga2` or
+            `cutsets`.
         start: one or more masks to beat, such as the answer to a similar problem.
         settings: `seed`, `time_limit` (seconds), `gap` (relative), and the others of docs/reference.md.
 
@@ -106,6 +108,7 @@ def run(
         is_settled = _contradicts(task) or infeasible.is_evident(task)
         stopped = None if is_settled else monitor.follow(_module(method).search, interrupted)
         drop_idle_sensors(task)
+        drop_unneeded(task)
         is_infeasible = task.pool.closed and not len(task.pool.masks)
         stopped = None if is_infeasible and stopped != "interrupt" else stopped
         if diagnose and is_infeasible and not stopped and not task.is_contradictory:

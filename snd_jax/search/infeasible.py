@@ -1,7 +1,9 @@
 """Problems with no design: quick proofs of that, and which limit to change to what."""
 
 import dataclasses
+import decimal
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +12,14 @@ from snd_jax.criteria.base import Criterion, values_of
 from snd_jax.criteria.linear import cost
 from snd_jax.errors import listed
 from snd_jax.problem import FINITE, Problem, Requirement, Result
+from snd_jax.problem.dominance import Dominance
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
 
-# Each look at a loosened problem may take this many seconds.
-SECONDS = 10.0
+# Each solve of a loosened problem may take this many seconds, and all of them this many together.
+SECONDS, TOTAL_SECONDS = 10.0, 30.0
+# The most variables that one note names.
+MOST_NAMED = 6
 
 
 def cheapest_designs(problem: Problem, prices: Floats) -> Iterator[Bools]:
@@ -26,46 +31,112 @@ def cheapest_designs(problem: Problem, prices: Floats) -> Iterator[Bools]:
 
 
 def is_evident(task: Task) -> bool:
-    """Whether even the cheapest design with a finite value is over the count or the budget."""
+    """Whether the least that can estimate is over the count or the budget, or the best meters fall short."""
     problem = task.problem
-    limits = [
-        (problem.costs, problem.spendable),
-        (1.0 * problem.free, np.inf if problem.count is None else problem.count),
-    ]
-    for prices, limit in limits:
-        if limit < np.inf and any(mask @ prices > limit for mask in cheapest_designs(problem, prices)):
-            task.pool.raise_bound(np.inf)
-            return True
-    return False
+    is_over = any(
+        mask @ prices > limit
+        for prices, limit, _ in problem.constraints.resources()
+        for mask in cheapest_designs(problem, prices)
+    )
+    if is_over or any(_out_of_reach(problem, requirement) is not None for requirement in problem.require):
+        task.pool.raise_bound(np.inf)
+    return task.pool.bound == np.inf and not len(task.pool.masks)
+
+
+def _out_of_reach(problem: Problem, requirement: Requirement) -> Bools | None:
+    """The best sensors at every place, if they are known and even they do not meet the requirement."""
+    dominance = Dominance(problem, requirement.criterion)
+    if not dominance.is_known:
+        return None
+    mask = dominance.best_within(problem.constraints.upper[None])[0]
+    return mask if values_of(requirement.criterion, mask[None])[0] > requirement.ceiling else None
+
+
+def _rounded_up(value: float) -> str:
+    """`value` to four digits, and not below it, so that it works as a limit."""
+    return f"{float(decimal.Context(4, decimal.ROUND_CEILING).create_decimal(f'{value:.11g}')):g}"
+
+
+def _name(problem: Problem, requirement: Requirement) -> str:
+    return requirement.name or f"Requirement {problem.require.index(requirement) + 1}"
+
+
+def _shortfalls(requirement: Requirement, mask: Bools, value: float) -> str:
+    """The variables that miss their limits under `mask`, if the value is the worst of their figures."""
+    details = requirement.criterion.explain(mask)
+    wanted = details.get("of", ())
+    rows = {row["name"]: row for row in details.get("variables", ())}
+    if not wanted or not rows.keys() >= set(wanted) or requirement.limits.size not in (1, len(wanted)):
+        return ""
+    limits = np.broadcast_to(requirement.limits, len(wanted))
+    for column in rows[wanted[0]]:
+        figures = [rows[name].get(column) for name in wanted]
+        if not all(isinstance(figure, float) for figure in figures):
+            continue
+        ratios = np.array(figures) / (limits if requirement.relative else 1)
+        if np.isclose(ratios.max(), value, rtol=1e-6, atol=0):
+            failing = np.argsort(-ratios, kind="stable")[: (ratios > requirement.ceiling).sum()]
+            reaches = [
+                f"{wanted[row]} can reach only {figures[row]:.4g}{requirement.unit}" for row in failing
+            ]
+            return f" {listed(reaches, MOST_NAMED)}." if reaches else ""
+    return ""
+
+
+def _unmet(problem: Problem, requirement: Requirement, mask: Bools, caveat: str = "") -> str:
+    """The note on a requirement whose best design is `mask`."""
+    name, value = _name(problem, requirement), values_of(requirement.criterion, mask[None])[0]
+    if value == np.inf:
+        return _not_estimable(name, requirement.criterion, mask)
+    asked = (
+        "its limits" if requirement.relative else f"its limit of {requirement.at_most:g}{requirement.unit}"
+    )
+    unit = " times the limits" if requirement.relative else requirement.unit
+    nearest = f"The nearest value that can be met is {_rounded_up(value)}{unit}{caveat}."
+    return f"{name} cannot meet {asked}.{_shortfalls(requirement, mask, value)} {nearest}"
+
+
+def _not_estimable(name: str, criterion: Criterion, mask: Bools) -> str:
+    lost = listed(criterion.explain(mask).get("not_estimable", []))
+    return f"Even with every allowed sensor, {name} cannot estimate {lost or 'what it asks'}."
 
 
 def explain(problem: Problem, settings: Settings, run: Callable[[Problem, Settings], Result]) -> list[str]:
     """A sentence on each limit whose loosening alone admits a design, with the nearest value that does."""
-    quick = dataclasses.replace(settings, method="auto", time_limit=SECONDS, gap=0.0, precision="float64")
-    finite = tuple(Requirement(each, FINITE) for each in problem.objectives if not each.traits.linear)
+    reaches = [(requirement, _out_of_reach(problem, requirement)) for requirement in problem.require]
+    if notes := [_unmet(problem, requirement, mask) for requirement, mask in reaches if mask is not None]:
+        return notes
+    given = problem.constraints.given
+    solves = len(problem.require) + len(given) + len(list(problem.constraints.resources()))
+    seconds = min(SECONDS, TOTAL_SECONDS / max(solves, 1))
+    quick = dataclasses.replace(settings, method="auto", time_limit=seconds, gap=0.0, precision="float64")
+    finite = tuple(Requirement(goal, FINITE) for goal in problem.objectives if not goal.traits.linear)
 
-    def nearest(objective: Criterion, require: tuple[Requirement, ...], **changes: None) -> str | None:
+    def loosened(
+        objective: Criterion, require: tuple[Requirement, ...], **changes: Any
+    ) -> tuple[Result, str]:
         result = run(problem.replace(objective=objective, require=require + finite, **changes), quick)
-        if result.mask is None:
-            return None
-        return f"{result.value:.10g}" + (
-            "" if result.status == "optimal" else " (the best found, not proved)"
-        )
+        return result, "" if result.status == "optimal" else " (the best found, not proved)"
 
-    notes = []
-    if problem.budget is not None and (least := nearest(cost(problem.costs), problem.require, budget=None)):
-        notes.append(
-            f"The budget of {problem.budget:g} is too small. The cheapest budget that works is {least}."
-        )
-    if problem.count is not None and (least := nearest(cost(problem.free), problem.require, count=None)):
-        notes.append(f"A count of {problem.count} cannot be met. The smallest count that works is {least}.")
-    for number, requirement in enumerate(problem.require):
-        others = problem.require[:number] + problem.require[number + 1 :]
-        if least := nearest(requirement.criterion, others):
-            name = requirement.name or f"Requirement {number + 1}"
-            asked = "its limits" if requirement.relative else f"at_most = {requirement.at_most:g}"
-            unit = " times the limits" if requirement.relative else ""
-            notes.append(f"{name} cannot meet {asked}. The nearest value that can be met is {least}{unit}.")
+    if problem.constraints.is_budgeted:
+        result, caveat = loosened(cost(problem.costs), problem.require, budget=None)
+        if result.mask is not None:
+            least = f"The cheapest budget that works is {result.value:,.10g}{caveat}."
+            notes.append(f"The budget of {problem.budget:,.10g} is too small. {least}")
+    if problem.constraints.is_counted:
+        result, caveat = loosened(cost(problem.free), problem.require, count=None)
+        if result.mask is not None:
+            least = f"The smallest count that works is {result.value:,.0f}{caveat}."
+            notes.append(f"A count of {problem.count:,} cannot be met. {least}")
+    for requirement in problem.require:
+        others = tuple(other for other in problem.require if other is not requirement)
+        result, caveat = loosened(requirement.criterion, others)
+        if result.mask is not None:
+            notes.append(_unmet(problem, requirement, result.mask, caveat))
+    for constraint in given[:MOST_NAMED]:
+        rest = [other for other in given if other is not constraint]
+        if loosened(cost(problem.costs), problem.require, constraints=rest)[0].mask is not None:
+            notes.append(f"There is a design without {constraint.name}.")
     return (
         notes
         or list(_beyond_reach(problem))
@@ -76,15 +147,11 @@ def explain(problem: Problem, settings: Settings, run: Callable[[Problem, Settin
 def _beyond_reach(problem: Problem) -> Iterator[str]:
     """What fails even with every candidate that is allowed."""
     everything = ~problem.forbidden
-    limits = [(name, each, FINITE) for name, each in zip(problem.names, problem.objectives, strict=True)]
-    limits += [
-        (own.name or f"Requirement {k + 1}", own.criterion, own.ceiling)
-        for k, own in enumerate(problem.require)
-    ]
+    limits = [(name, goal, FINITE) for name, goal in zip(problem.names, problem.objectives, strict=True)]
+    limits += [(_name(problem, needed), needed.criterion, needed.ceiling) for needed in problem.require]
     for name, criterion, ceiling in limits:
         value = values_of(criterion, everything[None])[0]
         if value == np.inf:
-            lost = listed(criterion.explain(everything).get("not_estimable", []))
-            yield f"Even with every allowed sensor, {name} cannot estimate {lost or 'what it asks'}."
+            yield _not_estimable(name, criterion, everything)
         elif value > ceiling:
             yield f"Even with every allowed sensor, {name} is {value:.6g}, above its limit of {ceiling:.6g}."

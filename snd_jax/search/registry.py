@@ -16,6 +16,8 @@ METHODS = {
     "genetic": "methods.genetic",
     "nsga2": "methods.nsga2",
     "cutsets": "methods.cutsets",
+    "cuts": "methods.cuts",
+    "local_search": "methods.local_search",
 }
 
 

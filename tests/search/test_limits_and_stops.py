@@ -59,7 +59,8 @@ def test_an_infeasible_problem_names_the_nearest_limit_that_works():
     strict = snd.solve(snd.Problem(cost([1, 2, 3]), require=[snd.Requirement(a, 0.2, name="Precision")]))
     assert strict.status == "infeasible"
     assert (
-        "Precision cannot meet at_most = 0.2. The nearest value that can be met is 0.3333" in strict.notes[-1]
+        "Precision cannot meet its limit of 0.2. The nearest value that can be met is 0.3334"
+        in strict.notes[-1]
     )
 
 

@@ -4,6 +4,7 @@ from snd_jax.problem import Problem
 from snd_jax.search.task import Task
 from snd_jax.search.tree.bounds.base import NodeBound, RelaxationBound
 from snd_jax.search.tree.bounds.convex import ConvexBound
+from snd_jax.search.tree.bounds.cutting_planes import CuttingPlaneBound
 from snd_jax.search.tree.bounds.factorisation import FactorisationBound
 from snd_jax.search.tree.bounds.monotone import MonotoneBound
 from snd_jax.search.tree.bounds.newton import NewtonBound
@@ -11,7 +12,7 @@ from snd_jax.search.tree.bounds.newton import NewtonBound
 # Of these, the first that applies bounds each node and decides where to split it.
 RELAXATIONS: list[type[RelaxationBound]] = [FactorisationBound, NewtonBound, ConvexBound]
 # Each of these that applies then sees the children that are still open, in this order.
-BOUNDS: list[type[NodeBound]] = [MonotoneBound]
+BOUNDS: list[type[NodeBound]] = [MonotoneBound, CuttingPlaneBound]
 
 
 def relaxation_for(task: Task) -> RelaxationBound:

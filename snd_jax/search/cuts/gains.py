@@ -1,0 +1,91 @@
+"""Cuts for limits on a flowsheet's variances, from the relaxation with gains bounded by the mask."""
+
+import numpy as np
+from scipy import sparse
+
+from snd_jax.arrays import Floats, Ints
+from snd_jax.criteria.flows import flows_of
+from snd_jax.problem import Problem, Requirement
+from snd_jax.search.cuts.covering import Covering, Cut
+from snd_jax.search.flowsheet.circulation import FAINT, Circulations
+from snd_jax.search.flowsheet.model import target
+
+# The most contracted nodes around a key, and the most keys that are separated at one point.
+MOST_NODES, MOST_KEYS = 160, 256
+# This many of the violated keys are separated again with a forest that grows from their own stream.
+ROOTED = 6
+# Against the loss of sensors, this many choices of lost sensors are tried for each key.
+LOSSES = 3
+
+
+class GainCuts:
+    """For `precision`, `residual_precision`, `g` and `a` on a flowsheet."""
+
+    is_quick = True
+
+    @staticmethod
+    def applies(problem: Problem, requirement: Requirement) -> bool:
+        flows = flows_of(requirement.criterion)
+        return flows is not None and flows.measure != "log_det" and requirement.ceiling > 0
+
+    def __init__(self, problem: Problem, requirement: Requirement) -> None:
+        flows = flows_of(requirement.criterion)
+        assert flows is not None
+        self.flows, self.covering = flows, Covering(problem)
+        self.target = target(requirement.criterion, flows, requirement.ceiling)
+        # No estimable stream has a variance over the sum of all, so a larger limit asks for no more.
+        self.limits = np.minimum(self.target.limit / self.target.weights, 2 * flows.variance.sum() + 1e-300)
+
+    def _planes(
+        self, weights: Floats, keys: Ints, root: int, rng: np.random.Generator, is_limit: bool = True
+    ) -> tuple[Floats, sparse.csr_array]:
+        flows, streams = self.flows, self.target.keys[keys]
+        shorted = np.bincount(flows.stream, weights > FAINT, len(flows.graph.source)) == 0
+        shorted[streams] = False
+        order = rng.permutation(flows.graph.nodes)
+        order = order[np.lexsort((order != 0, order != root))]
+        at_point = Circulations(flows, weights, shorted, np.argsort(order))
+        return at_point.planes(streams, self.limits[keys], is_limit=is_limit, most=MOST_NODES)
+
+    def _separate(
+        self, weights: Floats, keys: Ints, root: int, rng: np.random.Generator, lost: Ints | None = None
+    ) -> list[tuple[list[Cut], Ints]]:
+        """For each key, its violated cuts, and the candidates that its circulation leans on most."""
+        # A design that survives the loss of k sensors has k + 1 on every cycle, so each counts for less.
+        share = 1 / (1 + self.target.lost) if lost is None else 1.0
+        point = weights * share
+        point[[] if lost is None else lost] = 0
+        constants, rows = self._planes(point, keys, root, rng)
+        found = []
+        for needed, start, stop in zip(
+            constants - self.limits[keys], rows.indptr, rows.indptr[1:], strict=False
+        ):
+            candidates, coefficients = rows.indices[start:stop], rows.data[start:stop]
+            if lost is not None:
+                coefficients = np.where(np.isin(candidates, lost), 0, coefficients)
+            coefficients = np.minimum(coefficients, share * needed)
+            cuts = self.covering.cuts(candidates, coefficients, needed, weights) if needed > 0 else []
+            reliance = coefficients * weights[candidates]
+            found.append((cuts, candidates[np.argsort(-reliance)[: min((reliance > 0).sum(), 2 * LOSSES)]]))
+        return found
+
+    def __call__(self, weights: Floats, rng: np.random.Generator) -> list[Cut]:
+        keys = np.sort(rng.permutation(len(self.limits))[:MOST_KEYS])
+        found = self._separate(weights, keys, 0, rng)
+        violated = [key for key, (cuts, _) in zip(keys, found, strict=True) if cuts]
+        for key, (_, relied_on) in zip(keys, found[:] if self.target.lost else [], strict=False):
+            for attempt in range(min(LOSSES, len(relied_on))):
+                lost = (rng.permutation(relied_on) if attempt else relied_on)[: self.target.lost]
+                found += self._separate(weights, np.array([key]), 0, rng, lost)
+        for key in rng.permutation(violated)[:ROOTED]:
+            root = int(
+                self.flows.graph.source[self.target.keys[key]]
+                or self.flows.graph.target[self.target.keys[key]]
+            )
+            found += self._separate(weights, np.array([key]), root, rng)
+        cuts = [cut for cuts, _ in found for cut in cuts]
+        if self.target.measure == "sum" and not self.target.lost:
+            constants, rows = self._planes(weights, np.arange(len(self.limits)), 0, rng, is_limit=False)
+            total, needed = self.target.weights @ rows, self.target.weights @ constants - self.target.limit
+            cuts += self.covering.cuts(np.arange(len(total)), total, needed, weights)
+        return cuts

@@ -1,0 +1,37 @@
+"""Run a local search and a bound in turns, so that a run stopped at any moment has both."""
+
+import contextlib
+import time
+from collections.abc import Generator, Iterator
+from typing import Any
+
+from snd_jax.search.task import State, Steps, Task
+
+# The local search ends after this many steps with no better design, and one more for each place.
+PATIENCE = 40
+_DONE = object()
+
+
+def from_the_best_design() -> State:
+    """The snapshot of a search that continues from the solution pool alone."""
+    return {"restart": True}
+
+
+def alongside(task: Task, improving: Iterator[int], bounding: Generator[Any, None, Any]) -> Steps:
+    """Give both about equal time, until the gap is closed or both have ended.
+
+    `improving` yields its number of steps since the last better design, and ends when that is large.
+    It goes alone until it has built its first design.
+    """
+    lead, is_improving, is_bounding = 0.0, True, True  # `lead` is the seconds that `improving` is ahead by
+    with contextlib.closing(bounding):
+        while (is_improving or is_bounding) and not task.pool.closed:
+            began = time.perf_counter()
+            if is_improving and (lead <= 0 or not is_bounding):
+                idle = next(improving)
+                is_improving = idle < PATIENCE + len(task.space.index)
+                lead += (time.perf_counter() - began) * bool(idle or len(task.pool.masks))
+            else:
+                is_bounding = next(bounding, _DONE) is not _DONE
+                lead -= time.perf_counter() - began
+            yield None

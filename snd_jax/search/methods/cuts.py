@@ -1,0 +1,34 @@
+"""`cuts`: the cheapest design that meets the requirements, by local search and cutting planes.
+
+Destroy-and-repair search finds the designs. Cuts that every feasible design keeps give the bound, with HiGHS
+to minimise the price over them, and the proof once its cheapest solution is feasible.
+"""
+
+import numpy as np
+
+from snd_jax.problem import Problem, prices_of
+from snd_jax.search.flowsheet.scope import why_not_on_graph
+from snd_jax.search.heuristics.alongside import alongside, from_the_best_design
+from snd_jax.search.heuristics.pruning import DestroyAndRepair
+from snd_jax.search.relaxation.surrogate import with_trait
+from snd_jax.search.task import Steps, Task, single_objective
+
+
+def why_not_applicable(problem: Problem) -> str | None:
+    if not problem.objectives[0].traits.linear:
+        return "it needs `cost` or `count` as the objective. Use `exact` or `local_search`."
+    if not any(with_trait(requirement.criterion, "monotone") for requirement in problem.require):
+        return "it needs a requirement that is monotone, or that has such a lower bound. Use `exact`."
+    return single_objective(problem)
+
+
+def search(task: Task) -> Steps:
+    # HiGHS and Numba take a second to load, which other methods should not pay.
+    from snd_jax.search.cuts.master import Master
+    from snd_jax.search.flowsheet.local_search import LocalSearch
+
+    prices = prices_of(task.problem.objectives[0])
+    task.pool.raise_bound(np.where(task.problem.installed, prices, np.minimum(prices, 0)).sum())
+    task.snapshot = from_the_best_design
+    improving = DestroyAndRepair(task) if why_not_on_graph(task.problem) else LocalSearch(task)
+    yield from alongside(task, improving.steps(), Master(task).steps())

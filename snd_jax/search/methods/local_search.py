@@ -1,0 +1,54 @@
+"""`local_search`: designs for a large flowsheet, by reverse greedy and rank-one updates on its graph.
+
+Relaxations give a bound meanwhile. A plant that is small enough then goes on to branch and bound.
+"""
+
+from collections.abc import Generator
+
+from snd_jax.criteria.base import values_of
+from snd_jax.criteria.flows import flows_of
+from snd_jax.problem import Problem
+from snd_jax.problem.dominance import best_possible
+from snd_jax.search.flowsheet.scope import why_not_on_graph
+from snd_jax.search.heuristics.alongside import alongside, from_the_best_design
+from snd_jax.search.methods import cuts
+from snd_jax.search.task import Steps, Task, single_objective
+from snd_jax.search.tree.root import relaxed_weights
+from snd_jax.search.tree.search import prove
+
+# The most places at which branch and bound is worth trying, and at which the convex relaxation is solved.
+BRANCHING_MOST, RELAXING_MOST = 300, 20_000
+
+
+def why_not_applicable(problem: Problem) -> str | None:
+    return single_objective(problem) or why_not_on_graph(problem)
+
+
+def _bounds(task: Task) -> Generator[None, None, None]:
+    from snd_jax.search.cuts.variances import raise_variance_bound
+
+    flows = flows_of(task.problem.objectives[0])
+    assert flows is not None
+    if len(task.space.index) <= RELAXING_MOST:
+        for _ in relaxed_weights(task, thorough=False):
+            yield None
+    if flows.measure != "log_det":
+        yield from raise_variance_bound(task)
+
+
+def search(task: Task) -> Steps:
+    # Numba takes a second to load, which other methods should not pay.
+    from snd_jax.search.flowsheet.local_search import LocalSearch
+
+    problem, objective, places = task.problem, task.problem.objectives[0], len(task.space.index)
+    if objective.traits.linear:
+        yield from cuts.search(task)
+        return
+    if "visited" not in task.saved:
+        task.saved, task.snapshot = {}, from_the_best_design
+        fullest = best_possible(problem, objective)[None]
+        task.pool.raise_bound(values_of(objective, fullest)[0])
+        task.pool.add(fullest)
+        yield from alongside(task, LocalSearch(task).steps(), _bounds(task))
+    if not task.pool.closed and (places <= BRANCHING_MOST or not len(task.pool.masks)):
+        yield from prove(task, first_only=places > BRANCHING_MOST)
