@@ -51,6 +51,8 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
         with located("sensors"):
             catalogue = read_catalogue_table(base / file_name(data["sensors"]), components)
 
+    given = [f"`{key}`" for key, table in (("flow_unit", plant), ("currency", data)) if key in table]
+    to_given = f" (converting to the config's {' and '.join(given)})" if given else ""
     # A catalogue's prices go before the stream table's, and so does their currency.
     currency = _common_unit(data, "currency", [catalogue, streams])
     reads_flows = (
@@ -60,13 +62,13 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
     flow_unit = _common_unit(plant, "flow_unit", tables) if is_flowsheet else None
     notes: list[str] = []
     if streams is not None:
-        with located("plant.streams"):
+        with located(f"plant.streams{to_given}"):
             notes += _assumed_units(streams, flow_unit, currency)
             streams = streams.converted(flow_unit, currency, components)
         plant["streams"] = streams.rows
         notes += streams.notes
     if catalogue is not None:
-        with located("sensors"):
+        with located(f"sensors{to_given}"):
             notes += _assumed_units(catalogue, flow_unit, currency)
             catalogue = catalogue.converted(flow_unit if reads_flows else None, currency, components)
         data["sensors"] = catalogue.rows
@@ -93,7 +95,7 @@ def _common_unit(table: Data, key: str, files: Sequence[Records | None]) -> str 
     if key not in table and stated:
         table[key] = stated
     given = table.get(key)
-    return (unit_name(given) or given) if isinstance(given, str) else None
+    return (unit_name(str(given)) or str(given)) if isinstance(given, str | int) else None
 
 
 def _assumed_units(file: Records, flow_unit: str | None, currency: str | None) -> list[str]:

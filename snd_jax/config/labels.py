@@ -182,6 +182,9 @@ def _arranged(
         if _only_counts(labels) and not set(wanted or [""]) <= set(labels):
             continue
         if wanted is None or ((may_rename or _are_defaults(wanted)) and _none_match(labels, wanted)):
+            if may_rename and wanted and not _none_match(axes[1 - axis] or (), wanted):
+                found, needed = ("rows", "columns") if axis else ("columns", "rows")
+                raise InputError(f"{listed(wanted, 4)} label its {found}, not its {needed}. Transpose it.")
             if wanted is not None or not quiet:
                 warnings.warn(
                     f"{value.source}: the labels {listed(labels, 4)} are not names of the plant, so its "

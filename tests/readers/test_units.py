@@ -69,9 +69,12 @@ def test_a_flow_is_converted_wherever_its_unit_stands(saved, table, unit, target
         ("Flow (t/h),Density,Unit", "5,900,kg/m3", {"flow": 5}),
         ("Flow (widgets/shift),SD (widgets/shift)", "5,1", {"flow": 5, "sd": 1}),
         ("Cost (k€),Installation cost (EUR)", "6,500", {"cost": 6, "installation_cost": 0.5}),
-        ("Cost (USD),Installation", "$6k,$500", {"cost": 6000, "installation_cost": 500}),
+        ("Cost (USD),Installation ($)", "$6k,$500", {"cost": 6000, "installation_cost": 500}),
         ("Price (EUR)", '"6,000"', {"cost": 6000}),
         ("Price (EUR)", "6.125", {"cost": 6.125}),
+        ("Flow (t/h dry),SD (+/- kg/h)", "5,100", {"flow": 5, "sd": 0.1}),
+        ("Flow (t/h at 95 % load),SD (+/-)", "5,1", {"flow": 5, "sd": 1}),
+        ("Flow,SD,K,Value", "5,1,1.4,$3", {"flow": 5, "sd": 1}),
         ("SD", "0", {"sd": 0}),
     ],
 )
@@ -125,6 +128,13 @@ def test_the_currency_is_kept_with_its_multiple(saved, header, currency):
 def test_units_that_no_factor_relates_are_refused(saved, first, second, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read_streams(saved(f"name,from,to,flow\na,,u,{first}\nb,u,,{second}"))
+
+
+def test_an_unknown_column_of_different_units_gets_a_warning(saved):
+    path = saved("name,from,to,flow,Einheit\na,,u,1,t/h\nb,u,,1000,kg/h")
+    with pytest.warns(InputWarning, match='unit = "Einheit"'):
+        read_streams(path)
+    assert [row["flow"] for row in read_stream_table(path, columns={"unit": "Einheit"}).rows] == [1, 1]
 
 
 def test_a_header_that_contradicts_the_units_column_is_refused(saved):

@@ -225,6 +225,12 @@ def test_stream_numbers_label_a_balance_matrix(tmp_path, text):
     assert checked(tmp_path, {"m": text}, plant=plant).plant.matrix == [[1, -1, -1]]
 
 
+def test_a_balance_matrix_that_lies_on_its_side_is_refused(tmp_path):
+    plant = {"kind": "balances", "matrix": "m.csv", "variables": ["F", "G"]}
+    with pytest.raises(snd.InputError, match="F, G label its rows, not its columns"):
+        checked(tmp_path, {"m": ",U1,U2\nF,1,1\nG,-1,-1"}, plant=plant)
+
+
 def test_bare_numbers_are_a_header_only_above_balances(tmp_path):
     files = {"m": "1,2,3\n1,-1,-1"}
     with pytest.warns(snd.InputWarning, match="read as the numbers of the streams"):

@@ -159,10 +159,18 @@ def currency(text: str) -> str | None:
 
 def unit_name(text: str) -> str:
     """The one spelling of "%", a currency or a flow unit. An unknown ratio is kept, and other text is ""."""
+    text = re.sub(r"\+/-|±|(?<![\w.])[0-9.]+ ?% ?(?=[^\W\d])", "", text).strip()  # "at 80 % load" is no unit
     if re.search(r"%|percent|pct", text, re.IGNORECASE):
         return "%"
-    text = text.strip(" ±")
-    return currency(text) or flow_unit(text) or (text.replace(" ", "") if "/" in text else "")
+    if known := currency(text) or flow_unit(text):
+        return known
+    # "t/h dry", "EUR 2024" and "$/meter" begin with a unit. What follows must not change its size.
+    first, *rest = re.split(r"[\s,;]+", text)
+    if not re.search(r"(?i)000|10\^|\b(k|std|standard|normal|[sn]tp)\b", " ".join(rest)):
+        rate = flow_unit(first) if "/" in first or first.casefold() in _ABBREVIATIONS else None
+        if known := rate or currency(re.sub(r"(?i)/(unit|meter|sensor|each|ea|pc)$", "", first)):
+            return known
+    return text.replace(" ", "") if "/" in text else ""
 
 
 def _multiple(money: str) -> tuple[float, str]:

@@ -9,13 +9,17 @@ from typing import NamedTuple
 from snd_jax.errors import InputError, InputWarning, suggest
 from snd_jax.readers.files.cells import Cell, Grid, Row
 from snd_jax.readers.quantities.numerals import is_numeric
-from snd_jax.readers.quantities.units import currency, flow_unit
+from snd_jax.readers.quantities.units import CURRENCY, currency, flow_unit
 from snd_jax.readers.tables import words
 from snd_jax.readers.tables.headers import BRACKETS, is_header, recognise
 from snd_jax.readers.tables.layouts import ANY_NOISE, PRICES, Layout, Rank, squeezed
 
 # Common headers that are one letter from a known one.
 _NOT_SLIPS = {"note", "notes", "state", "date", "mode", "low", "time", "link", "size", "ready", "heads"}
+# Under a bare "k", other numbers are more likely a meter's K-factor or a ratio of heat capacities.
+_USUAL_FACTOR = re.compile(r"[123]([.,]0[0-9]*)?|1[.,](96|6[45])[0-9]*|2[.,]5[78][0-9]*")
+# A header that is nearly one of these gets a warning, not an error, since most tables do without them.
+_RARE = ("installation_cost", "coverage", "confidence", "reads", "bundle")
 _OF_SPAN = re.compile(r"\b(fs|f\.s|full.?scale|span|range|url)\b", re.IGNORECASE)
 
 
@@ -75,7 +79,9 @@ def columns_of(
         if key not in settled and rank < Rank.POSSIBLE
     }
     for column in unknown:
-        _check_unknown(column, missing, where(column), source, layout)
+        texts = {row.cell(column.position).text for row in rows}
+        rates = {flow_unit(text) for text in texts if "/" in text and len(text) < 20} - {None}
+        _check_unknown(column, missing, where(column), source, layout, len(rates) > 1 and not unit_columns)
     return columns
 
 
@@ -103,7 +109,9 @@ def _cells_fit(key: str, cells: Sequence[Cell], rows: int) -> bool:
     if key == "closed":
         return folded <= words.YES | words.NO
     if key == "coverage":
-        return bool(texts) and all(re.fullmatch(r"[1-3]([.,][0-9]+)?", text) for text in texts)
+        return bool(texts) and all(map(_USUAL_FACTOR.fullmatch, texts))
+    if key == "flow" and re.search(CURRENCY, " ".join(texts)):
+        return False
     return key in ("from", "to", "reads") or 2 * sum(map(is_numeric, cells)) > len(cells)
 
 
@@ -136,18 +144,26 @@ def _described_by(units: Column, cells: Sequence[Cell], columns: dict[str, Colum
     return ([key for key in free if not columns[key].unit] or free)[:1]
 
 
-def _check_unknown(column: Column, missing: dict[str, str], where: str, source: str, layout: Layout) -> None:
+def _check_unknown(
+    column: Column, missing: dict[str, str], where: str, source: str, layout: Layout, has_mixed_units: bool
+) -> None:
     stem = BRACKETS.sub(" ", column.header[:200])
     typed = squeezed(stem)
-    for spelling, key in missing.items():
-        if _is_slip(typed, spelling):
+    slips = [(spelling, key) for spelling, key in missing.items() if _is_slip(typed, spelling)]
+    for spelling, key in slips:
+        if key not in _RARE:
             meant = spelling if key == "spread" else key
             raise InputError(
                 f"{where}: unknown header. Did you mean {meant!r}? Correct it, or rename the column to "
                 "something like 'note' to have it ignored."
             )
     parts = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", stem).casefold())
-    if keys := [missing[part].replace("spread", "percent") for part in parts if part in missing]:
+    keys = [key for _, key in slips] + [
+        missing[part].replace("spread", "percent") for part in parts if part in missing
+    ]
+    if not keys and has_mixed_units and layout.has_streams:
+        keys = ["unit"]
+    if keys:
         setting = f', or set columns = {{ {keys[0]} = "{column.header}" }} under [plant]'
         warnings.warn(
             f"{source}: {where} is ignored. If it holds {keys[0]!r}, give it that header"

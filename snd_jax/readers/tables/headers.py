@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from snd_jax.readers.files.cells import Row
 from snd_jax.readers.quantities.coverage import split_coverage
-from snd_jax.readers.quantities.units import unit_name
-from snd_jax.readers.tables.layouts import ANY_NOISE, FRACTION, Layout, Rank, squeezed
+from snd_jax.readers.quantities.units import currency, flow_unit, unit_name
+from snd_jax.readers.tables.layouts import ANY_NOISE, FRACTION, PRICES, Layout, Rank, squeezed
 
 MOST_HEADERS = 300  # cells of a row that are looked at to tell whether it is the header
 # What a component's figure is divided by to give a fraction.
@@ -40,7 +40,13 @@ def recognise(header: str, layout: Layout) -> Heading | None:
     if chosen in layout.components:
         return Heading(f"{FRACTION}{chosen}", _fraction_unit(text), Rank.CHOSEN)
 
-    coverage, text = split_coverage(text)
+    coverage, rest = split_coverage(text)
+    if coverage and (found := _heading(rest, layout, chosen, coverage)) and found.key in ANY_NOISE:
+        return found
+    return _heading(text, layout, chosen, None)
+
+
+def _heading(text: str, layout: Layout, chosen: str | None, coverage: float | None) -> Heading | None:
     # A variance's unit is kept as the unit that it is the square of.
     text = _SQUARED.sub(lambda found: found[1] or f"{found[2]}/{found[3]}", text).replace("m6/h2", "m3/h")
     stem, unit = _stem_and_unit(text, layout, chosen is not None)
@@ -52,7 +58,12 @@ def recognise(header: str, layout: Layout) -> Heading | None:
         key, rank = "spread", Rank.SURE
     else:
         return None
-    if coverage and key not in ANY_NOISE:
+    # Alone, "Installation" may be a year, and "Value" may be money.
+    if (
+        chosen is None
+        and stem in ("installation", "value", "amount")
+        and bool(currency(unit)) != (key in PRICES)
+    ):
         return None
     if key in ("sd", "spread") and unit == "%":
         key = "percent"
@@ -95,7 +106,7 @@ def _is_only_unit(text: str) -> bool:
     """Whether the end of a header holds a unit and no further words, as "split %" does."""
     if unit_name(text) == "%":
         return squeezed(text) in ("", "percent", "pct", "ofreading", "ofrate", "offlow")
-    return " " not in text or unit_name(text) != text.replace(" ", "")
+    return " " not in text or bool(currency(text) or flow_unit(text))
 
 
 def component_in(header: str, components: tuple[str, ...]) -> str | None:

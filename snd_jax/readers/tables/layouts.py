@@ -54,7 +54,8 @@ class Layout:
 
 _SHARED = {
     "cost": "cost, costs, price, sensor cost, meter cost, instrument cost, unit cost, unit price, "
-    "purchase cost, capital cost, capex, meter price??, purchase price??, equipment cost??",
+    "purchase cost, capital cost, capex, meter price??, purchase price??, equipment cost??, "
+    "installed cost??",
     "installation_cost": "installation cost, installation costs, installation price, install cost, "
     "cost of installation, installation??, fitting cost??, mounting cost??",
     "percent": "percent, percentage, pct, sd percent, percent sd",
@@ -65,7 +66,8 @@ _SHARED = {
     "relative uncertainty??, measurement uncertainty??, meter accuracy??",
     "coverage": "coverage factor, coverage??, k??",
     "confidence": "confidence level, confidence??",
-    "unit": "unit??, units??, uom??, unit of measure??, flow unit??, flow units??, sd unit??, currency??",
+    "unit": "unit??, units??, uom??, unit of measure??, flow unit??, flow units??, sd unit??, currency??, "
+    "flow uom??, eng units??, engineering units??, unit of measurement??",
 }
 STREAMS = Layout(
     "stream table",
@@ -82,7 +84,8 @@ STREAMS = Layout(
         **_SHARED,
         "installed": "installed, existing, already installed, measured, metered, flowmeter??, meter??, "
         "has meter??, existing meter??, installed meter??, meter installed??, instrumented??, meter tag??, "
-        "instrument tag??, sensor tag??, instrument??, sensor??",
+        "instrument tag??, sensor tag??, instrument??, sensor??, existing flowmeter??, "
+        "flowmeter installed??",
         "status": "status??, state??",
         "closed": "closed??",
     },
