@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from snd_jax.criteria.base import Masks, Values
@@ -22,8 +23,8 @@ SHORT = 2.0**400
 HUGE = 2.0**330
 # An exact reading that is off has an infinite gradient. This multiple of the value stands for it.
 STEEPEST = 1e12
-# The numbers that a chunk of a very large network may take on a CPU.
-MOST_NUMBERS = 2**24
+# The numbers that a chunk of a very large network may take on a CPU. More are mapped afresh in each call.
+MOST_NUMBERS = 2**22
 
 ByStream = Float[Any, "streams batch"]
 
@@ -102,8 +103,24 @@ def rounded(variances: ByStream) -> ByStream:
     return xp.where(variances > HUGE, math.inf, xp.where(variances < 1 / HUGE, 0, variances))
 
 
+@jax.custom_jvp
 def log_product(factors: Float[Array, "k batch"]) -> Float[Array, "2 batch"]:
-    """The logarithm of a product without its factors of SHORT, and how many of those it has."""
-    is_short = factors > HUGE
-    logs = log(jnp.where(is_short, factors / SHORT, factors))
-    return jnp.stack([logs.sum(axis=0), is_short.sum(axis=0, dtype=factors.dtype)])
+    """The logarithm of a product of positive numbers without its factors of SHORT, and how many those are.
+
+    Exponents are added and mantissas multiplied, which is exact to round-off and takes few logarithms.
+    """
+    bits = lax.bitcast_convert_type(factors, jnp.int64)
+    mantissas = lax.bitcast_convert_type(bits & (2**52 - 1) | 1023 << 52, jnp.float64)
+    groups = jnp.pad(mantissas, ((0, -len(bits) % 32), (0, 0)), constant_values=1).reshape(
+        -1, 32, bits.shape[1]
+    )
+    # One sum of integers carries both the count, in its upper half, and the biased exponents.
+    total = ((bits >> 52) + jnp.where(factors > HUGE, 2**32 - int(math.log2(SHORT)), 0)).sum(axis=0)
+    exponent = (total & (2**32 - 1)) - 1023 * len(bits)
+    logarithm = log(groups.prod(axis=1)).sum(axis=0) + exponent.astype(factors.dtype) * math.log(2)
+    return jnp.stack([logarithm, (total >> 32).astype(factors.dtype)])
+
+
+log_product.defjvps(
+    lambda tangent, _, factors: jnp.pad((tangent / factors).sum(axis=0)[None], ((0, 1), (0, 0)))
+)
