@@ -119,7 +119,8 @@ class Flowsheet(LinearPlant):
                 f"This needs the flowsheet as a dense matrix, which is limited to {MOST_PLACES:,} streams, "
                 f"and it has {len(self.places):,}. The criteria `a`, `d`, `g`, `kld`, `precision`, "
                 "`residual_precision`, `detectability` and `resilience` can do without, if the noise is "
-                "independent. Use one of those, or design a section at a time."
+                "independent; of those, only `a`, `g` and the two precisions take an sd of 0. Use one of "
+                "them, or design a section at a time."
             )
 
     def dynamics(self) -> StateSpace:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from snd_jax import arrays
 from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError
 from snd_jax.plants.base import positions
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.graph import StreamGraph
 from snd_jax.plants.linear import LinearPlant
+from snd_jax.plants.rounding import warn_of_difference_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +102,8 @@ def dense_arguments(
     if model is None:
         if names:
             raise InputError("`of` can hold names only if `rows` is a plant. With a matrix, give its rows.")
+        if not arrays.is_traced(rows):
+            warn_of_difference_noise(arrays.matrix("rows", rows))
         return {"rows": rows, "variance": variance, **options}
     arguments = model.arguments(names, independent=independent)
     given = {key: value for key, value in options.items() if value is not None}

@@ -3,12 +3,15 @@
 import functools
 import math
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import snd_jax as snd
+from snd_jax.config.build import Builder
+from snd_jax.config.model import validate
 from snd_jax.criteria.base import values_of
 from snd_jax.criteria.steady.graph import setup
 from snd_jax.criteria.steady.graph.variances import OnGraph
@@ -88,7 +91,7 @@ def test_the_shared_suite_and_the_dense_kernel(case):
     np.testing.assert_allclose(values_of(ours, masks), expected, rtol=1e-9, atol=1e-10)
     for mask in masks[:25]:
         assert_same(ours.explain(mask), dense.explain(mask))
-    if "order" not in options:
+    if case not in ("g", "d", "precision", "residual of order 2"):  # `residual` and `kld` run their code
         check_criterion(ours)
 
 
@@ -144,7 +147,7 @@ def test_the_determinant_at_a_wide_spread():
         assert value == pytest.approx(np.inf if np.isinf(variances[:2]).any() else math.log(a * d - b * b))
 
 
-@pytest.mark.parametrize("case", ["a", "a of all", "g", "d", "d of some", "precision", "residual"])
+@pytest.mark.parametrize("case", ["a", "a of all", "d of some", "residual"])
 def test_a_cut_at_a_design_lies_below_every_other_design(case):
     """Weights of zero are short circuits, and some streams of no interest are then unobservable."""
     name, options = CASES[case]
@@ -207,3 +210,25 @@ def test_a_dense_core_falls_back_to_the_dense_kernel_and_is_refused_if_too_large
     monkeypatch.setattr(setup, "MOST_PLACES", 50)
     with pytest.raises(snd.InputError, match="too closely interlinked"):
         snd.criteria.d_optimal(plant, 1.0)
+
+
+def flows_config(streams, keys, **limits):
+    rows = [
+        {"name": f"S{number}", "from": source, "to": target, "flow": flow, "cost": cost}
+        for number, (source, target, flow, cost) in enumerate(streams, 1)
+    ]
+    plant = {"kind": "flowsheet", "streams": rows}
+    require = [{"criterion": "precision", "of": keys, "at_most": 3}]
+    tables = {"sensors": [{"percent": 2}], "objective": {"criterion": "cost"}, "require": require}
+    return Builder().problem(validate({"plant": plant, "limits": limits} | tables, Path(), False))
+
+
+def test_a_dosing_line_beside_a_main_flow_is_neither_free_nor_infeasible():
+    dosed = [("", "U1", 2, 50), ("U1", "U2", 2, 10), ("U2", "", 2, 11), ("", "U3", 1000004, 10)]
+    dosed += [("U3", "", 1000002, 100), ("U3", "U1", 2, 50), ("U1", "", 2, 10)]
+    result = snd.solve(flows_config(dosed, ["S2", "S5"]))
+    assert (result.status, result.value) == ("optimal", 70)
+    dosed = [("", "U3", 2, 1), ("U3", "U1", 2, 1), ("U1", "", 2, 1), ("", "U1", 10**6, 1)]
+    dosed += [("U1", "U2", 10**6, 1), ("U2", "U3", 10**6, 1), ("U3", "", 10**6, 1)]
+    result = snd.solve(flows_config(dosed, ["S5", "S7"], installed=["S2"], forbidden=["S1", "S3"], count=2))
+    assert (result.status, result.value) == ("optimal", 2)

@@ -5,6 +5,7 @@ The operations are data, so one short loop is compiled however deep the eliminat
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -31,6 +32,7 @@ class Program:
         """The numbers that one design needs in memory."""
         return self.start + self.operands.size // 4
 
+    @jax.jit
     def __call__(self, inputs: Float[Array, "inputs batch"]) -> Float[Array, "outputs batch"]:
         width, batch = self.operands.shape[2], inputs.shape[1]
         constants = jnp.broadcast_to(np.array(CONSTANTS, inputs.dtype)[:, None], (len(CONSTANTS), batch))

@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
@@ -92,8 +91,7 @@ def meters_of(
     if model is None or (graph := model.graph) is None:
         return None
     given = {key for key, value in options.items() if value is not None} - {"dtype", "of" if names else ""}
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([variance, *more]))
-    if given or traced or (variance is None and model.covariance is not None):
+    if given or arrays.is_traced(variance, *more) or (variance is None and model.covariance is not None):
         return None
     places = model.plant.places
     keys = positions("of", model.of_interest(names, independent=independent), places)
