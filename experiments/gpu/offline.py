@@ -69,6 +69,15 @@ def _card() -> jax.sharding.Sharding:
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
 
 
+def why_unavailable() -> str | None:
+    """What is missing, if JAX cannot compile for CUDA here."""
+    try:
+        _card()
+    except (RuntimeError, NotImplementedError) as error:
+        return f"JAX's CUDA plugin is needed; docs/gpus-and-clusters.md says how to install it ({error})"
+    return None
+
+
 def _named_card() -> contextlib.AbstractContextManager[Any]:
     """From JAX 0.11 on, Pallas asks which card it compiles for."""
     if jax.__version_info__ < (0, 11):

@@ -1,6 +1,7 @@
 """Run searches on the CPU with the chunks of a GPU, and count the rows that are computed and wanted."""
 
 import contextlib
+import os
 import threading
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
@@ -10,7 +11,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from snd_jax.execution import chunks, compiler, lanes
+from snd_jax.execution import chunks, compiler, lanes, trials
 from snd_jax.search.enumeration import scan
 from snd_jax.search.heuristics import evolution
 
@@ -31,9 +32,15 @@ def gpu_sizes() -> Iterator[None]:
     compiler.jit(abs)  # settles the compiler's options for the device that is really there
     compiler.jit.cache_clear()
     card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": MEMORY})
+    real = jax.local_devices
+
+    def local_devices(**asked: Any) -> list[Any]:
+        return real(**asked) if asked else [card]  # JAX itself names a back end
+
     with (
-        mock.patch.multiple(jax, default_backend=lambda: "gpu", local_devices=lambda: [card]),
+        mock.patch.multiple(jax, default_backend=lambda: "gpu", local_devices=local_devices),
         mock.patch.object(lanes, "_programs", {}),
+        mock.patch.dict(os.environ, {trials.SWITCH: "1"}),  # the fused kernel needs a real card
     ):
         try:
             yield

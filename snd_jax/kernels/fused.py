@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
 from snd_jax.kernels.dense.cholesky import growth_limit
 
@@ -38,10 +38,17 @@ def _total(terms: Iterable[Array]) -> Array:
 
 @dataclass(frozen=True)
 class Triangle:
-    """The trailing block L of the factor, where S = L Lᵀ. Column k holds rows k and below."""
+    """The trailing block L of the factor, where S = L Lᵀ. Column k holds rows k and below.
+
+    `regular`, `growth` and `complete` are as on `cholesky.Unrolled`.
+    """
 
     columns: list[list[Vector]]
     reciprocals: list[Vector]  # of the diagonal
+    regular: Bool[Array, " block"]
+    growth: Vector
+    complete: Bool[Array, " block"]
+    chosen: Vector  # the number of candidates with a positive weight
 
     def log_det(self) -> Vector:
         """log det S, with one logarithm for each group of pivots whose product cannot overflow."""
@@ -81,41 +88,44 @@ def _loop(count: int, step: Callable[[Array, Any], Any], start: Any) -> Any:
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, start)
 
 
-def _summed(masks: Ref, packed: Ref, prior: Ref | None) -> list[Vector]:
-    """The packed entries of F = prior + Σ maskᵢ packedᵢ."""
+def _summed(masks: Ref, packed: Ref, prior: Ref | None) -> tuple[list[Vector], Vector]:
+    """The packed entries of F = prior + Σ maskᵢ packedᵢ, and the number of its terms."""
 
-    def add(candidate: Array, entries: list[Vector]) -> list[Vector]:
+    def add(candidate: Array, sums: tuple[list[Vector], Vector]) -> tuple[list[Vector], Vector]:
         weight = masks[:, candidate].astype(packed.dtype)
-        return [entry + weight * packed[index, candidate] for index, entry in enumerate(entries)]
+        entries = [entry + weight * packed[index, candidate] for index, entry in enumerate(sums[0])]
+        return entries, sums[1] + (weight > 0).astype(packed.dtype)
 
     zero = jnp.zeros(BLOCK, packed.dtype)
     start = [zero if prior is None else zero + prior[index] for index in range(packed.shape[0])]
-    return _loop(packed.shape[1], add, start)
+    return _loop(packed.shape[1], add, (start, zero))
 
 
-def _factored(entries: list[Vector], size: int, skip: int) -> tuple[Triangle, Array]:
-    """Left-looking Cholesky, and whether the trailing block is regular."""
-    limit = growth_limit(entries[0].dtype)
+def _factored(entries: list[Vector], chosen: Vector, size: int, skip: int) -> Triangle:
+    """Left-looking Cholesky, with its condition estimate."""
+    limit = growth_limit(chosen.dtype)
     columns, reciprocals, probe = list[list[Vector]](), list[Vector](), list[Vector]()
-    regular = jnp.ones(BLOCK, bool)
+    complete, leading, trailing = jnp.ones(BLOCK, bool), jnp.zeros_like(chosen), jnp.zeros_like(chosen)
     for k in range(size):
         column, entries = entries[: size - k], entries[size - k :]
-        scale, pull = jnp.sqrt(column[0]), jnp.zeros_like(column[0])
+        scale, pull = jnp.sqrt(column[0]), jnp.zeros_like(chosen)
         for j in range(k):
             above = columns[j][k - j :]
             column = [entry - other * above[0] for entry, other in zip(column, above, strict=True)]
             pull = pull + above[0] * probe[j]
         reciprocal = 1 / jnp.sqrt(column[0])
         growth = -(pull + jnp.where(pull < 0, -scale, scale)) * reciprocal
-        independent = jnp.abs(growth) < limit
         if k < skip:
+            independent = jnp.abs(growth) < limit  # false for the NaN of a negative or zero pivot
             reciprocal, growth = jnp.where(independent, reciprocal, 0), jnp.where(independent, growth, 0)
+            leading, complete = jnp.maximum(leading, jnp.abs(growth)), complete & independent
         else:
-            regular &= independent
+            trailing += growth * growth
         columns.append([entry * reciprocal for entry in column])
         reciprocals.append(reciprocal)
         probe.append(growth)
-    return Triangle(columns[skip:], reciprocals[skip:]), regular
+    regular, growth = trailing < limit**2, jnp.maximum(leading, jnp.sqrt(trailing))
+    return Triangle(columns[skip:], reciprocals[skip:], regular, growth, complete & regular, chosen)
 
 
 def _launch(kernel: Callable[..., None], masks: Array, shared: Any, dtype: Any, interpret: bool) -> Array:
@@ -151,14 +161,13 @@ def factor_and_reduce(
     skip: int,
     interpret: bool = False,
 ) -> Float[Array, " batch"]:
-    """`reduce(triangle, *operands)` for each mask, and +inf where the trailing block is singular.
+    """`reduce(triangle, *operands)` for each mask.
 
     `interpret` runs the same kernel as ordinary JAX operations, on any device.
     """
 
     def fused_cholesky(block: Ref, shared: tuple[Ref, Ref | None, Sequence[Ref]], values: Ref) -> None:
-        triangle, regular = _factored(_summed(block, *shared[:2]), size, skip)
-        values[...] = jnp.where(regular, reduce(triangle, *shared[2]), jnp.inf)
+        values[...] = reduce(_factored(*_summed(block, *shared[:2]), size, skip), *shared[2])
 
-    padded = jnp.pad(masks, ((0, -len(masks) % BLOCK), (0, 0)))
+    padded = jnp.pad(masks, ((0, -len(masks) % BLOCK), (0, 0))) if len(masks) % BLOCK else masks
     return _launch(fused_cholesky, padded, (packed, prior, operands), packed.dtype, interpret)[: len(masks)]

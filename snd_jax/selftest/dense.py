@@ -1,16 +1,23 @@
 """Checks of the dense steady-state kernels."""
 
+import dataclasses
 import functools
+import os
+from typing import Any
 
+import jax
 import numpy as np
 from numpy.random import Generator
 
 from snd_jax import criteria
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion
+from snd_jax.criteria.steady import fused
+from snd_jax.execution import trials
+from snd_jax.execution.chunks import on_cpu
 from snd_jax.execution.lanes import map_rows
 from snd_jax.selftest.plain import MEASURES, divergence_from, gains, measured
-from snd_jax.selftest.runner import DISTINCT, Case, check, scoring
+from snd_jax.selftest.runner import DISTINCT, Case, UnavailableError, check, random_masks, scoring
 
 CANDIDATES, UNKNOWNS = 12, 5
 
@@ -34,6 +41,25 @@ def _divergence(rng: Generator) -> Case:
     rows = small_rows(rng)
     measure = divergence_from(np.linalg.inv(rows.T @ rows))
     return scoring(rng, criteria.kld(rows, 1.0), measured(measure, rows))
+
+
+@check("fused kernel")
+def _fused(rng: Generator) -> Case:
+    """By name, since the other checks would pass on the plain form. A CPU interprets it."""
+    rows = small_rows(rng)
+    criterion: Any = criteria.a_optimal(rows, 1.0)
+    form, masks = fused.fused_form(criterion.information, criterion.measure), random_masks(rng, CANDIDATES)
+    assert form is not None
+    if os.environ.get(trials.SWITCH):
+        raise UnavailableError(f"{trials.SWITCH} is set.")
+    kernel = functools.partial(
+        fused.fused_values, dataclasses.replace(form, flags_doubts=False), interpret=on_cpu()
+    )
+    try:
+        compiled = jax.jit(kernel).lower(masks).compile()
+    except Exception as error:  # a back end that is missing or broken can raise anything
+        raise UnavailableError(f"it {trials.cause_of(error)}, so the plain form is used.") from None
+    return Case(lambda: compiled(masks), list(map(measured(np.trace, rows), masks)), DISTINCT)
 
 
 @check("variables of interest")

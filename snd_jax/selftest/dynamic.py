@@ -48,6 +48,22 @@ def _steady(rng: Generator) -> Case:
     return scoring(rng, criteria.kalman(A, C, Q, 1.0), plain)
 
 
+@check("Kalman with an exact reading")
+def _exact_reading(rng: Generator) -> Case:
+    (A, C, Q), variances = _plant(rng, 0.7), np.arange(CANDIDATES, dtype=float)
+
+    def plain(mask: Bools) -> float:
+        covariance, rows = Q, C[mask]
+        for _ in range(60):
+            predicted = A @ covariance @ A.T + Q
+            seen = rows @ predicted
+            covariance = predicted - seen.T @ np.linalg.solve(seen @ rows.T + np.diag(variances[mask]), seen)
+            covariance = (covariance + covariance.T) / 2
+        return np.trace(covariance)
+
+    return scoring(rng, criteria.kalman(A, C, Q, variances), plain, batch=DISTINCT)
+
+
 @check("Kalman over a horizon")
 def _horizon(rng: Generator) -> Case:
     A, C, Q = _plant(rng, 0.9)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
-from snd_jax.criteria.steady import preparation
+from snd_jax.criteria.steady import fused, preparation
 from snd_jax.criteria.steady.coordinates import design
 from snd_jax.criteria.steady.information import Flags, Information
 from snd_jax.criteria.steady.least_squares import LeastSquares
@@ -57,8 +57,14 @@ class Covariance(Criterion):
 
     def _fast(self, masks: Masks) -> tuple[Values, Flags]:
         """The values by the fast pass, and which of them are doubtful."""
+        if fused.is_usable(self.information, self.measure, masks):
+            values = fused.traced_values(self.information, self.measure, masks)
+            return values, jnp.isnan(values)
         factor = self.information.factor(masks)
         return self._values(factor), self.information.doubts(masks, factor)
+
+    def staged(self, masks: Floats | Bools) -> Floats | None:
+        return fused.staged(self, self.information, self.measure, masks)
 
     def score(self, masks: Masks) -> Values:
         information = self.information
