@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from snd_jax.arrays import Floats
+from snd_jax.execution import trials
 from snd_jax.problem import Front, Result, Status, tolerance
 from snd_jax.search import pareto
 from snd_jax.search.pool import MOST_TIES, RUNNERS_UP, SolutionPool
@@ -67,6 +68,7 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
     value = float(pool.values[winner, 0]) if found else np.inf
     bound = value if proved else min(pool.bound, value)
 
+    notes += [note for note in trials.notes() if note not in notes]
     if stopped:
         notes.append(_STOPPED[stopped])
     notes += doubts

@@ -14,6 +14,7 @@ import numpy as np
 
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion
+from snd_jax.execution import trials
 from snd_jax.execution.cluster import Cluster
 from snd_jax.kernels.pytree import on_device
 from snd_jax.problem import Problem
@@ -74,8 +75,9 @@ class Task:
         assert self.cluster is not None
         fresh = {"evaluated": 0, "bound": -np.inf}
         jobs = ((self.settings, self.pool.state() | fresh, work, piece) for piece in pieces)
-        for state, rest in self.cluster.stream(_remotely, self.problem, jobs):
+        for state, notes, rest in self.cluster.stream(_remotely, self.problem, jobs):
             self.pool.absorb(state)
+            self.notes += [note for note in notes if note not in self.notes]
             yield rest
 
     def delegate(self, work: Callable[["Task", Any], Any], pieces: Iterable[Any]) -> list[Any]:
@@ -85,12 +87,12 @@ class Task:
 
 def _remotely(
     problem: Problem, job: tuple[Settings, State, Callable[[Task, Any], Any], Any]
-) -> tuple[State, Any]:
+) -> tuple[State, list[str], Any]:
     settings, known, work, piece = job
     task = Task(problem, settings)
     task.pool.absorb(known)
     rest = work(task, piece)
-    return task.pool.state() | {"bound": -np.inf}, rest
+    return task.pool.state() | {"bound": -np.inf}, trials.notes(), rest
 
 
 def single_objective(problem: Problem) -> str | None:
