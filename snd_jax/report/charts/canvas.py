@@ -144,7 +144,7 @@ def figure(panels: Sequence[Panel]) -> Figure:
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows = math.ceil(len(panels) / columns)
     whole = blank() if len(panels) == 1 else blank(2.7 * rows + 0.4, 11)
-    artists = {}
+    artists: dict[str, Any] = {}
     for position, panel in enumerate(panels, 1):
         artists |= {name: artist for artist, name in draw(whole.add_subplot(rows, columns, position), panel)}
     entries = [(artist, name) for name, artist in artists.items()]

@@ -53,10 +53,10 @@ def neighbourhoods(decision: Decision, wanted: Sequence[str]) -> Iterator[Neighb
     streams, outside = decision.streams, {None, "", *decision.plant.get("surroundings", ())}
 
     def ends(name: str) -> list[str]:
-        return [unit for end in ("from", "to") if (unit := streams[name].get(end)) not in outside]
+        return [streams[name][end] for end in ("from", "to") if streams[name].get(end) not in outside]
 
     waiting = dict.fromkeys(name for name in wanted if name in streams)
-    attached = defaultdict[tuple[str, str], list[str]](list)
+    attached = defaultdict[tuple[str | None, str], list[str]](list)
     for name in sorted(streams, key=lambda name: name not in waiting):
         for end in ("from", "to"):
             attached[streams[name].get(end), end].append(name)
