@@ -54,7 +54,7 @@ def started(folder, name, **options):
 )
 def test_the_sample_configs_give_their_known_answers(name, chosen, value):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The streams' `cost` is not used")
+        warnings.filterwarnings("ignore", "The streams' `cost` is not used|.* noise of finite differences")
         problem = snd.load_problem(FILES / f"{name}.toml")
     result = snd.solve(problem, "enumerate")
     assert result.value == pytest.approx(value, abs=1e-6)
