@@ -20,7 +20,7 @@ MAY_DIFFER = ("plant", "sensors", "objective", "require")
 
 def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML nests `plant.streams` unless it is quoted. A quoted path keeps a table as its value."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         is_nested = isinstance(value, dict) and "." not in key
         flat |= _flattened(value, f"{prefix}{key}.") if is_nested else {prefix + key: value}

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
@@ -20,7 +21,7 @@ class Bundled(Criterion):
     """The readings' mask is a linear map of the candidates', so convexity and monotonicity carry over."""
 
     readings: Criterion
-    owners: Int[Leaf, " readings"]
+    owners: Int[Leaf, " readings"]  # the candidate of each, or n for a reading that is never taken
     candidates: int = static()
 
     @property
@@ -34,27 +35,28 @@ class Bundled(Criterion):
     def chunk(self, batch: int) -> int:
         return self.readings.chunk(batch)
 
+    def _taken(self, masks: Any, xp: Any = np) -> Any:
+        """The masks over the readings."""
+        padded = xp.pad(masks, [(0, 0)] * (masks.ndim - 1) + [(0, 1)])
+        return xp.take(padded, xp.asarray(self.owners), axis=-1)
+
     def score(self, masks: Masks) -> Values:
-        return score_chunk(self.readings, masks[:, self.owners])
+        return score_chunk(self.readings, self._taken(masks, jnp))
 
     def _summed(self, figures: Float[Array, "*batch readings"]) -> Float[Array, "*batch n"]:
         return jax.ops.segment_sum(figures.T, self.owners, self.size).T
 
     def gradient(self, weights: Masks) -> tuple[Values, Masks]:
-        values, gradients = self.readings.gradient(weights[:, self.owners])
+        values, gradients = self.readings.gradient(self._taken(weights, jnp))
         return values, self._summed(gradients)
 
     def cut(self, weights: Masks) -> tuple[Values, Masks]:
-        values, gradients = self.readings.cut(weights[:, self.owners])
+        values, gradients = self.readings.cut(self._taken(weights, jnp))
         return values, self._summed(gradients)
 
     def linear_part(self) -> Float[Array, " n"] | None:
         prices = self.readings.linear_part()
         return None if prices is None else self._summed(prices)
-
-    def _taken(self, masks: Any) -> Any:
-        """The readings that NumPy masks take."""
-        return np.ascontiguousarray(masks[..., np.asarray(self.owners)])
 
     def staged(self, masks: Floats | Bools) -> Floats | None:
         return self.readings.staged(self._taken(masks)) if self.traits.sampled else None
@@ -85,6 +87,7 @@ class Bundled(Criterion):
             return None
         owners = np.asarray(self.owners)
         single = np.bincount(owners, minlength=self.size)[owners] == 1
+        single &= owners < self.size
         labels, merits = found[0].max() + 1 + np.arange(self.size), np.ones(self.size)
         labels[owners[single]], merits[owners[single]] = found[0][single], found[1][single]
         return np.unique(labels, return_inverse=True)[1], merits

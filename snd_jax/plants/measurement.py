@@ -57,7 +57,7 @@ class MeasurementModel:
 
 def model_of(network: Network) -> MeasurementModel:
     """The measurement model of a config's candidates."""
-    plant = network.plant_of(LinearPlant, "`flowsheet`, `balances` or `measurements`")
+    plant = network.plant_of(LinearPlant, "`flowsheet`, `balances`, `measurements` or `equations`")
     names = tuple(network.label(index) for index in range(len(network.candidates)))
     return MeasurementModel(plant, network.at, network.variances, names, network.covariance)
 

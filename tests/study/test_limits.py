@@ -136,6 +136,31 @@ def test_a_bundle_is_paid_for_and_counted_once_and_may_have_correlated_readings(
     assert (problem.model.parse("S1:skid") == mask).all()
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_residual_precision_loses_a_bundle_as_a_whole(order):
+    def sd_of_s1(design):
+        read = np.array(
+            [[0, 0, 0], *(np.divide(ROWS[at], sd) for name in design for at, sd in OFFER[name][1].items())]
+        )
+        gains = np.linalg.pinv(read, rcond=1e-10)[0]
+        return np.linalg.norm(gains) if np.allclose(gains @ read, ROWS["S1"]) else np.inf
+
+    objective = {"criterion": "residual_precision", "of": ["S1"], "percent": False, "order": order}
+    criterion = Builder().problem(config(objective=objective)).objectives[0]
+    masks = np.array(list(itertools.product([False, True], repeat=len(OFFER))))
+    designs = [list(itertools.compress(OFFER, mask)) for mask in masks]
+    expected = [
+        max(map(sd_of_s1, itertools.combinations(design, max(len(design) - order, 0)))) for design in designs
+    ]
+    np.testing.assert_allclose(criterion(masks), expected, 1e-8)
+    if order == 1:
+        # With S2, S4 and the skid there are two ways to S1, and both need the skid.
+        for design in (["S2", "skid", "S4:orifice"], ["S1:orifice", "S2", "skid"]):
+            figure = criterion.explain(np.isin(list(OFFER), design))["variables"][0]["residual_precision"]
+            assert figure == pytest.approx(expected[designs.index(design)])
+        assert expected[designs.index(["S2", "skid", "S4:orifice"])] == np.inf
+
+
 def test_forbidding_any_place_of_a_bundle_forbids_it():
     network = Builder().network(config({"forbidden": ["S5"]}))
     assert [network.label(index) for index in np.flatnonzero(network.forbidden)] == ["skid", "S5"]

@@ -1,6 +1,6 @@
 """The criteria of docs/gross-errors.md: the classical requirements, `accuracy` and the losses."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -66,6 +66,8 @@ class PrecisionTable(KeyTable):
 class ResidualPrecisionTable(KeyTable):
     """The precision that is left after the worst loss of `order` sensors."""
 
+    takes_bundles: ClassVar[bool] = True  # a bundle is lost as a whole
+
     criterion: Literal["residual_precision"]
     percent: bool = True
     """Figures are in percent of the nominal value; `false` gives them in each variable's unit."""
@@ -73,10 +75,17 @@ class ResidualPrecisionTable(KeyTable):
     """The number of sensors that may be lost at once."""
 
     def build(self, network: Network) -> "Criterion":
-        arguments = self.arguments(network, "order")
-        from snd_jax.criteria import residual_precision
+        arguments = self.arguments(network.readings)
+        from snd_jax.criteria import precision, residual_precision
 
-        return residual_precision(**arguments)
+        def of_readings(order: int) -> "Criterion":
+            return residual_precision(**arguments, order=order) if order else precision(**arguments)
+
+        if network.readings is network:
+            return of_readings(self.order)
+        from snd_jax.criteria.gross_errors.lost_bundles import after_losing_bundles
+
+        return after_losing_bundles(of_readings, network.owners, self.order)
 
 
 @register

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,7 @@ def component_balances(
                 f"The balances close only if {names[index]} goes from {given[index]:g} to "
                 f"{plant.nominal[index]:.3g}. Check the flows and the fractions around that stream."
             )
-    fields = vars(plant) | {"nominal": np.where(np.isnan(given), np.nan, plant.nominal)}
+    fields: dict[str, Any] = vars(plant) | {"nominal": np.where(np.isnan(given), np.nan, plant.nominal)}
     return ComponentPlant(**fields, flowsheet=flowsheet, components=components)
 
 

@@ -55,7 +55,7 @@ def linearise(
     """
     check_size(len(variables), len(equations))
     values, jacobian = residuals(given)
-    for row in np.flatnonzero(~_defined(values, jacobian)):
+    for row in np.flatnonzero(~_defined(values, jacobian)).tolist():
         raise InputError(
             f"{equations[row]} has no finite value or derivative at the nominal values. Look for a division "
             "by 0, an overflow, or the root or logarithm of a number that is not positive."
@@ -85,7 +85,7 @@ def linearise(
         (terms < 4 * ROUND_OFF * terms.max(axis=1, keepdims=True)) & (scale > 0), 0.0, jacobian
     )
     notes = _how_far(variables, given, nominal, scale)
-    if flat := [equations[row] for row in np.flatnonzero(~jacobian.any(axis=1))]:
+    if flat := [equations[row] for row in np.flatnonzero(~jacobian.any(axis=1)).tolist()]:
         notes += (f"No variable affects {listed(flat, 5)} at the nominal values, so it constrains nothing.",)
     basis, free = null_space(jacobian)
     if not free:
