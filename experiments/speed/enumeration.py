@@ -61,16 +61,16 @@ def run() -> Iterator[Comparison]:
         assert np.isclose(values[0], result.value, rtol=1e-9)
         assert values[0] <= values[1:].min()
 
-        each = min(best_time(partial(stacked_numpy, name, rows, masks, n), 3) for n in (256, 4096)) / len(
-            masks
-        )
+        per_design = min(
+            best_time(partial(stacked_numpy, name, rows, masks, n), 3) for n in (256, 4096)
+        ) / len(masks)
         seconds = best_time(solve)
         note = (
             f"{seconds / result.evaluated * 1e9:.1f} ns each for {result.evaluated:,} designs; first call "
             f"{first:.1f} s; the peer is scaled up from {len(masks):,} designs"
         )
         task = f"enumerate `{name}`, 24 × 13"
-        yield Comparison(task, seconds, each * result.evaluated, "stacked NumPy", target, note)
+        yield Comparison(task, seconds, per_design * result.evaluated, "stacked NumPy", target, note)
 
     if sys.platform == "linux" and jax.default_backend() == "cpu":
         peaks = {}

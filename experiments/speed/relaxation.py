@@ -44,7 +44,7 @@ def compare(candidates: int, unknowns: int, count: int) -> Iterator[Comparison]:
     optimum, weights = relaxed_by_cvxpy(rows, count)
     peer = best_time(lambda: relaxed_by_cvxpy(rows, count), repeats=2)
     first, *results = (snd.solve(problem, "relax") for _ in range(4))
-    reached = min(own.history[own.history[:, 2] >= optimum - CLOSE, 0].min(initial=np.inf) for own in results)
+    reached = min(run.history[run.history[:, 2] >= optimum - CLOSE, 0].min(initial=np.inf) for run in results)
     note = f"bound {first.bound:.4f}; CVXPY's optimum {optimum:.4f}"
     yield Comparison(
         f"`relax` to within {CLOSE} of the relaxed optimum, {size}", reached, peer, "CVXPY with SCS", 1, note
@@ -53,7 +53,7 @@ def compare(candidates: int, unknowns: int, count: int) -> Iterator[Comparison]:
     seconds, value = timed(lambda: best_of_roundings(rows, weights, count))
     if first.value > value + CLOSE:
         raise AssertionError(f"{size}: `relax` found {first.value}, and plain roundings {value}.")
-    ours = min(own.seconds for own in results)
+    ours = min(run.seconds for run in results)
     note = f"design {first.value:.4f}; the peer's {value:.4f}; compiles in {first.seconds - ours:.1f} s"
     yield Comparison(
         f"`relax` to a design, {size}",

@@ -1,9 +1,16 @@
-"""The monotone bound: no design of a node is better than all of the node's candidates together."""
+"""The monotone bound: no design of a node is better than all of the node's candidates together.
+
+Where a place cannot hold all of its candidates and the criterion ranks them, only the best are counted.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from snd_jax.criteria.base import values_of
+from snd_jax.arrays import Bools, Floats
+from snd_jax.criteria.base import Criterion, values_of
 from snd_jax.problem import Problem
+from snd_jax.problem.dominance import Dominance, best_possible
 from snd_jax.search.relaxation.surrogate import with_trait
 from snd_jax.search.task import Task
 from snd_jax.search.tree.bounds.base import Bounds, NodeBatch, NodeBound
@@ -12,17 +19,27 @@ from snd_jax.search.tree.bounds.base import Bounds, NodeBatch, NodeBound
 def bound_with_all(problem: Problem) -> float:
     """The bound at the root, or -inf if the objective has no monotone lower bound."""
     monotone = with_trait(problem.objectives[0], "monotone")
-    return -np.inf if monotone is None else float(values_of(monotone, ~problem.forbidden[None])[0])
+    return (
+        -np.inf if monotone is None else float(values_of(monotone, best_possible(problem, monotone)[None])[0])
+    )
+
+
+def _lower_bound(problem: Problem, criterion: Criterion) -> Callable[[Bools], Floats] | None:
+    """From masks to a bound on `criterion` over the designs within each."""
+    if (monotone := with_trait(criterion, "monotone")) is None:
+        return None
+    dominance = Dominance(problem, monotone)
+    return lambda masks: values_of(monotone, dominance.best_within(masks) if dominance.is_known else masks)
 
 
 class MonotoneBound(NodeBound):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.objective = with_trait(task.problem.objectives[0], "monotone")
+        self.objective = _lower_bound(task.problem, task.problem.objectives[0])
         self.required = [
-            (monotone, requirement.ceiling)
+            (lower_bound, requirement.ceiling)
             for requirement in task.problem.require
-            if (monotone := with_trait(requirement.criterion, "monotone"))
+            if (lower_bound := _lower_bound(task.problem, requirement.criterion))
         ]
 
     @staticmethod
@@ -33,8 +50,8 @@ class MonotoneBound(NodeBound):
         values = np.full(len(nodes), -np.inf)
         # Where a relaxation has bounded the objective, this bound on it is the weaker of the two.
         if self.objective is not None and not nodes.relaxed.all():
-            values[~nodes.relaxed] = values_of(self.objective, nodes.possible[~nodes.relaxed])
-        for criterion, ceiling in self.required:
+            values[~nodes.relaxed] = self.objective(nodes.possible[~nodes.relaxed])
+        for lower_bound, ceiling in self.required:
             rows = np.flatnonzero((values <= cutoff) & (values < np.inf))
-            values[rows[values_of(criterion, nodes.possible[rows]) > ceiling]] = np.inf
+            values[rows[lower_bound(nodes.possible[rows]) > ceiling]] = np.inf
         return Bounds(values)
