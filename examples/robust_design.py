@@ -45,7 +45,7 @@ designs = {
 }
 
 figure = Figure(figsize=(7, 3.6), layout="constrained")
-axes = figure.add_subplot(xscale="log", ylabel="share of 200 other plants")
+axes = figure.add_subplot(xscale="log", ylabel="share of 200 other plants with less")
 axes.set_xlabel("error in the rates, % (geometric mean over the axes of its ellipse)")
 for name, mask in designs.items():
     errors = 100 * np.exp(jax.vmap(log_det, (0, None))(for_testing, mask) / 4)

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from snd_jax.report import phrases
 from snd_jax.report.phrases import Run, counted, has_design, money, number, rounded, with_unit
-from snd_jax.study.labels import REQUIREMENT_NAME, requirement_labels, tables
+from snd_jax.study.labels import tables, with_labels
 from snd_jax.study.sweep import config_of
 
 Columns = dict[str, list[str]]
@@ -108,13 +108,7 @@ class Decision:
     @cached_property
     def notes(self) -> list[str]:
         """The run's notes, with each requirement called by its label."""
-        labels = dict(enumerate(requirement_labels(self.config)))
-
-        def readable(note: str) -> str:
-            text = REQUIREMENT_NAME.sub(lambda match: f"the {labels.get(int(match[1]), 'requirement')}", note)
-            return "T" + text[1:] if REQUIREMENT_NAME.match(note) else text
-
-        return [readable(note) for note in self.run.get("notes", ())]
+        return [with_labels(note, self.config) for note in self.run.get("notes", ())]
 
     @property
     def findings(self) -> list[str]:

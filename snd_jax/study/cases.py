@@ -118,7 +118,7 @@ def _read(source: str | Path) -> tuple[Path, dict[str, Any]]:
         path = bundled()[str(source)]
     if path.suffix.lower() == ".json":
         data = load_result(path)["config"]
-    elif path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
+    elif path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".inp", ".rep"):
         raise InputError(
             f"{source}: this is a table, not a config. `snd init {source}` writes a config for it."
         )

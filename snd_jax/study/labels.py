@@ -25,7 +25,7 @@ MEANINGS = {
     "loss_plus_cost": "expected loss plus cost",
     "gramian": "−observability",
 }
-REQUIREMENT_NAME = re.compile(r"require\.(\d+)(?: \(\w+\))?")
+_REQUIREMENT_NAME = re.compile(r"require\.(\d+)(?: \(\w+\))?")
 
 _IN_CURRENCY = ("cost", "loss", "loss_plus_cost")
 _DEVIATIONS = ("precision", "residual_precision", "accuracy")
@@ -77,8 +77,18 @@ def requirement_labels(config: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def with_labels(note: str, config: Mapping[str, Any]) -> str:
+    """A sentence in which each name such as "require.0 (precision)" is replaced by its label."""
+    labels = dict(enumerate(requirement_labels(config)))
+
+    def label(match: re.Match[str]) -> str:
+        return f"{'the' if match.start() else 'The'} {labels.get(int(match[1]), 'requirement')}"
+
+    return _REQUIREMENT_NAME.sub(label, note)
+
+
 def _labelled_requirement(record: Record, config: Mapping[str, Any]) -> Record:
-    match, given = REQUIREMENT_NAME.match(record["name"]), tables(config, "require")
+    match, given = _REQUIREMENT_NAME.match(record["name"]), tables(config, "require")
     if not match or (number := int(match[1])) >= len(given):
         return record
     table = given[number]

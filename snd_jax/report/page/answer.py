@@ -85,7 +85,7 @@ def _purchases(decision: Decision) -> Html | None:
         table(
             columns, ("place", "from → to", "sensor", "replaces"), total if len(columns[first]) > 1 else None
         ),
-        tag("p.note", "Their places are listed below, under “Where to install them”.") if is_long else None,
+        tag("p.note", "Their places are listed after the drawings, and in designs.csv.") if is_long else None,
     )
 
 
@@ -98,9 +98,13 @@ def long_purchase_list(decision: Decision) -> Html | None:
     for sensor in sensors[:MOST_LISTED]:
         by_type[sensor["sensor"]].append(tag("li", names([sensor], typed=False)))
     replaced = decision.run.get("replaced")
+    width = min(max(len(item) - len("<li></li>") for items in by_type.values() for item in items), 30) + 1
     return joined(
         tag("h3", "Where to install them"),
-        ([tag("p", tag("b", kind), " at:"), tag("ul.places", items)] for kind, items in by_type.items()),
+        (
+            [tag("p", tag("b", kind), " at:"), tag("ul.places", items, style=f"column-width:{width}ch")]
+            for kind, items in by_type.items()
+        ),
         in_the_files(len(sensors) - MOST_LISTED, "designs.csv"),
         tag("p", f"They replace: {names(replaced, True, MOST_LISTED)}.") if replaced else None,
     )

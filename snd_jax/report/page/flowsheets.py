@@ -14,7 +14,7 @@ from snd_jax.report.phrases import counted, has_design, number, places, with_uni
 
 # A plant is drawn whole up to this many streams, and this width in pixels.
 MOST_WHOLE, WIDEST = 120, 1400
-MOST_NEIGHBOURHOODS = 24
+MOST_NEIGHBOURHOODS, FEW_NEIGHBOURHOODS = 36, 9  # the second if there are no keys, and too many purchases
 MOST_STREAMS = 3000  # over all the drawings on the page
 
 
@@ -71,7 +71,8 @@ class Flowsheets:
         bought = [decision.stream_of(place) for sensor in sensors for place in places(sensor)]
         in_turn = itertools.chain.from_iterable(itertools.zip_longest(asked, bought))
         wanted = [name for name in dict.fromkeys(in_turn) if name in decision.streams]
-        parts = list(itertools.islice(selection.neighbourhoods(decision, wanted), MOST_NEIGHBOURHOODS))
+        most = MOST_NEIGHBOURHOODS if asked or len(wanted) <= MOST_WHOLE else FEW_NEIGHBOURHOODS
+        parts = list(itertools.islice(selection.neighbourhoods(decision, wanted), most))
         self._room -= sum(len(part.plant["streams"]) for part in parts)
         cards = [
             tag(

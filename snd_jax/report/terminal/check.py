@@ -18,7 +18,7 @@ from snd_jax.plants.linear import LinearPlant
 from snd_jax.report.phrases import counted, money, number, printable, setting, shown, with_unit
 from snd_jax.report.terminal.tables import table
 from snd_jax.study.cases import Study
-from snd_jax.study.labels import unit_of
+from snd_jax.study.labels import unit_of, with_labels
 from snd_jax.study.survey import Survey
 
 MOST_ROWS = 60
@@ -31,12 +31,13 @@ def check_output(
     """The output, with `notes` on how the plant was built. Long lists are cut short unless `everything`."""
     rows, names = (10**9, 10**9) if everything else (MOST_ROWS, MOST_NAMES)
     yield Text(printable(survey.config.title or study.name), "bold")
+    resolved = survey.config.resolved()
     notes = [*survey.config.notes, *notes]
     sections = {
         "Notes on the input": iter(notes),
         "Plant": _plant(survey, rows, names),
         "Sensors": _sensors(survey, rows, names),
-        "Question": _question(study, survey),
+        "Question": _question(study, survey.config, resolved),
         "Observability": _observability(survey, names),
         "Search": _search(survey),
     }
@@ -44,7 +45,9 @@ def check_output(
         yield Text(f"\n{title}", "bold")
         for part in parts:
             yield Padding(
-                Text(printable(part)) if isinstance(part, str) else part, (0, 0, 0, 2), expand=False
+                Text(printable(with_labels(part, resolved))) if isinstance(part, str) else part,
+                (0, 0, 0, 2),
+                expand=False,
             )
 
 
@@ -164,8 +167,7 @@ def _limits(config: Config) -> Iterator[str]:
         yield f"One design serves these scenarios: {listed(scenario.name for scenario in config.scenarios)}."
 
 
-def _question(study: Study, survey: Survey) -> Iterator[str]:
-    config, resolved = survey.config, survey.config.resolved()
+def _question(study: Study, config: Config, resolved: dict[str, Any]) -> Iterator[str]:
     objectives = " and ".join(map(_keys, config.objective))
     yield (
         f"Minimise {objectives}." if len(config.objective) == 1 else f"Find the Pareto front of {objectives}."
