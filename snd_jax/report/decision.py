@@ -50,7 +50,8 @@ def gap(run: Run) -> str | None:
     if not has_design(run) or run.get("bound") is None:
         return None
     room = max(run["value"] - (max(run["bound"], 0) if minimises_cost(run) else run["bound"]), 0.0)
-    text = with_unit(number(rounded(room, 3, math.ceil), 3), phrases.objective_unit(run))
+    digits = max(len(f"{room:.0f}"), 3) if minimises_cost(run) else 3  # a price keeps its whole units
+    text = with_unit(number(rounded(room, digits, math.ceil), digits), phrases.objective_unit(run))
     if not 0 < room < abs(run["value"]) or phrases.objective_unit(run) == "%":
         return text
     return f"{text} ({number(rounded(100 * room / abs(run['value']), 2, math.ceil), 3)} %)"

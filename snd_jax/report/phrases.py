@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -144,6 +144,14 @@ def names(sensors: Iterable[Mapping[str, Any]], typed: bool, most: int = 40) -> 
         place = "+".join([sensor_name(sensor, typed=False), *places(sensor)[1:]])
         by_type[f"{sensor['sensor']} at " * typed].append(place)
     return "; ".join(kind + listed(group, most) for kind, group in sorted(by_type.items())) or "none"
+
+
+def change(
+    old: Iterable[Mapping[str, Any]], new: Iterable[Mapping[str, Any]], typed: bool
+) -> tuple[str, str]:
+    """The sensors to leave out of one design, and those to add, to make it another."""
+    before, after = (Counter(sensor_name(sensor, typed) for sensor in design) for design in (old, new))
+    return listed((before - after).elements()), listed((after - before).elements())
 
 
 def is_typed(result: Mapping[str, Any]) -> bool:

@@ -217,7 +217,7 @@ def test_bundles_components_and_scenarios_are_shown():
 @pytest.mark.parametrize(
     ("bound", "words"),
     [
-        (3065.6, "at most 1,240 EUR (29 %) might still be saved"),
+        (3065.6, "at most 1,235 EUR (29 %) might still be saved"),
         (-1e7, "does not say how much might still be saved"),
         (None, "does not say how much might still be saved"),
     ],

@@ -11,9 +11,9 @@ from snd_jax.report.outcomes import Check, Requirement
 from snd_jax.report.page.markup import Html, folded, in_the_files, joined, prose, table, tag, tiles
 from snd_jax.report.phrases import Run, counted, has_design, money, names, number, with_unit
 
-MOST_PURCHASES = 30  # in a table; more are counted by type, and listed further down
-MOST_LISTED = 5000
-MOST_CHECKS = 15  # of one requirement, before the rest are folded away
+MOST_PURCHASES = 30  # in a table; more are counted by type, and their places listed
+MOST_AT_THE_TOP, MOST_LISTED = 250, 5000  # places in a plain list
+MOST_CHECKS = 30  # of one requirement, before the rest are folded away
 MOST_FOLDED = 2000  # over all the requirements
 
 _STATUS = {
@@ -80,27 +80,32 @@ def _purchases(decision: Decision) -> Html | None:
     columns = decision.purchases_by_type() if is_long else decision.purchase_list()
     first, *_, last = columns
     total = {first: "total", last: money(run["cost"])} if last.startswith("price") else None
+    later = "Their places are listed after the drawings, and in designs.csv."
     return joined(
         tag("h3", "What to buy"),
         table(
             columns, ("place", "from → to", "sensor", "replaces"), total if len(columns[first]) > 1 else None
         ),
-        tag("p.note", "Their places are listed after the drawings, and in designs.csv.") if is_long else None,
+        _places(run) if is_long and len(run["sensors"]) <= MOST_AT_THE_TOP else None,
+        tag("p.note", later) if len(run["sensors"]) > MOST_AT_THE_TOP else None,
     )
 
 
-def long_purchase_list(decision: Decision) -> Html | None:
-    """The places of the new sensors by type, if there are too many for the table at the top."""
-    sensors = decision.run["sensors"]
-    if len(sensors) <= MOST_PURCHASES:
+def long_purchase_list(run: Run) -> Html | None:
+    """The places of the new sensors, if there are too many for the top of the page."""
+    if len(run["sensors"]) <= MOST_AT_THE_TOP:
         return None
+    return joined(tag("h3", "Where to install them"), _places(run))
+
+
+def _places(run: Run) -> Html:
+    sensors = run["sensors"]
     by_type = defaultdict[str, list[Html]](list)
     for sensor in sensors[:MOST_LISTED]:
         by_type[sensor["sensor"]].append(tag("li", names([sensor], typed=False)))
-    replaced = decision.run.get("replaced")
+    replaced = run.get("replaced")
     width = min(max(len(item) - len("<li></li>") for items in by_type.values() for item in items), 30) + 1
     return joined(
-        tag("h3", "Where to install them"),
         (
             [tag("p", tag("b", kind), " at:"), tag("ul.places", items, style=f"column-width:{width}ch")]
             for kind, items in by_type.items()

@@ -77,7 +77,7 @@ class _Writer:
             answer.answer(decision),
             trade_off,
             self.flowsheets.section(decision),
-            answer.long_purchase_list(decision),
+            answer.long_purchase_list(run),
             sections.contributions(decision),
             sections.details(title, details, outcomes.sds_before(run), decision),
             (

@@ -1,7 +1,6 @@
 """The sections of a run that follow its decision: contributions, variables, alternatives and search."""
 
 import itertools
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -124,10 +123,6 @@ def _variables(rows: Rows, earlier: Mapping[str, Any], decision: Decision) -> Ht
     return table(columns, left=("variable", "unit", "known as", ""))
 
 
-def _tally(sensors: Rows, typed: bool) -> Counter[str]:
-    return Counter(phrases.sensor_name(sensor, typed) for sensor in sensors)
-
-
 def alternatives(run: Run, typed: bool) -> Html | None:
     """Ties and runners-up, each as the change that it makes to the design."""
     ties = [
@@ -138,8 +133,10 @@ def alternatives(run: Run, typed: bool) -> Html | None:
     rows = ties[:MOST_ALTERNATIVES] + others[:MOST_ALTERNATIVES]
     if not rows or not has_design(run) or run.get("front"):
         return None
-    chosen, close = _tally(run["sensors"], typed), run.get("indistinct") or []
-    designs = [_tally(row["sensors"], typed) for row in rows]
+    changes, close = (
+        [phrases.change(run["sensors"], row["sensors"], typed) for row in rows],
+        run.get("indistinct") or [],
+    )
     kinds = ["tie"] * len(ties[:MOST_ALTERNATIVES])
     kinds += [
         "within sampling error" if row["sensors"] in close else "runner-up" for row in rows[len(kinds) :]
@@ -147,8 +144,8 @@ def alternatives(run: Run, typed: bool) -> Html | None:
     written = money if minimises_cost(run) else number
     columns: dict[str, list[Any]] = {
         "": [tag("span.name", kind) for kind in kinds],
-        "leave out": [listed((chosen - design).elements()) or "–" for design in designs],
-        "add": [listed((design - chosen).elements()) or "–" for design in designs],
+        "leave out": [out or "–" for out, _ in changes],
+        "add": [added or "–" for _, added in changes],
         heading("value", phrases.objective_unit(run)): [written(row["value"]) for row in rows],
         "worse by": [
             number(None if row["value"] is None else row["value"] - run["value"], 3) for row in rows

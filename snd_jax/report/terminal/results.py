@@ -123,8 +123,13 @@ def _purchases(decision: Decision) -> Parts:
         yield ""
         yield from table(columns, [title for title in columns if title.startswith(("price", "period"))])
     for label, key in (("Equally good", "ties"), ("Within the sampling error", "indistinct")):
-        if run.get(key):
-            yield f"{label}: {listed((f'[{names(other, decision.typed)}]' for other in run[key]), 3)}"
+        others = run.get(key) or []
+        for other in others[:3]:
+            out, added = phrases.change(run["sensors"], other, decision.typed)
+            steps = [f"leave out {out}"] * bool(out) + [f"add {added}"] * bool(added)
+            yield f"{label}: {'; '.join(steps)}."
+        if len(others) > 3:
+            yield f"result.json has {len(others) - 3} more such designs."
 
 
 def _front(run: Run, typed: bool) -> Parts:
