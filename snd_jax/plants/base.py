@@ -31,7 +31,7 @@ class Plant:
         cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 
     def _columns(self) -> dict[str, Sequence[Any]]:
-        return {"place": self.places, "nominal": self.nominal}
+        return {"place": self.places, "nominal": self.nominal.tolist()}
 
     def _repr_html_(self) -> str:
         """The summary and the first places as a table, for a notebook."""

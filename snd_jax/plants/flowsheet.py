@@ -82,7 +82,7 @@ class Flowsheet(LinearPlant):
     def costs(self) -> Floats:
         """The price of each place's meter: 0 if it is installed, and 1 if no stream has a price."""
         if all(stream.cost is None for stream in self.streams):
-            return 1.0 - self.installed
+            return np.where(self.installed, 0.0, 1.0)
         costs = self._by_place([0.0 if stream.installed else stream.cost for stream in self.streams], None)
         if missing := [self.places[place] for place in np.flatnonzero(np.isnan(costs))]:
             raise InputError(f"There is no `cost` for {listed(missing, 6)}, although other streams have one.")
@@ -232,7 +232,8 @@ def flowsheet(
 def _by_unit(graph: StreamGraph, entering: Any, leaving: Any) -> Floats:
     """For each unit, the sum of `entering` over its inlets and of `leaving` over its outlets."""
     inlets = np.bincount(graph.target, np.broadcast_to(entering, graph.size), graph.nodes)
-    return (inlets + np.bincount(graph.source, np.broadcast_to(leaving, graph.size), graph.nodes))[1:]
+    outlets = np.bincount(graph.source, np.broadcast_to(leaving, graph.size), graph.nodes)
+    return np.asarray(inlets + outlets, np.float64)[1:]
 
 
 def _refuse_dead_ends(graph: StreamGraph, units: Sequence[str], flows: Floats, tanks: Sequence[str]) -> None:
@@ -244,7 +245,7 @@ def _refuse_dead_ends(graph: StreamGraph, units: Sequence[str], flows: Floats, t
     unknown = _by_unit(graph, np.isnan(flows), np.isnan(flows))
     one_way = np.where(unknown > 0, _by_unit(graph, 1, 1) == 1, (gains > 0) != (losses > 0))
     holding = set(tanks)
-    dead = [index for index in np.flatnonzero(one_way) if units[index] not in holding]
+    dead = [index for index in np.flatnonzero(one_way).tolist() if units[index] not in holding]
     if not dead:
         return
     unit, net = units[dead[0]], np.where(unknown > 0, _by_unit(graph, 1, -1), gains)[dead[0]]
@@ -262,7 +263,8 @@ def _warn_of_odd_balances(
 ) -> None:
     """Warn of streams that can carry no flow, and of units whose nominal flows do not balance."""
     messages = []
-    if fixed := [places[place] for place in np.flatnonzero(~graph.on_cycle(np.ones(graph.size, bool)))]:
+    free = graph.on_cycle(np.ones(graph.size, bool))
+    if fixed := [place for place, can_flow in zip(places, free, strict=True) if not can_flow]:
         messages.append(f"The balances force {listed(fixed)} to zero. Is a feed or a product missing?")
     net = _by_unit(graph, flows, -flows)
     off = np.flatnonzero(np.abs(net) > IMBALANCE * _by_unit(graph, np.abs(flows), np.abs(flows)) / 2)

@@ -88,7 +88,8 @@ def names_in(of: Any) -> list[str] | None:
         return [of]
     if of is None or getattr(of, "ndim", 1) != 1 or not np.iterable(of):
         return None
-    return [str(name) for name in of] if len(of) and all(isinstance(name, str) for name in of) else None
+    names = list(of)
+    return list(map(str, names)) if names and all(isinstance(name, str) for name in names) else None
 
 
 def dense_arguments(

@@ -66,8 +66,11 @@ def _on_graph(plant: Any, installed: Ints, offered: Ints) -> tuple[Bools, Bools,
 
 
 def _by_rank(plant: Any, installed: Ints, offered: Ints) -> tuple[Bools, Bools, Bools, Bools]:
-    """Which `installed` readings are redundant, which `offered` ones add to those before them, and which
-    variables are determined without and with those. The readings are given by their places."""
+    """Four masks, by elimination on the rows. The readings are given by their places.
+
+    They mark the `installed` readings that are redundant, the `offered` ones that add to those before them,
+    and the variables that are determined without and with those.
+    """
     rows = plant.rows
     known = np.vstack([rows[installed], rows[:0] if plant.prior is None else square_root(plant.prior)])
     # A reading is redundant if it takes part in some relation among the readings.
@@ -75,4 +78,4 @@ def _by_rank(plant: Any, installed: Ints, offered: Ints) -> tuple[Bools, Bools, 
     basis = independent_rows(np.vstack([known, rows[offered]]))
     needed = np.isin(np.arange(len(offered)) + len(known), basis)
     ever = in_row_space(np.vstack([known, rows[offered[needed]]]), plant.basis)
-    return checked, needed, in_row_space(known, plant.basis), ever
+    return np.asarray(checked), needed, in_row_space(known, plant.basis), ever

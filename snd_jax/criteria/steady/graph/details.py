@@ -12,7 +12,9 @@ from snd_jax.kernels.graph.plan import plan
 def information_of(meters: Meters, circuit: Circuit, weights: Floats | Bools) -> Floats:
     """The information of each stream's own meters, in the circuit's unit."""
     readings = weights * np.asarray(circuit.gain)
-    return np.bincount(np.asarray(meters.stream), readings, circuit.streams) + 1 / SHORT
+    return np.asarray(
+        np.bincount(np.asarray(meters.stream), readings, circuit.streams) + 1 / SHORT, np.float64
+    )
 
 
 def parallel_of(circuit: Circuit, information: Floats) -> Floats:
