@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Generator
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
 import highspy
@@ -10,12 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from snd_jax.arrays import Bools, Floats
+from snd_jax.execution.background import in_background
 
 Status = highspy.HighsModelStatus
 T = TypeVar("T")
-
-# How long to wait for a solve in the background before giving the rest of the search its turn, in seconds.
-POLL = 0.005
 
 
 class Solution(NamedTuple):
@@ -60,20 +57,16 @@ class Programme:
         self.lower, self.upper = 1.0 * lower, 1.0 * upper
         self._highs.changeColsBounds(len(lower), self._columns, self.lower, self.upper)
 
-    def in_background(self, solve: Callable[[], T]) -> Generator[None, None, T]:
+    def in_background(self, solve: Callable[[], T]) -> Generator[str, None, T]:
         """Run one of the two solves on a thread, and yield until it ends. Closing the generator stops it."""
         stop = threading.Event()
         for callback in (self._highs.cbSimplexInterrupt, self._highs.cbMipInterrupt):
             callback.clear()
             callback.subscribe(lambda event: event.interrupt() if stop.is_set() else None)
-        with ThreadPoolExecutor(1) as worker:
-            future = worker.submit(solve)
-            try:
-                while not wait([future], timeout=POLL).done:
-                    yield None
-            finally:
-                stop.set()
-        return future.result()
+        try:
+            return (yield from in_background(solve))
+        finally:
+            stop.set()
 
     def relaxed(self) -> tuple[Solution, Floats]:
         """The solution with fractions allowed, and its reduced costs.

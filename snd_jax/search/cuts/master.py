@@ -16,10 +16,13 @@ from scipy.sparse.linalg import spsolve
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import values_of
+from snd_jax.criteria.flows import flows_of
+from snd_jax.execution.background import in_background
 from snd_jax.problem import Problem, prices_of
 from snd_jax.search.cuts.covering import VIOLATED, Covering, Cut, as_matrix
 from snd_jax.search.cuts.highs import Programme, Solution
 from snd_jax.search.cuts.separators import SEPARATORS
+from snd_jax.search.flowsheet import circulation
 from snd_jax.search.task import Task
 
 # The fractional rounds end when this many of them together raise the bound by less than this share.
@@ -189,7 +192,7 @@ class Master:
 
     def _solve_part(
         self, columns: Ints, rows: Ints, seconds: float, start: Floats | None
-    ) -> Generator[None, None, Solution]:
+    ) -> Generator[str, None, Solution]:
         """Solve one part in whole numbers.
 
         Where one sensor fits a place, a variable means "this sensor or a dearer one", which branches better.
@@ -224,7 +227,7 @@ class Master:
                 signs = 1.0 * ~mask
         self.programme.add_rows(sparse.csr_array(signs[None]), 1 + signs @ mask)
 
-    def integer(self) -> Iterator[None]:
+    def integer(self) -> Iterator[str | None]:
         """Rounds of whole-number solves and cuts, until the cheapest solution is feasible."""
         seconds, solved = FIRST_SECONDS, dict[bytes, Solution]()
         while not self.pool.closed:
@@ -253,8 +256,10 @@ class Master:
                 yield None
             seconds *= 1 if is_final else 1.5 if added else 2
 
-    def steps(self) -> Iterator[None]:
+    def steps(self) -> Generator[str | None, None, None]:
         """Raise the pool's bound until it meets the best design."""
+        if any(flows_of(requirement.criterion) for requirement in self.problem.require):
+            yield from in_background(circulation.load)
         points = []
         for point in self.fractional():
             points = [point]

@@ -306,6 +306,16 @@ def _anneal(area: Neighbourhood, state: _State, designs: Ints, draws: Floats, te
                 best[edge] = current[edge] if is_best else best[edge]
 
 
+def load() -> None:
+    """Compile the loops, or read them from the cache, by annealing a single edge."""
+    table, row, none, one = np.ones((1, 1)), np.zeros(1, np.int64), np.zeros(0), np.zeros((2, 1), np.int64)
+    groups = row, none, none, none, np.zeros(0, bool)
+    area = Neighbourhood(
+        table, one, table, table, table, table, row, np.zeros((0, 1, 1)), none, none, *groups, PRICE
+    )
+    anneal(area, row, 1, np.random.default_rng(0))
+
+
 def anneal(area: Neighbourhood, start: Ints, rounds: int, rng: np.random.Generator) -> Ints:
     """The best choices met in `rounds` rounds from `start`: the least violation, and then the least value."""
     designs, edges = np.tile(start, (3, 1)), len(start)

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.flows import FlowVariances
+from snd_jax.plants.graph import StreamGraph
 from snd_jax.search.flowsheet.compiled import compiled, inner
 from snd_jax.search.flowsheet.forest import Forest, spanning_forest
 
@@ -221,3 +222,10 @@ class Circulations:
         flow, variance = rows.data, self._variance[rows.indices]
         rows.data = np.where(flow < variance, flow**2 / np.maximum(variance, flow), 2 * flow - variance)
         return work.constants, rows
+
+
+def load() -> None:
+    """Compile the loops, or read them from the cache, by finding the plane of a single stream."""
+    index, one = np.zeros(1, np.int64), np.ones(1)
+    flows = FlowVariances(StreamGraph(index, index, 1), index, one, "max", index, one)
+    Circulations(flows, one, one < 0, index).planes(index, one, is_limit=True, most=3)

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from snd_jax.arrays import Ints
+from snd_jax.execution.background import in_background
 from snd_jax.search.flowsheet import construction
-from snd_jax.search.flowsheet.annealing import anneal
+from snd_jax.search.flowsheet.annealing import anneal, load
 from snd_jax.search.flowsheet.model import GraphProblem
 from snd_jax.search.flowsheet.neighbourhood import Distances, neighbourhood, smallest
 from snd_jax.search.flowsheet.network import ResistorNetwork
@@ -52,19 +53,21 @@ class LocalSearch:
             choices[places[places >= 0]] = best[places >= 0]
             self._take_if_better(choices)
 
-    def _construct(self) -> Iterator[None]:
+    def _construct(self) -> Iterator[object]:
         problem = self.problem
         if problem.objective is None:
             self._take_if_better((yield from construction.near_keys(problem, self.distances, self.pool)))
+        else:
+            self._take_if_better((yield from construction.reverse_greedy(problem, self.pool, self.rng)))
+        yield None
+        yield from in_background(load)
+        if problem.objective is None:
             # Give up what is not needed, starting far from the key streams.
             order = np.argsort(-self.distances.to_edges(problem.keys)[problem.edge], kind="stable")
             order = order[self.choices[order] > 0]
             for start in range(0, len(order), LARGEST):
-                yield None
                 self._anneal(order[start : start + LARGEST], 0)
-        else:
-            self._take_if_better((yield from construction.reverse_greedy(problem, self.pool, self.rng)))
-        yield None
+                yield None
 
     def _survey(self) -> None:
         """Find the meters that are missed least and, if the objective is the worst variance, its stream."""

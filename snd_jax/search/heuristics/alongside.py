@@ -5,6 +5,7 @@ import time
 from collections.abc import Generator, Iterator
 from typing import Any
 
+from snd_jax.execution.background import WAITING
 from snd_jax.search.task import State, Steps, Task
 
 # The local search ends after this many steps with no better design, and one more for each place.
@@ -32,6 +33,7 @@ def alongside(task: Task, improving: Iterator[int], bounding: Generator[Any, Non
                 is_improving = idle < PATIENCE + len(task.space.index)
                 lead += (time.perf_counter() - began) * bool(idle or len(task.pool.masks))
             else:
-                is_bounding = next(bounding, _DONE) is not _DONE
-                lead -= time.perf_counter() - began
+                step = next(bounding, _DONE)
+                is_bounding = step is not _DONE
+                lead = 0.0 if step == WAITING else lead - (time.perf_counter() - began)
             yield None

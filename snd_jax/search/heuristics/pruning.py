@@ -22,15 +22,19 @@ def drop_unneeded(task: Task) -> None:
     pool, problem = task.pool, task.problem
     if pool.is_front or not len(pool.masks) or not problem.objectives[0].traits.linear:
         return
-    prices = prices_of(problem.objectives[0])
-    # A design that is proved the cheapest can do without nothing that has a price.
-    pending = np.flatnonzero(pool.masks[0] & problem.free & ((prices <= 0) | (not pool.closed)))
-    pending = pending[np.argsort(-prices[pending], kind="stable")]
-    while len(pending := pending[pool.masks[0, pending]]):
-        best, tried = pool.masks[0], pending[:BLOCK]
-        pool.add(best & (np.arange(problem.size) != tried[:, None]))
-        if np.array_equal(best, pool.masks[0]):
-            pending = pending[BLOCK:]
+    prices, before = prices_of(problem.objectives[0]), None
+    while not np.array_equal(before, pool.masks[0]):
+        before = pool.masks[0]
+        # A design that is proved the cheapest can do without nothing that has a price.
+        pending = np.flatnonzero(before & problem.free & ((prices <= 0) | (not pool.closed)))
+        pending = pending[np.argsort(-prices[pending], kind="stable")]
+        while len(pending := pending[pool.masks[0, pending]]):
+            best, dropped = pool.masks[0], np.arange(problem.size) == pending[:BLOCK, None]
+            is_spare = problem.feasible(best & ~dropped)
+            # Those that can go one at a time are tried together too, the dearest first.
+            pool.add(best & ~np.logical_or.accumulate(dropped[is_spare]))
+            is_spare &= not np.array_equal(best, pool.masks[0])
+            pending = np.append(pending[:BLOCK][is_spare], pending[BLOCK:])
 
 
 class DestroyAndRepair:

@@ -7,6 +7,7 @@ from collections.abc import Generator
 
 from snd_jax.criteria.base import values_of
 from snd_jax.criteria.flows import flows_of
+from snd_jax.execution.background import in_background
 from snd_jax.problem import Problem
 from snd_jax.problem.dominance import best_possible
 from snd_jax.search.flowsheet.scope import why_not_on_graph
@@ -16,23 +17,26 @@ from snd_jax.search.task import Steps, Task, single_objective
 from snd_jax.search.tree.root import relaxed_weights
 from snd_jax.search.tree.search import prove
 
-# The most places at which branch and bound is worth trying, and at which the convex relaxation is solved.
-BRANCHING_MOST, RELAXING_MOST = 300, 20_000
+# The most places at which branch and bound is worth trying.
+BRANCHING_MOST = 300
+# With more key streams than this, cutting planes on bounded gains are too slow to pass the convex relaxation.
+MOST_KEYS = 512
 
 
 def why_not_applicable(problem: Problem) -> str | None:
     return single_objective(problem) or why_not_on_graph(problem)
 
 
-def _bounds(task: Task) -> Generator[None, None, None]:
+def _bounds(task: Task) -> Generator[str | None, None, None]:
     from snd_jax.search.cuts.variances import raise_variance_bound
 
     flows = flows_of(task.problem.objectives[0])
     assert flows is not None
-    if len(task.space.index) <= RELAXING_MOST:
-        for _ in relaxed_weights(task, thorough=False):
-            yield None
-    if flows.measure != "log_det":
+    # Its first step compiles for seconds, and each later one is a single long call.
+    steps = relaxed_weights(task, thorough=False)
+    while (yield from in_background(lambda: next(steps, None))) is not None:
+        pass
+    if flows.measure != "log_det" and len(flows.of) <= MOST_KEYS:
         yield from raise_variance_bound(task)
 
 
