@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.reconciliation import Reconciliation
@@ -64,6 +64,9 @@ class Keyed(Criterion):
 
     def cheapest(self, prices: Floats) -> Bools | None:
         return preparation.cheapest(self.model.information, prices)
+
+    def grades(self) -> tuple[Ints, Floats] | None:
+        return preparation.grades(self.model.information) if self.traits.monotone else None
 
     def why_unproved(self, masks: Bools) -> str | None:
         return preparation.why_unproved(self.model.information, masks)

@@ -137,6 +137,9 @@ class Covariance(Criterion):
         offset = float(getattr(measure, "offset", 0.0))
         return LeastSquares(rows[~known], owners[~known], rows[known], offset, root)
 
+    def grades(self) -> tuple[Ints, Floats] | None:
+        return preparation.grades(self.information) if self.declared.monotone else None
+
     def copies(self) -> Ints | None:
         """A label for each candidate. Exchanging two with the same label never changes the value."""
         if not self.information.rank_one:

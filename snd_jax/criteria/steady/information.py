@@ -50,11 +50,11 @@ class Information:
     # These two are as in `Coordinates`. Without `terms` there is no careful pass.
     terms: Float[Leaf, "r p"] | None = dataclasses.field(default=None, kw_only=True)
     weakest: Float[Leaf, ""] | None = dataclasses.field(default=None, kw_only=True)
+    # A design with this many rows or more may be regular although the fast pass finds it singular.
+    recheck_from: Float[Leaf, ""] | None = dataclasses.field(default=None, kw_only=True)
     # Whether a 0/1 design may need the careful pass, and whether so many do that the fast one is left out.
     checked: bool = static(default=False, kw_only=True)
     widely_spread: bool = static(default=False, kw_only=True)
-    # A design with this many rows or more may be regular although the fast pass finds it singular.
-    recheck_from: int | None = static(default=None, kw_only=True)
     undecided: bool = static(default=False, kw_only=True)
 
     @property

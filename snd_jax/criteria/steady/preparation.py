@@ -38,9 +38,10 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
         packed, packed_prior = np.ascontiguousarray(sums[:-1].T), sums[-1] if is_prior.any() else None
 
     # Among generic rows a nearly singular design turns up by chance, a singular one only for want of rows.
-    recheck_from = rows.shape[1] if plant.generic else None
+    recheck_from = rows.shape[1] if plant.generic else np.inf
     if plant.weakest < CLEARLY_APART:
         recheck_from = rows.shape[1] - skip
+    checked = widely_spread or not plant.unimodular or plant.weakest < NARROW_SPREAD
     known = np.ix_(is_prior, range(skip))
     return Information(
         rows,
@@ -53,9 +54,9 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
         rank_one=bool(np.array_equal(owners[~is_prior], np.arange(size))),
         terms=plant.terms,
         weakest=np.float64(plant.weakest),
-        checked=widely_spread or not plant.unimodular or plant.weakest < NARROW_SPREAD,
+        checked=checked,
         widely_spread=widely_spread,
-        recheck_from=None if widely_spread else recheck_from,
+        recheck_from=np.float64(recheck_from) if checked else None,
         undecided=plant.undecided,
     )
 
@@ -86,6 +87,18 @@ def why_unproved(information: Information, masks: Bools) -> str | None:
         if design(rows[on], rows[:0], terms[on]).close_call:
             return UNDECIDED
     return None
+
+
+def grades(information: Information) -> tuple[Ints, Floats] | None:
+    """A label for each candidate's row up to its scale, and the information that it carries on that scale."""
+    if not information.rank_one:
+        return None
+    rows = information.on_host()[0][: information.size]
+    leading = rows[np.arange(len(rows)), (rows != 0).argmax(axis=1)]
+    fractions, exponents = np.frexp(rows / np.where(leading != 0, leading, 1.0)[:, None] * np.sqrt(0.5))
+    # Rows that agree to 13 digits are the same row, as they are when rank is judged.
+    directions = np.hstack([np.round(fractions * 2.0**44) + 0.0, exponents])
+    return np.unique(directions, axis=0, return_inverse=True)[1].ravel(), leading**2
 
 
 def cheapest(information: Information, prices: Floats) -> Bools | None:
