@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Floats, Ints
@@ -106,8 +107,12 @@ class Information:
         """Which designs the fast pass cannot be sure of. The other arguments are as on its factor."""
         doubtful = regular & (growth > (SAFE_GROWTH_OF_BOUNDS if for_bounds else SAFE_GROWTH))
         if self.recheck_from is not None:
-            rows = (self.by_row(masks) > 0).astype(masks.dtype) @ jnp.ones(len(self.owners), masks.dtype)
-            doubtful |= ~complete & (rows >= self.recheck_from)
+            enough = self.recheck_from
+            doubtful |= lax.cond(
+                complete.all(),
+                lambda: ~complete,
+                lambda: ~complete & ((self.by_row(masks) > 0).astype(masks.dtype) @ jnp.ones_like(self.rows[:, 0]) >= enough),
+            )
         if for_bounds and self.weakest is not None:
             least = jnp.where(masks > 0, masks, 1).min(axis=1)
             doubtful |= ~complete & (least < 1) & (least * self.weakest**2 < CLEARLY_APART**2)

@@ -180,7 +180,9 @@ def second_pass(careful: Callable[[Array], T], batch: Array, first: T, doubtful:
             wanted = waiting[rows].reshape(-1, *[1] * (part.ndim - 1))
             return whole.at[rows].set(jnp.where(wanted, part, whole[rows]))
 
-        return jax.tree.map(replace, outputs, careful(fixed[rows])), waiting.at[rows].set(False)
+        # The product ties the work to the loop. For a batch of one, XLA would otherwise do it beforehand.
+        again = careful(fixed[rows] * waiting[rows, None])
+        return jax.tree.map(replace, outputs, again), waiting.at[rows].set(False)
 
     settled, _ = lax.while_loop(lambda state: state[1].any(), step, (lax.stop_gradient(first), doubtful))
 
