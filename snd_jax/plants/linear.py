@@ -72,17 +72,17 @@ def balances(
     return LinearPlant(names, usual, basis, names, basis, tuple(names[index] for index in free), None)
 
 
-def measurements(rows: Any, names: Sequence[str] | None = None, prior: Any = None) -> LinearPlant:
-    """A plant given by what each place reads of the unknowns x1, x2, ..."""
+def measurements(rows: Any, names: Sequence[str] | None = None, prior: Any = None, *, unknowns: Sequence[str] | None = None) -> LinearPlant:
+    """A plant given by what each place reads of the `unknowns`; default: x1, x2, ..."""
     readings = arrays.matrix("rows", rows)
-    size, unknowns = readings.shape
-    variables = labels("unknowns", None, unknowns, "x")
-    known = None if prior is None else arrays.covariance("prior", prior, unknowns)
+    size, count = readings.shape
+    variables = labels("unknowns", unknowns, count, "x")
+    known = None if prior is None else arrays.covariance("prior", prior, count)
     places = labels("names", names, size, "y")
     for place, reading in zip(places, readings, strict=True):
-        if place in variables and not np.array_equal(reading, np.arange(unknowns) == variables.index(place)):
+        if place in variables and not np.array_equal(reading, np.arange(count) == variables.index(place)):
             raise InputError(
                 f"`names` has {place!r}, which also names an unknown that it does not read. Rename it."
             )
-    warn_of_difference_noise(readings, places)
-    return LinearPlant(places, np.full(size, np.nan), readings, variables, np.eye(unknowns), variables, known)
+    warn_of_difference_noise(readings, places, variables)
+    return LinearPlant(places, np.full(size, np.nan), readings, variables, np.eye(count), variables, known)

@@ -42,7 +42,7 @@ def warn_of_nearly_dependent(equations: Floats, names: Sequence[str]) -> None:
         )
 
 
-def warn_of_difference_noise(rows: Floats, places: Sequence[str] | None = None) -> None:
+def warn_of_difference_noise(rows: Floats, places: Sequence[str] | None = None, unknowns: Sequence[str] | None = None) -> None:
     """Name the entries that are tiny beside both their row and their column, and not just by their units."""
     sizes = np.abs(with_terms(rows)[0])
     in_row, in_column = sizes.max(axis=1, keepdims=True), sizes.max(axis=0)
@@ -52,10 +52,9 @@ def warn_of_difference_noise(rows: Floats, places: Sequence[str] | None = None) 
         corners = sizes[sizes.argmax(axis=0), sizes.argmax(axis=1)[:, None]]
         tiny &= (corners > 0) & (sizes * corners <= DIFFERENCE_NOISE * in_row * in_column)
     if tiny.any():
-        entries = (
-            f"{rows[row, column]:.2g} ({places[row] if places else f'row {row + 1}'}, x{column + 1})"
-            for row, column in np.argwhere(tiny)
-        )
+        places = places or [f"row {row + 1}" for row in range(len(rows))]
+        unknowns = unknowns or [f"column {column + 1}" for column in range(rows.shape[1])]
+        entries = (f"{rows[i, j]:.2g} ({places[i]}, {unknowns[j]})" for i, j in np.argwhere(tiny))
         warnings.warn(
             f"`rows` has entries that look like the noise of finite differences: {listed(entries, 8)}. "
             "They are taken as real, so those readings depend on those unknowns. If they do not, write 0.",

@@ -29,6 +29,10 @@ Triangular = cholesky.Unrolled | cholesky.Stacked
 # On a CPU, up to FEW designs go FEW_CHUNK at a time down the library path, which compiles at once.
 FEW = 512
 FEW_CHUNK = 8
+# Past this many unknowns the unrolled program compiles slowly and no longer beats the library.
+UNROLL_MOST = 32
+# With more unknowns, the matrices of this many designs are summed by one product.
+LARGE_CHUNK = 32
 # The relative error of the fast pass is below eps × growth², or 5e-7 here. Bounds are kept to 1e-8.
 SAFE_GROWTH = 5e4
 SAFE_GROWTH_OF_BOUNDS = 7e3
@@ -39,15 +43,25 @@ GPU_GROUP = 256
 
 
 @pytree
+class Split:
+    """`packed` without the candidates that are the axes, which add to the diagonal alone."""
+
+    order: Int[Leaf, " n"]  # the candidate of each axis, and then the others
+    squares: Float[Leaf, " p"]  # what each of the first adds
+    packed: Float[Leaf, "triangle others"]
+
+
+@pytree
 class Information:
     rows: Float[Leaf, "r p"]  # the rows of each Bᵢ in turn, and then of the prior's root
     owners: Int[Leaf, " r"]  # the candidate of each row; n for the prior
-    packed: Float[Leaf, "triangle n"] | None  # BᵢᵀBᵢ, if small enough to unroll
+    packed: Float[Leaf, "triangle n"] | None  # BᵢᵀBᵢ, if that is small enough to keep
     packed_prior: Float[Leaf, " triangle"] | None
     size: int = static()
     skip: int = static()  # the number of leading coordinates, which are of no interest
     skip_regular: bool = static()  # whether the prior alone determines them
     rank_one: bool = static()  # whether each candidate owns exactly one row
+    split: Split | None = dataclasses.field(default=None, kw_only=True)
     # These two are as in `Coordinates`. Without `terms` there is no careful pass.
     terms: Float[Leaf, "r p"] | None = dataclasses.field(default=None, kw_only=True)
     weakest: Float[Leaf, ""] | None = dataclasses.field(default=None, kw_only=True)
@@ -64,10 +78,12 @@ class Information:
 
     def chunk(self, batch: int) -> int:
         few = batch <= FEW and on_cpu()
-        if self.packed is None:
-            fitting = chunk_size(3 * self.rows.size)
-            return min(fitting, FEW_CHUNK) if few and self.widely_spread else fitting
-        return FEW_CHUNK if few else chunk_size(self.size + 2 * self.unknowns**2, least=32)
+        if self.packed is not None and self.unknowns <= UNROLL_MOST:
+            return FEW_CHUNK if few else chunk_size(self.size + self.unknowns**2, least=32)
+        if self.packed is not None and batch >= 4 * LARGE_CHUNK:
+            return chunk_size(3 * self.unknowns**2, least=LARGE_CHUNK)
+        fitting = chunk_size(3 * self.rows.size)
+        return min(fitting, FEW_CHUNK) if few and self.widely_spread else fitting
 
     def by_row(self, masks: Masks) -> Float[Array, "batch r"]:
         """The weight of each row."""
@@ -111,7 +127,13 @@ class Information:
             doubtful |= lax.cond(
                 complete.all(),
                 lambda: ~complete,
-                lambda: ~complete & ((self.by_row(masks) > 0).astype(masks.dtype) @ jnp.ones_like(self.rows[:, 0]) >= enough),
+                lambda: (
+                    ~complete
+                    & (
+                        (self.by_row(masks) > 0).astype(masks.dtype) @ jnp.ones_like(self.rows[:, 0])
+                        >= enough
+                    )
+                ),
             )
         if for_bounds and self.weakest is not None:
             least = jnp.where(masks > 0, masks, 1).min(axis=1)
@@ -143,7 +165,22 @@ class Information:
         """The fast factor of F for each mask."""
         if self.packed is None or len(masks) <= FEW_CHUNK:
             return self.stacked_factor(masks)
-        return cholesky.unrolled(self._packed_sum(masks), self.unknowns, self.skip)
+        matrices, added = self._packed_sum(masks), None
+        if self.split is not None:
+            on_axes, others = jnp.split(masks.T[self.split.order], [self.unknowns])
+            matrices, added = (
+                self._with_prior(self.split.packed @ others),
+                on_axes * self.split.squares[:, None],
+            )
+        if self.unknowns <= UNROLL_MOST:
+            return cholesky.unrolled(matrices, self.unknowns, self.skip, added)
+        positions = cholesky.positions(self.unknowns)
+        if added is not None:
+            matrices = matrices.at[np.diag(positions)].add(added, unique_indices=True)
+        return self._factorise(jnp.moveaxis(matrices[positions], -1, 0))
+
+    def _factorise(self, matrices: Float[Array, "batch p p"]) -> cholesky.Stacked:
+        return (cholesky.library if self.skip_regular else cholesky.looped)(matrices, self.skip)
 
     def careful_factor(self, masks: Masks) -> tableau.Pivoted:
         assert self.terms is not None
@@ -151,7 +188,9 @@ class Information:
 
     def _packed_sum(self, masks: Masks) -> Float[Array, "triangle batch"]:
         assert self.packed is not None
-        matrices = self.packed @ masks.T
+        return self._with_prior(self.packed @ masks.T)
+
+    def _with_prior(self, matrices: Float[Array, "triangle batch"]) -> Float[Array, "triangle batch"]:
         return matrices if self.packed_prior is None else matrices + self.packed_prior[:, None]
 
     def stacked_factor(self, masks: Masks) -> cholesky.Stacked:
@@ -161,8 +200,7 @@ class Information:
             longest_first = jnp.argsort(-jnp.abs(self.rows).max(axis=1))
             factor = cholesky.rotated((jnp.sqrt(weights) * self.rows)[:, longest_first], self.skip)
             return dataclasses.replace(factor, regular=factor.regular & self.estimable(masks))
-        matrices = jnp.einsum("bri,rj->bij", weights * self.rows, self.rows)
-        return (cholesky.library if self.skip_regular else cholesky.looped)(matrices, self.skip)
+        return self._factorise(jnp.einsum("bri,rj->bij", weights * self.rows, self.rows))
 
     # Derivatives and neighbours.
 
@@ -178,7 +216,9 @@ class Information:
         return jax.ops.segment_sum(by_row, self.owners, self.size + 1)[:-1].T
 
     def can_sweep(self, batch: int) -> bool:
-        return self.packed is not None and not self.skip and batch > FEW_CHUNK
+        return (
+            self.packed is not None and self.unknowns <= UNROLL_MOST and not self.skip and batch > FEW_CHUNK
+        )
 
     def swept(self, weights: Masks, root: Float[Array, "p p"] | None = None) -> tuple[Values, Masks, Values]:
         """−log det F, or with `root` trace(rootᵀ F⁻¹ root); its gradient; and the growth.

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from snd_jax.criteria.base import Values
 from snd_jax.kernels.dense import lapack
-from snd_jax.kernels.dense.cholesky import Factor
+from snd_jax.kernels.dense.cholesky import Factor, Unrolled
+from snd_jax.kernels.dense.eigenvalue import LARGEST_SIZE, largest_eigenvalue
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
 # Pieces within about this share of the worst one take part in a soft tangent.
@@ -110,6 +111,8 @@ class WeakestDirection:
     columns: Float[Leaf, "q q"]
 
     def value(self, factor: Factor) -> Values:
+        if isinstance(factor, Unrolled) and 2 <= len(self.columns) <= LARGEST_SIZE:
+            return -1 / largest_eigenvalue(factor.solved_rows(self.columns))
         return -1 / lapack.eigh(_gram(factor.solve(self.columns), factor))[0][:, -1]
 
     def tangent(self, factor: Factor, soft: bool) -> Tangent:

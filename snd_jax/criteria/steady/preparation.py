@@ -6,11 +6,13 @@ import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.steady.coordinates import Coordinates, coordinates, design
-from snd_jax.criteria.steady.information import CLEARLY_APART, Information
+from snd_jax.criteria.steady.information import CLEARLY_APART, UNROLL_MOST, Information, Split
 from snd_jax.kernels.dense.elimination import Elimination
 
-# Past this many unknowns the unrolled program compiles slowly and no longer beats the library.
-UNROLL_MOST = 32
+# The most numbers that the candidates' packed matrices may take, unless they are small enough to unroll.
+MOST_PACKED = 2**21
+# With fewer unknowns, setting the axes apart costs more than it saves.
+SPLIT_FROM = 7
 # With a candidate this much weaker than the most precise ones, most designs would need the careful pass.
 WIDE_SPREAD = 1e-4
 # In a flowsheet with no reading weaker than this, no design needs it.
@@ -30,17 +32,19 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
     np.maximum.at(strongest, owners, np.abs(rows).max(axis=1, initial=0.0))
     widely_spread = bool(((strongest > 0) & (strongest < WIDE_SPREAD)).any())
 
-    packed = packed_prior = None
-    if rows.shape[1] <= UNROLL_MOST and not widely_spread:
-        across, down = np.triu_indices(rows.shape[1])
+    rank_one, unknowns = bool(np.array_equal(owners[~is_prior], np.arange(size))), rows.shape[1]
+    packed = packed_prior = split = None
+    if (unknowns <= UNROLL_MOST or len(rows) * unknowns**2 <= 2 * MOST_PACKED) and not widely_spread:
+        across, down = np.triu_indices(unknowns)
         sums = np.zeros((size + 1, len(across)))
         np.add.at(sums, owners, rows[:, across] * rows[:, down])
         packed, packed_prior = np.ascontiguousarray(sums[:-1].T), sums[-1] if is_prior.any() else None
+        split = _split(rows[:size], packed) if rank_one and not skip else None
 
     # Among generic rows a nearly singular design turns up by chance, a singular one only for want of rows.
-    recheck_from = rows.shape[1] if plant.generic else np.inf
+    recheck_from = unknowns if plant.generic else np.inf
     if plant.weakest < CLEARLY_APART:
-        recheck_from = rows.shape[1] - skip
+        recheck_from = unknowns - skip
     checked = widely_spread or not plant.unimodular or plant.weakest < NARROW_SPREAD
     known = np.ix_(is_prior, range(skip))
     return Information(
@@ -51,7 +55,8 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
         size=size,
         skip=skip,
         skip_regular=not skip or len(design(rows[known], rows[:0, :skip], plant.terms[known]).basis) == skip,
-        rank_one=bool(np.array_equal(owners[~is_prior], np.arange(size))),
+        rank_one=rank_one,
+        split=split,
         terms=plant.terms,
         weakest=np.float64(plant.weakest),
         checked=checked,
@@ -59,6 +64,17 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
         recheck_from=np.float64(recheck_from) if checked else None,
         undecided=plant.undecided,
     )
+
+
+def _split(rows: Floats, packed: Floats) -> Split | None:
+    """Set the axes apart, if each is a candidate and that saves enough work."""
+    size, unknowns = rows.shape
+    is_axis = (rows != 0) & (np.count_nonzero(rows, axis=1) == 1)[:, None]
+    if unknowns < SPLIT_FROM or not unknowns < size <= 6 * unknowns or not is_axis.any(axis=0).all():
+        return None
+    axes = is_axis.argmax(axis=0)
+    others = np.delete(np.arange(size), axes)
+    return Split(np.append(axes, others), rows[axes, range(unknowns)] ** 2, packed[:, others].copy())
 
 
 def of_readings(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> tuple[Information, Coordinates]:

@@ -57,6 +57,14 @@ def pack(matrices: Any) -> Any:
     return matrices[np.triu_indices(matrices.shape[0])]
 
 
+def positions(size: int) -> np.ndarray[Any, Any]:
+    """Where each entry of a symmetric matrix stands in its packed form."""
+    across, down = np.triu_indices(size)
+    position = np.zeros((size, size), np.int32)
+    position[across, down] = position[down, across] = np.arange(len(across))
+    return position
+
+
 def packed_weights(size: int) -> np.ndarray[Any, Any]:
     """How often each packed entry stands in its matrix."""
     return pack(2 - np.eye(size, dtype=np.int8))
@@ -67,7 +75,9 @@ class Unrolled:
     """The tuned path: each column is one vectorised expression, so the program grows with p²."""
 
     packed: Float[Array, "triangle batch"]
-    columns: list[Array]  # column k holds rows k and below
+    added: Float[Array, "p batch"] | None  # to the diagonal of `packed`
+    diagonal: list[Array]
+    columns: list[Array]  # column k holds rows k and below; its first entry is not used
     skip: int
     regular: Bool[Array, " batch"]
     growth: Float[Array, " batch"]  # the largest among the independent columns
@@ -76,7 +86,7 @@ class Unrolled:
     def log_det(self) -> Float[Array, " batch"]:
         # A logarithm costs as much as a small factorisation, so take one per group that cannot overflow.
         group = 16 if self.packed.dtype == jnp.float64 else 3
-        diagonal = [column[0] for column in self.columns[self.skip :]]
+        diagonal = self.diagonal[self.skip :]
         total = jnp.zeros_like(diagonal[0])
         for start in range(0, len(diagonal), group):
             product = diagonal[start]
@@ -85,18 +95,18 @@ class Unrolled:
             total += 2 * log(product)
         return total
 
-    def _solved_rows(self, right: Array) -> list[Array]:
+    def solved_rows(self, right: Array) -> list[Array]:
         columns, rows = self.columns[self.skip :], list[Array]()
-        for k, column in enumerate(columns):
+        for k, root in enumerate(self.diagonal[self.skip :]):
             row = right[k][:, None]
             for j in range(k):
                 row = row - rows[j] * columns[j][k - j]
             # XLA would copy a cheap product into every later row; a quotient is computed once.
-            rows.append(row / column[0])
+            rows.append(row / root)
         return rows
 
     def solve(self, right: Float[Array, "q r"]) -> Float[Array, "q r batch"]:
-        return jnp.stack(self._solved_rows(right))
+        return jnp.stack(self.solved_rows(right))
 
     def solved_squares(self, right: Float[Array, "q r"], *, lower: bool = False) -> Float[Array, "r batch"]:
         if lower and right.shape[0] >= 8:
@@ -105,33 +115,40 @@ class Unrolled:
             tail = replace(self, skip=self.skip + half)
             parts = self.solved_squares(right[:, :half]), tail.solved_squares(right[half:, half:])
             return jnp.concatenate(parts)
-        first, *rest = self._solved_rows(right)
+        first, *rest = self.solved_rows(right)
         return sum((row * row for row in rest), first * first)
 
     def multiply(self, right: Float[Array, "q r"]) -> Float[Array, "q r batch"]:
-        return jnp.stack([right[k:].T @ column for k, column in enumerate(self.columns[self.skip :])])
+        pairs = enumerate(zip(self.diagonal[self.skip :], self.columns[self.skip :], strict=True))
+        return jnp.stack(
+            [right[k][:, None] * root + right[k + 1 :].T @ column[1:] for k, (root, column) in pairs]
+        )
 
     def inner(self, right: Float[Array, "q r"]) -> Float[Array, " batch"]:
         if self.skip:
             return (self.multiply(right) ** 2).sum(axis=(0, 1))
-        return (pack(right @ right.T) * packed_weights(len(right))) @ self.packed
+        total = (pack(right @ right.T) * packed_weights(len(right))) @ self.packed
+        return total if self.added is None else total + (right**2).sum(axis=1) @ self.added
 
 
-def unrolled(packed: Float[Array, "triangle batch"], size: int, skip: int) -> Unrolled:
-    """Left-looking Cholesky of packed matrices."""
+def unrolled(
+    packed: Float[Array, "triangle batch"], size: int, skip: int, added: Float[Array, "p batch"] | None = None
+) -> Unrolled:
+    """Left-looking Cholesky of packed matrices, with `added` added to their diagonals."""
     limit = growth_limit(packed.dtype)
-    columns, probe = list[Array](), list[Array]()
+    diagonal, columns, probe = list[Array](), list[Array](), list[Array]()
     complete, trailing = jnp.ones(packed.shape[1], bool), jnp.zeros_like(packed[0])
     leading = trailing
     start = 0
     for k in range(size):
         column = packed[start : start + size - k]
         start += size - k
-        scale, pull = jnp.sqrt(column[0]), jnp.zeros_like(column[0])
+        extra = 0 if added is None else added[k]
+        scale, pull = jnp.sqrt(column[0] + extra), jnp.zeros_like(column[0])
         for j in range(k):
             column = column - columns[j][k - j :] * columns[j][k - j]
             pull = pull + columns[j][k - j] * probe[j]
-        root = jnp.sqrt(column[0])
+        root = jnp.sqrt(column[0] + extra)
         growth = -(pull + jnp.copysign(scale, pull)) / root
         if k < skip:
             independent = jnp.abs(growth) < limit  # false for the NaN of a negative or zero pivot
@@ -139,11 +156,19 @@ def unrolled(packed: Float[Array, "triangle batch"], size: int, skip: int) -> Un
             leading, complete = jnp.maximum(leading, jnp.abs(growth)), complete & independent
         else:
             trailing += growth * growth
+        diagonal.append(root)
         columns.append(column / root)
         probe.append(growth)
     regular = trailing < limit**2
     return Unrolled(
-        packed, columns, skip, regular, jnp.maximum(leading, jnp.sqrt(trailing)), complete & regular
+        packed,
+        added,
+        diagonal,
+        columns,
+        skip,
+        regular,
+        jnp.maximum(leading, jnp.sqrt(trailing)),
+        complete & regular,
     )
 
 

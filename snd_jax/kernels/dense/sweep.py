@@ -10,14 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from snd_jax.kernels.dense.cholesky import positions
+
 
 def sweep(
     packed: Float[Array, "triangle batch"], size: int
 ) -> tuple[Float[Array, " batch"], Float[Array, "triangle batch"], Float[Array, " batch"]]:
     """log det F, F⁻¹, and the growth, as in `cholesky.py`. The entries of F should not be far above 1."""
     across, down = np.triu_indices(size)
-    position = np.zeros((size, size), np.int32)
-    position[across, down] = position[down, across] = np.arange(len(across))
+    position = positions(size)
     diagonal = np.diag(position)
 
     def pivot_column(k: Array | int, matrix: Array) -> tuple[Array, Array, Array]:
