@@ -72,7 +72,9 @@ def balances(
     return LinearPlant(names, usual, basis, names, basis, tuple(names[index] for index in free), None)
 
 
-def measurements(rows: Any, names: Sequence[str] | None = None, prior: Any = None, *, unknowns: Sequence[str] | None = None) -> LinearPlant:
+def measurements(
+    rows: Any, names: Sequence[str] | None = None, prior: Any = None, *, unknowns: Sequence[str] | None = None
+) -> LinearPlant:
     """A plant given by what each place reads of the `unknowns`; default: x1, x2, ..."""
     readings = arrays.matrix("rows", rows)
     size, count = readings.shape

@@ -42,7 +42,9 @@ def warn_of_nearly_dependent(equations: Floats, names: Sequence[str]) -> None:
         )
 
 
-def warn_of_difference_noise(rows: Floats, places: Sequence[str] | None = None, unknowns: Sequence[str] | None = None) -> None:
+def warn_of_difference_noise(
+    rows: Floats, places: Sequence[str] | None = None, unknowns: Sequence[str] | None = None
+) -> None:
     """Name the entries that are tiny beside both their row and their column, and not just by their units."""
     sizes = np.abs(with_terms(rows)[0])
     in_row, in_column = sizes.max(axis=1, keepdims=True), sizes.max(axis=0)

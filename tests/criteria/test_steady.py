@@ -192,3 +192,17 @@ snd.criteria.a_optimal([[2.0]], 1.0)
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout.split("\n")[:2] == ["0.25 False", "[]"]
     assert 'jax.config.update("jax_enable_x64", True)' in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(("size", "unknowns"), [(14, 7), (50, 34)], ids=["unrolled", "library"])
+def test_a_large_batch_with_the_axes_left_out_of_the_product(size, unknowns):
+    rng = np.random.default_rng(6)
+    rows, masks = rng.normal(size=(size, unknowns)), rng.random((600, size)) < 0.75
+    enough = masks.sum(axis=1) >= unknowns
+    criterion = kld(rows, 1.0)
+    assert criterion.information.split is not None and not enough.all()
+    full = np.linalg.inv(np.linalg.qr(rows, mode="r"))
+    roots = np.linalg.svd((masks[enough, :, None] * rows) @ full, compute_uv=False)
+    values = np.asarray(criterion(masks))
+    np.testing.assert_allclose(values[enough], (roots**2 - 2 * np.log(roots) - 1).sum(1) / 2, 1e-7, 1e-12)
+    assert np.isinf(values[~enough]).all()

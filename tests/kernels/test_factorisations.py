@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from snd_jax.kernels.dense import cholesky, lapack
+from snd_jax.kernels.dense.eigenvalue import largest_eigenvalue
 from snd_jax.kernels.dense.logarithm import log, log_above
 from snd_jax.kernels.dense.sweep import sweep
 
@@ -71,3 +72,14 @@ def test_the_screens_logarithm_is_never_too_low():
     x = np.concatenate([np.geomspace(1e-100, 10, 5000), np.linspace(0.7, 1.42, 5000)])
     excess = jax.jit(log_above)(x) - np.log(x)
     assert 0 < excess.min() < excess.max() < 2e-9
+
+
+def test_the_largest_eigenvalue_is_numpys_however_the_others_cluster():
+    rng = np.random.default_rng(3)
+    turns = np.linalg.qr(rng.normal(size=(64, 5, 5)))[0]
+    turns[::8] = np.eye(5)
+    spectra = 10 ** (rng.choice([0, 1e-9, 1, 20], (64, 1)) * rng.normal(size=(64, 5)))
+    rows = list(np.moveaxis(np.sqrt(spectra)[:, :, None] * turns, 0, -1))
+    np.testing.assert_allclose(jax.jit(largest_eigenvalue)(rows), spectra.max(axis=1), rtol=1e-11)
+    _, change = jax.jvp(largest_eigenvalue, (rows,), (rows,))
+    np.testing.assert_allclose(change, 2 * spectra.max(axis=1), rtol=1e-11)

@@ -1,6 +1,5 @@
 """The plant kinds `flowsheet`, `balances` and `measurements`."""
 
-import dataclasses
 import warnings
 from typing import Annotated, Any, Literal
 
@@ -22,7 +21,7 @@ from snd_jax.config.tables.base import (
 from snd_jax.errors import InputError
 from snd_jax.plants import linear
 from snd_jax.plants.algebraic.components import component_balances
-from snd_jax.plants.base import Plant, labels
+from snd_jax.plants.base import Plant
 from snd_jax.plants.flowsheet import Flowsheet, Stream, flowsheet
 from snd_jax.readers import read_streams
 
@@ -158,13 +157,4 @@ class MeasurementsTable(PlantTable):
     """The information matrix of the unknowns with no sensor."""
 
     def build(self) -> Plant:
-        plant = linear.measurements(self.rows, self.names, self.prior)
-        if self.unknowns is None:
-            return plant
-        unknowns = labels("unknowns", self.unknowns, len(plant.variables), "x")
-        for place, row in zip(plant.places, plant.rows, strict=True):
-            if place in unknowns and row.tolist() != [name == place for name in unknowns]:
-                raise InputError(
-                    f"{place!r} names both an unknown and a place that reads something else. Rename one."
-                )
-        return dataclasses.replace(plant, variables=unknowns, primaries=unknowns)
+        return linear.measurements(self.rows, self.names, self.prior, unknowns=self.unknowns)

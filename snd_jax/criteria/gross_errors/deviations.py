@@ -69,7 +69,7 @@ class Keyed(Criterion):
         return preparation.grades(self.model.information) if self.traits.monotone else None
 
     def why_unproved(self, masks: Bools) -> str | None:
-        return preparation.why_unproved(self.model.information, masks)
+        return preparation.why_unproved(self.model.information, masks, continuous=self.traits.convex)
 
 
 @pytree

@@ -38,6 +38,7 @@ class Coordinates:
     weakest: float  # about the smallest singular value that is not zero, over all designs
     unimodular: bool  # whether the tableau holds only 0 and ±1, as that of a flowsheet does
     generic: bool  # whether no dependence was seen among fewer rows than there are coordinates
+    growth: float  # that no design's Cholesky factor passes; inf unless the prior is clearly regular
     undecided: bool  # whether float64 cannot tell if some rows are dependent
 
 
@@ -77,10 +78,14 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
     _pivot_on_readings(work, 1.0 * is_reading, wanted)
     kept = [*np.flatnonzero(read), *np.flatnonzero(wanted)]
     moved, terms, skip = work.matrix[:count, kept], work.settled_terms()[:count, kept], int(read.sum())
-    if unimodular:
+    growth = _growth_bound(moved, len(rows))
+    if growth < np.inf:  # every design can estimate, so there is nothing to decide
+        weakest, generic, close, undecided = 1 / growth, False, False, False
+    elif unimodular:
         weakest, generic, close = float(np.abs(moved[moved != 0]).min(initial=1.0)), False, False
     else:
-        weakest, generic, close = _probe(moved, terms, skip)
+        weakest, generic, close = _probe(moved, terms, skip, len(rows))
+        close = close or is_close_call(work)
     return Coordinates(
         moved,
         terms,
@@ -92,7 +97,8 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
         weakest,
         unimodular,
         generic,
-        bool(undecided or close or is_close_call(work)),
+        growth,
+        bool(undecided or close),
     )
 
 
@@ -115,6 +121,20 @@ def _strengths(rows: Floats, sd: Floats) -> Floats:
     return np.where(sd > 0, strengths, EXACT * strongest / np.where(lengths > 0, lengths, 1.0))
 
 
+def _growth_bound(rows: Floats, readings: int) -> float:
+    """F lies between the prior and the information of all `rows`, which bounds its condition number."""
+    prior, lengths = rows[readings:], np.linalg.norm(rows, axis=0)
+    if len(prior) < len(lengths) or not lengths.all():
+        return np.inf
+    spectra = [
+        np.linalg.svd(prior / scale, compute_uv=False)
+        for scale in (lengths, np.linalg.norm(prior, axis=0) + 1e-300)
+    ]
+    if spectra[1][-1] < NOT_SURELY_NONZERO:
+        return np.inf
+    return float(np.sqrt(len(lengths)) / max(spectra[0][-1], 1e-16))
+
+
 def _allowance(work: Elimination) -> float:
     """The share of its terms that round-off may leave of an entry that should be zero."""
     return NOT_SURELY_ZERO * max(1, len(work.free) / 8)
@@ -125,11 +145,12 @@ def is_close_call(work: Elimination) -> bool:
     return bool(work.largest_dropped > _allowance(work) or work.weakest_pivot < NOT_SURELY_NONZERO)
 
 
-def _probe(rows: Floats, terms: Floats, skip: int) -> tuple[float, bool, bool]:
+def _probe(rows: Floats, terms: Floats, skip: int, readings: int) -> tuple[float, bool, bool]:
     """Build trial designs a row at a time, and see how near each other row comes to their span.
 
     The answers are the least distance that is not zero, whether none was zero, and whether there was a close
-    call. The trials take turns through the rows, so that they find every pair that is nearly parallel.
+    call. The trials take turns through the `readings`, so that they find every pair that is nearly parallel.
+    The rows after those are the prior's, which every design has.
     """
     count, size = rows.shape
     trials = min(-(-count // size) + 1, MOST_PROBES, PROBE_WORK // (count * size**2))
@@ -137,7 +158,7 @@ def _probe(rows: Floats, terms: Floats, skip: int) -> tuple[float, bool, bool]:
     rng, turns = np.random.default_rng(0), np.zeros(count)
     for _ in range(trials):
         work, waiting = Elimination(rows, terms), rows.any(axis=1)
-        order = turns + rng.random(count)
+        order, is_prior = turns + rng.random(count), np.arange(count) >= readings
         for columns in itertools.chain(
             [np.arange(size) < skip] * skip, [np.arange(size) >= skip] * (size - skip)
         ):
@@ -147,6 +168,11 @@ def _probe(rows: Floats, terms: Floats, skip: int) -> tuple[float, bool, bool]:
             apart = distances > 0
             generic = generic and bool(apart[waiting].all())
             if not apart.any():
+                continue
+            if (known := distances * is_prior).any():
+                row = int(known.argmax())
+                work.pivot(row, int(free[sizes[row].argmax()]), work.free)
+                waiting[row], weakest = False, min(weakest, known[row])
                 continue
             # A small entry can make a reading barely redundant, or give it a small gain.
             weakest = min(weakest, distances[apart].min(), 1e4 * sizes[sizes > 0].min())

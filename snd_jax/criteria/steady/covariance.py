@@ -17,7 +17,14 @@ from snd_jax.criteria.steady import fused, preparation
 from snd_jax.criteria.steady.coordinates import design
 from snd_jax.criteria.steady.information import Flags, Information
 from snd_jax.criteria.steady.least_squares import LeastSquares
-from snd_jax.criteria.steady.measures import Divergence, LogDeterminant, Measure, TotalVariance, WorstVariance
+from snd_jax.criteria.steady.measures import (
+    Divergence,
+    LogDeterminant,
+    Measure,
+    TotalInformation,
+    TotalVariance,
+    WorstVariance,
+)
 from snd_jax.kernels.dense import subsets
 from snd_jax.kernels.dense.cholesky import Factor, growth_limit
 from snd_jax.kernels.dense.logarithm import log, log_above
@@ -114,12 +121,14 @@ class Covariance(Criterion):
         return preparation.cheapest(self.information, prices)
 
     def why_unproved(self, masks: Bools) -> str | None:
-        return preparation.why_unproved(self.information, masks)
+        return preparation.why_unproved(
+            self.information, masks, continuous=not isinstance(self.measure, TotalInformation)
+        )
 
     def least_squares(self) -> LeastSquares | None:
         """The criterion written out, if it is `a` or `d` of all the unknowns and float64 can factor its F."""
         information, measure = self.information, self.measure
-        if information.skip or information.terms is None or information.undecided:
+        if information.skip or information.terms is None:
             return None
         if not isinstance(measure, TotalVariance | LogDeterminant) or dtype_of(self) != np.float64:
             return None

@@ -66,10 +66,13 @@ class Information:
     terms: Float[Leaf, "r p"] | None = dataclasses.field(default=None, kw_only=True)
     weakest: Float[Leaf, ""] | None = dataclasses.field(default=None, kw_only=True)
     # A design with this many rows or more may be regular although the fast pass finds it singular.
-    recheck_from: Float[Leaf, ""] | None = dataclasses.field(default=None, kw_only=True)
+    recheck_from: int | None = static(default=None, kw_only=True)
     # Whether a 0/1 design may need the careful pass, and whether so many do that the fast one is left out.
     checked: bool = static(default=False, kw_only=True)
     widely_spread: bool = static(default=False, kw_only=True)
+    # Whether even weights between 0 and 1 never need it, and whether every design can estimate.
+    always_safe: bool = static(default=False, kw_only=True)
+    has_regular_prior: bool = static(default=False, kw_only=True)
     undecided: bool = static(default=False, kw_only=True)
 
     @property
@@ -100,7 +103,11 @@ class Information:
 
     def has_second_pass(self, for_bounds: bool = False) -> bool:
         """Weights between 0 and 1 can spread any plant's readings. float32 only ever screens designs."""
-        return self.terms is not None and self.rows.dtype == np.float64 and (self.checked or for_bounds)
+        return (
+            self.terms is not None
+            and self.rows.dtype == np.float64
+            and (self.checked or (for_bounds and not self.always_safe))
+        )
 
     def settle(
         self,

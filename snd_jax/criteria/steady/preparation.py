@@ -6,7 +6,13 @@ import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.steady.coordinates import Coordinates, coordinates, design
-from snd_jax.criteria.steady.information import CLEARLY_APART, UNROLL_MOST, Information, Split
+from snd_jax.criteria.steady.information import (
+    CLEARLY_APART,
+    SAFE_GROWTH_OF_BOUNDS,
+    UNROLL_MOST,
+    Information,
+    Split,
+)
 from snd_jax.kernels.dense.elimination import Elimination
 
 # The most numbers that the candidates' packed matrices may take, unless they are small enough to unroll.
@@ -30,7 +36,11 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
     rows, skip, is_prior = plant.rows, plant.skip, owners == size
     strongest = np.zeros(size + 1)
     np.maximum.at(strongest, owners, np.abs(rows).max(axis=1, initial=0.0))
-    widely_spread = bool(((strongest > 0) & (strongest < WIDE_SPREAD)).any())
+    widely_spread = (
+        bool(((strongest > 0) & (strongest < WIDE_SPREAD)).any()) and plant.growth > 1 / WIDE_SPREAD**2
+    )
+    # A prior that is strong enough keeps the fast pass accurate, whatever the weights.
+    safe = plant.growth < SAFE_GROWTH_OF_BOUNDS
 
     rank_one, unknowns = bool(np.array_equal(owners[~is_prior], np.arange(size))), rows.shape[1]
     packed = packed_prior = split = None
@@ -42,10 +52,10 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
         split = _split(rows[:size], packed) if rank_one and not skip else None
 
     # Among generic rows a nearly singular design turns up by chance, a singular one only for want of rows.
-    recheck_from = unknowns if plant.generic else np.inf
+    recheck_from = unknowns if plant.generic else None
     if plant.weakest < CLEARLY_APART:
         recheck_from = unknowns - skip
-    checked = widely_spread or not plant.unimodular or plant.weakest < NARROW_SPREAD
+    checked = not safe and (widely_spread or not plant.unimodular or plant.weakest < NARROW_SPREAD)
     known = np.ix_(is_prior, range(skip))
     return Information(
         rows,
@@ -61,7 +71,9 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
         weakest=np.float64(plant.weakest),
         checked=checked,
         widely_spread=widely_spread,
-        recheck_from=np.float64(recheck_from) if checked else None,
+        recheck_from=recheck_from if checked and not widely_spread else None,
+        always_safe=safe,
+        has_regular_prior=plant.growth < np.inf,
         undecided=plant.undecided,
     )
 
@@ -91,11 +103,16 @@ def prepare(blocks: Sequence[Floats], prior: Floats, of: Floats) -> tuple[Inform
     return information_of(plant, owners, len(blocks)), plant.of
 
 
-def why_unproved(information: Information, masks: Bools) -> str | None:
-    """A sentence if float64 cannot decide what is estimable: in the plant, or in one of `masks`."""
-    if information.undecided:
+def why_unproved(information: Information, masks: Bools, *, continuous: bool) -> str | None:
+    """A sentence if float64 cannot decide what is estimable, in one of `masks` or in a design that matters.
+
+    A `continuous` criterion grows without limit as a design nears a singular one. If all the unknowns are of
+    interest, a doubtful design is then far worse than the clear ones in `masks`, whichever way it is decided.
+    """
+    harmless = continuous and len(masks) and not information.skip and not information.widely_spread
+    if information.undecided and not harmless:
         return UNDECIDED
-    if not information.has_second_pass():
+    if information.has_regular_prior or not information.has_second_pass():
         return None
     rows, terms, owners = information.on_host()
     for mask in masks:

@@ -41,7 +41,8 @@ def _tridiagonal(matrix: Float[Array, "q q batch"]) -> tuple[Array, Array]:
         half = jnp.where(real, length * mirror[0], jnp.inf)
         image = _total(row * entry for row, entry in zip(rest, mirror, strict=True)) / half
         pull = _total(a * b for a, b in zip(image, mirror, strict=True)) / half
-        rest = rest - mirror[:, None] * (image - pull * mirror) - image[:, None] * mirror
+        image = image - pull / 2 * mirror
+        rest = rest - mirror[:, None] * image - image[:, None] * mirror
         return jnp.pad(rest, ((0, 1), (0, 1), (0, 0))), (matrix[0, 0], length * length)
 
     last, (diagonal, squares) = lax.scan(reflect, matrix, length=len(matrix) - 2)
@@ -54,7 +55,9 @@ def largest_eigenvalue(rows: list[Float[Array, "q batch"]]) -> Float[Array, " ba
     """That of Σ row rowᵀ, to about 1e-12 of itself. The rows have at least two entries."""
     size = len(rows[0])
     trace = _total(row * row for row in rows).sum(axis=0)
-    diagonal, squares = _tridiagonal(_total(row[:, None] * row for row in rows) / jnp.where(trace > 0, trace, 1))
+    diagonal, squares = _tridiagonal(
+        _total(row[:, None] * row for row in rows) / jnp.where(trace > 0, trace, 1)
+    )
 
     def halve(high: Array, step: Array) -> Array:
         trial = high - step
@@ -75,5 +78,7 @@ def largest_eigenvalue(rows: list[Float[Array, "q batch"]]) -> Float[Array, " ba
 def _along_the_eigenvector(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array, Array]:
     rows = jnp.nan_to_num(jnp.stack(primals[0]), posinf=0, neginf=0)
     values, vectors = lapack.eigh(jnp.einsum("kib,kjb->bij", rows, rows))
-    along, change = (jnp.einsum("kib,bi->kb", stack, vectors[:, :, -1]) for stack in (rows, jnp.stack(tangents[0])))
+    along, change = (
+        jnp.einsum("kib,bi->kb", stack, vectors[:, :, -1]) for stack in (rows, jnp.stack(tangents[0]))
+    )
     return values[:, -1], 2 * (along * change).sum(axis=0)

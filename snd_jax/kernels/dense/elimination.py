@@ -62,7 +62,7 @@ def with_terms(matrix: Floats) -> tuple[Floats, Floats]:
         return matrix, sizes
     largest = sizes.max(axis=1, keepdims=True, initial=0.0)
     real = sizes > ROUND_OFF * largest
-    return matrix * real, largest * real
+    return matrix * real, np.minimum(largest, sizes * (ABRUPT / CANCELLED)) * real
 
 
 class Elimination:
