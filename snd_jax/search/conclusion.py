@@ -6,7 +6,7 @@ import numpy as np
 
 from snd_jax.arrays import Floats
 from snd_jax.execution import trials
-from snd_jax.problem import Front, Result, Status, tolerance
+from snd_jax.problem import FINITE, Front, Result, Status, tolerance
 from snd_jax.search import pareto
 from snd_jax.search.pool import MOST_TIES, RUNNERS_UP, SolutionPool
 from snd_jax.search.task import Task
@@ -51,9 +51,18 @@ def _doubts(task: Task) -> list[str]:
     """Why the criteria cannot vouch for a proof about the best designs, if they cannot."""
     if task.is_contradictory:
         return []
-    best = task.pool.masks if task.pool.is_front else task.pool.masks[:1]
-    asked = (getattr(criterion, "why_unproved", None) for criterion in task.problem.criteria)
-    return list(dict.fromkeys(doubt for why in asked if why and (doubt := why(best))))
+    problem, pool = task.problem, task.pool
+    best = pool.masks if pool.is_front else pool.masks[:1]
+    # Nearly singular designs cannot win, unless a finite value is all that is asked or they lie on a front.
+    # Asked about no design, a criterion answers for those too.
+    lenient = [pool.is_front] * len(problem.objectives) + [
+        limit.at_most >= FINITE for limit in problem.require
+    ]
+    doubts = []
+    for criterion, is_lenient in zip(problem.criteria, lenient, strict=True):
+        if why := getattr(criterion, "why_unproved", None):
+            doubts += [why(best), why(best[:0]) if is_lenient else None]
+    return list(dict.fromkeys(filter(None, doubts)))
 
 
 def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Result:
