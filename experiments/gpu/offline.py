@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -120,7 +121,8 @@ def count(function: Callable[..., Any], *arguments: Any) -> Counts:
     """The counts of `function`, compiled for arguments of these shapes."""
 
     def on_card(*values: Any) -> Any:
-        with _named_card():
+        # The kernels ask for the back end too, to avoid a fault in the CPU's LAPACK calls.
+        with _named_card(), mock.patch.object(jax, "default_backend", lambda: "gpu"):
             return function(*values)
 
     shapes = jax.tree.map(

@@ -1,7 +1,6 @@
 """Run searches on the CPU with the chunks of a GPU, and count the rows that are computed and wanted."""
 
 import contextlib
-import os
 import threading
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
@@ -11,7 +10,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from snd_jax.execution import chunks, compiler, lanes, trials
+from snd_jax.execution import chunks, compiler, lanes
 from snd_jax.search.enumeration import scan
 from snd_jax.search.heuristics import evolution
 
@@ -38,9 +37,9 @@ def gpu_sizes() -> Iterator[None]:
         return real(**asked) if asked else [card]  # JAX itself names a back end
 
     with (
-        mock.patch.multiple(jax, default_backend=lambda: "gpu", local_devices=local_devices),
+        mock.patch.object(chunks, "_platform", lambda: "gpu"),
+        mock.patch.object(jax, "local_devices", local_devices),
         mock.patch.object(lanes, "_programs", {}),
-        mock.patch.dict(os.environ, {trials.SWITCH: "1"}),  # the fused kernel needs a real card
     ):
         try:
             yield

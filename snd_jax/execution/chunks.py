@@ -24,9 +24,13 @@ LADDER = (2**6, 2**9, 2**12, 2**15)
 _halvings = 0
 
 
+def _platform() -> str:
+    return jax.default_backend()
+
+
 def on_cpu() -> bool:
-    """Whether the default device is a CPU."""
-    return jax.default_backend() == "cpu"
+    """Whether work is sized for a CPU, as it is when that is the default device."""
+    return _platform() == "cpu"
 
 
 def chunk_size(footprint: int, *, least: int = 1) -> int:

@@ -38,7 +38,7 @@ GPU_THREADS = 2
 PROGRAMS_KEPT = 128
 
 _programs: dict[Hashable, Any] = {}
-_compiling = threading.Lock()
+_listing = threading.Lock()
 
 
 def core_count() -> int:
@@ -75,19 +75,27 @@ def pipelined(work: Callable[[Item], T], items: Iterable[Item]) -> Iterator[T]:
             yield answer
 
 
+class _Slot:
+    """The place of one program. Its lock makes the threads that want it wait for one compilation."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: Any = None
+
+
 def _program(step: Step, shared: Any, part: Any, mesh: Mesh | None) -> Any:
-    """`step` compiled for these shapes. Compiling here, under a lock, does it once for all lanes."""
+    """`step` compiled for these shapes. Other programs can be fetched or compiled in the meantime."""
     leaves, structure = jax.tree.flatten((shared, part))
     key = (step, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), mesh)
-    with _compiling:
-        program = _programs.pop(key, None)
-        if program is None:
-            function = step if mesh is None else _sharded(step, mesh)
-            program = compiler.jit(function).lower(shared, part).compile()
-        _programs[key] = program
+    with _listing:
+        slot = _programs[key] = _programs.pop(key, None) or _Slot()
         if len(_programs) > PROGRAMS_KEPT:
             del _programs[next(iter(_programs))]
-    return program
+    with slot.lock:
+        if slot.program is None:
+            function = step if mesh is None else _sharded(step, mesh)
+            slot.program = compiler.jit(function).lower(shared, part).compile()
+    return slot.program
 
 
 def _sharded(step: Step, mesh: Mesh) -> Step:

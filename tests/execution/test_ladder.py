@@ -1,6 +1,7 @@
 """Chunks as a GPU takes them, computed on the CPU."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -82,6 +83,21 @@ def test_a_gpu_starts_the_next_item_while_the_caller_holds_the_last_answer(calls
     assert started[1].wait(60)
     assert not started[2].is_set()
     assert list(answers) == [10, 20]
+
+
+def test_a_program_does_not_wait_for_another_that_is_being_compiled():
+    tracing, released = threading.Event(), threading.Event()
+
+    def slow(shared, part):
+        tracing.set()
+        return part + released.wait(60)
+
+    with ThreadPoolExecutor(1) as thread:
+        waiting = thread.submit(lanes.map_lanes, slow, None, [np.zeros(1)])
+        assert tracing.wait(60)
+        assert lanes.map_lanes(lambda _, part: part + 2, None, [np.zeros(1)]) == [2]
+        released.set()
+        assert waiting.result() == [1]
 
 
 def test_a_cpu_takes_the_items_in_turn():
