@@ -4,11 +4,15 @@ import re
 import subprocess
 import sys
 import tomllib
+import types
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import snd_jax as snd
+from snd_jax.search.registry import METHODS
+from snd_jax.search.tree import bounds
 
 ROOT = Path(__file__).parent.parent
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -44,7 +48,7 @@ def test_whole_configs_load(tmp_path):
 
 def test_the_new_criterion_of_the_architecture_page_is_relaxed_and_proved():
     """In its own process, since it registers itself."""
-    (added,) = blocks("architecture.md", "python")
+    added = blocks("architecture.md", "python")[0]
     use = """
 import jax, snd_jax as snd
 jax.config.update("jax_enable_x64", True)
@@ -54,6 +58,20 @@ print({result.status for result in results}, len({round(result.value, 9) for res
 """
     done = subprocess.run([sys.executable, "-c", added + use], capture_output=True, text=True)
     assert done.stdout == "{'optimal'} 1\n", done.stderr
+
+
+def test_the_new_search_and_node_bound_of_the_architecture_page_reach_the_optimum(monkeypatch):
+    search, bound = types.ModuleType("at_random"), {}
+    exec(blocks("architecture.md", "python")[1], vars(search))
+    exec(blocks("architecture.md", "python")[2], bound)
+    monkeypatch.setitem(sys.modules, "snd_jax.search.methods.at_random", search)
+    monkeypatch.setitem(METHODS, "at_random", "methods.at_random")
+    monkeypatch.setattr(bounds, "BOUNDS", [bound["PriceBound"]])
+    rng = np.random.default_rng(0)
+    required = snd.Requirement(snd.criteria.a_optimal(rng.normal(size=(9, 2)), 1.0), 0.6)
+    problem = snd.Problem(snd.criteria.cost(rng.uniform(1, 3, 9)), require=[required])
+    best = snd.solve(problem, "enumerate").value
+    assert [snd.solve(problem, method).value for method in ("at_random", "exact")] == [best, best]
 
 
 @pytest.mark.parametrize("name", PAGES)
