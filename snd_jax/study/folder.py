@@ -17,8 +17,8 @@ from typing import Any
 
 from snd_jax.config.overrides import assigned
 from snd_jax.errors import InputError, InputWarning
-from snd_jax.files import advice, replacing
-from snd_jax.study.store import FORMAT, load_result, plain, save_json
+from snd_jax.files import advice, replacing, write_atomically
+from snd_jax.study.store import FORMAT, load_result, plain
 
 RESULT_FILES = ("result.json", "designs.csv", "report.html")
 OWNER = "owner.json"  # says whose the checkpoints are, before any is written
@@ -88,7 +88,8 @@ class Folder:
         return sorted(file for file in self.checkpoints.glob("*") if SAVED.fullmatch(file.name))
 
     def _save(self, name: str, data: dict[str, Any]) -> None:
-        save_json(self.checkpoints / name, {"format": FORMAT, "fingerprint": self.fingerprint} | data)
+        whole = {"format": FORMAT, "fingerprint": self.fingerprint} | data
+        write_atomically(self.checkpoints / name, json.dumps(whole).encode())
 
     def _finished(self) -> dict[int, Any]:
         different = "belongs to a different problem, so --resume cannot continue it. Run without --resume."
