@@ -48,7 +48,7 @@ class AnyReference(GaussianReference):
     """In place of `covariance`: draws of the wanted errors, one per row."""
 
     def arguments(self, size: int) -> dict[str, Any]:
-        if sum(each is not None for each in (self.covariance, self.sd, self.mixture, self.samples)) != 1:
+        if sum(given is not None for given in (self.covariance, self.sd, self.mixture, self.samples)) != 1:
             raise InputError("`reference` needs exactly one of `covariance`, `sd`, `mixture` and `samples`.")
         if self.mixture is None and self.samples is None:
             return {"reference": self.spread(size), "shift": self.mean}

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
 from snd_jax.criteria.kalman import host, steady_state
 from snd_jax.criteria.kalman.blocks import variance_rows
@@ -130,6 +130,13 @@ class FilteredVariance(Criterion):
             return self
         model = self.filter.model.on_host()
         return self._relaxed(host.softened(model) if model.exact else model)
+
+    def grades(self) -> tuple[Ints, Floats] | None:
+        """Candidates with one row and one period differ only in their information."""
+        if not self.traits.monotone:
+            return None
+        model = self.filter.model.on_host()
+        return model.row * len(model.periods) + model.clock, model.gain
 
     def relative_to(self, limits: Floats) -> Criterion:
         ratios = np.asarray(self.weights) / arrays.vector("at_most", limits, len(self.names), sign="positive")

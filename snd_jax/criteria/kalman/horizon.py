@@ -14,6 +14,7 @@ from snd_jax.criteria.kalman import host
 from snd_jax.criteria.kalman.model import Model, Variances
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels import hewer, recursion
+from snd_jax.kernels.packed_filter import PackedPlant, packed_plant
 from snd_jax.kernels.pytree import pytree, static
 
 # The covariance, its sum so far, and the states that have overflowed.
@@ -36,9 +37,10 @@ class Horizon:
     growing: bool = static()  # whether A amplifies round-off within the horizon
     sharp: bool = static()  # whether some prediction can be far vaguer than a reading
     overflowing: bool = static()  # whether a variance may overflow within the horizon
+    packed: PackedPlant | None = None  # a quicker form, if none of those holds
 
     def chunk(self, batch: int) -> int:
-        fitting = chunk_size(6 * self.model.states**2, least=16)
+        fitting = chunk_size((6 if self.packed is None else 3) * self.model.states**2, least=16)
         if not on_cpu():
             return fitting
         return FEW_CHUNK if batch <= FEW else min(fitting, 256)
@@ -73,7 +75,23 @@ class Horizon:
         )
         return jnp.where(lost, jnp.inf, jnp.maximum(variances, 0))
 
+    def _run_packed(self, plant: PackedPlant, masks: Masks) -> Variances:
+        by_period = self.model.by_period(masks)
+
+        def advance(step: Array, state: State) -> State:
+            filtered = plant.update(plant.predict(state[0]), self.model.at_step(by_period, step))
+            return filtered, None if state[1] is None else state[1] + filtered, None
+
+        start = jnp.broadcast_to(plant.start[:, None], (len(plant.start), len(masks)))
+        last, total, _ = lax.fori_loop(
+            1, self.steps + 1, advance, (start, 0 * start if self.average else None, None)
+        )
+        variances = plant.of @ (last if total is None else total / self.steps)
+        return jnp.where(jnp.isnan(variances), jnp.inf, jnp.maximum(variances, 0))
+
     def variances(self, masks: Masks) -> Variances:
+        if self.packed is not None:
+            return self._run_packed(self.packed, masks)
         return self._run(masks, lambda advance, start: lax.fori_loop(1, self.steps + 1, advance, start))
 
     def linearised(self, masks: Masks) -> tuple[Variances, Callable[[Variances], Masks]]:
@@ -108,11 +126,7 @@ def over_horizon(model: Model, steps: int, average: bool) -> Horizon:
             vaguest = np.maximum(vaguest, (model.rows @ next(unread)[0] * model.rows).sum(axis=1))
         sharpest = (vaguest * host.most_information(model)).max(initial=0)
         growth = steps * (np.linalg.matrix_power(model.A, steps) ** 2).sum(axis=1).max()
-    return Horizon(
-        model,
-        steps,
-        average,
-        growing=not growth < AMPLIFIED,
-        sharp=not sharpest < AMPLIFIED,
-        overflowing=not growth < OVERFLOWING,
-    )
+    growing, sharp = not growth < AMPLIFIED, not sharpest < AMPLIFIED
+    careful = growing or sharp or model.exact
+    packed = None if careful else packed_plant(model.A, model.Q, model.P0, model.of, model.rows)
+    return Horizon(model, steps, average, growing, sharp, not growth < OVERFLOWING, packed)

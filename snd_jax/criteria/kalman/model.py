@@ -61,6 +61,8 @@ class Model:
     def at_step(self, by_period: Float[Array, "k r batch"], step: Any) -> Float[Array, "r batch"]:
         """Each row's information at a step. Every candidate reads at step 0."""
         due = (step % self.periods == 0).astype(by_period.dtype)
+        if len(due) == 1:
+            return self.always[:, None] + due[0] * by_period[0]
         return self.always[:, None] + jnp.tensordot(due, by_period, axes=1)
 
     def matrices(self, information: Float[Array, "r batch"]) -> Float[Array, "batch p p"]:

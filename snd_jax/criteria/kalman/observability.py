@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
+from snd_jax.arrays import Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.execution.lanes import map_rows
@@ -36,6 +37,10 @@ class HiddenModes(Criterion):
 
     def score(self, masks: Masks) -> Values:
         return self.visibility.count(masks).astype(masks.dtype)
+
+    def grades(self) -> tuple[Ints, Floats]:
+        """Candidates with one row and one period see the same."""
+        return np.asarray(self.visibility.reading, np.int64), np.ones(self.size)
 
     def explain(self, mask: ArrayLike) -> Details:
         count, lost = map_rows(_hidden, self.visibility, one_mask(mask, self.size)[None], 1)

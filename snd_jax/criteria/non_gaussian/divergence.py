@@ -27,6 +27,8 @@ GROUPS = 64
 NODES = 2**14
 NODES_PER_BANDWIDTH = 3
 TAPS = 18
+# The nodes that one row of a matrix product smooths.
+STRETCH = 32
 # The median and the deviations from it are those of the first draws, up to this many.
 LEADING = 2**16
 
@@ -49,10 +51,12 @@ class Reference(Protocol):
         """The divergence from f to the density of `sample`, whose length is a multiple of `GROUPS`."""
 
 
-def _group_sums(add: Callable[[Sample, Bool[Array, " draws"]], Array], sample: Sample, width: int) -> Array:
+def _group_sums(
+    add: Callable[[Sample, Bool[Array, " draws"]], Array], sample: Sample, width: int, least: int
+) -> Array:
     """The sum of `add(piece, which of it counts)` over each group, a piece of bounded size at a time."""
     size = sample.shape[1] // GROUPS
-    piece = min(chunk_size(width, least=512), size)
+    piece = min(chunk_size(width, least=least), size)
 
     def part(group: Array, index: Any) -> Array:
         first = jnp.minimum(index * piece, size - piece)
@@ -60,6 +64,8 @@ def _group_sums(add: Callable[[Sample, Bool[Array, " draws"]], Array], sample: S
         return add(draws, first + jnp.arange(piece) >= index * piece)
 
     def whole(group: Array) -> Array:
+        if piece == size:
+            return part(group, 0)
         zero = jnp.zeros_like(jax.eval_shape(part, group, 0))
         return lax.fori_loop(0, -(-size // piece), lambda index, total: total + part(group, index), zero)
 
@@ -68,10 +74,11 @@ def _group_sums(add: Callable[[Sample, Bool[Array, " draws"]], Array], sample: S
 
 def _with_effects(function: Callable[..., Any], *groups: Array) -> tuple[Array, list[Array], Array]:
     """`function` of the sums over all groups, what each group adds to it, and its second result."""
-    totals = [each.sum(axis=0) for each in groups]
-    (value, extra), slopes = jax.value_and_grad(lambda sums: function(*sums), has_aux=True)(totals)
-    effects = [each.reshape(GROUPS, -1) @ slope.ravel() for each, slope in zip(groups, slopes, strict=True)]
-    return value, [(each - each.mean()) * (GROUPS / (GROUPS - 1)) ** 0.5 for each in effects], extra
+    # A product with ones is several times quicker than a sum along the first axis.
+    totals = [jnp.tensordot(jnp.ones(GROUPS, sums.dtype), sums, 1) for sums in groups]
+    (value, extra), gradients = jax.value_and_grad(lambda sums: function(*sums), has_aux=True)(totals)
+    effects = [sums.reshape(GROUPS, -1) @ grad.ravel() for sums, grad in zip(groups, gradients, strict=True)]
+    return value, [(effect - effect.mean()) * (GROUPS / (GROUPS - 1)) ** 0.5 for effect in effects], extra
 
 
 def _quantiles(values: Float[Array, " draws"], shares: list[float]) -> Array:
@@ -105,8 +112,12 @@ class Binned:
     def _smoothed(self, bins: Array) -> Array:
         # Sharing a draw between two nodes has already spread it by a variance of spacing² / 6.
         variance = jnp.maximum((self.bandwidth / self.spacing) ** 2, 1) - 1 / 6
-        kernel = jnp.exp(-(jnp.arange(-TAPS, TAPS + 1, dtype=bins.dtype) ** 2) / (2 * variance))
-        return jnp.convolve(bins, kernel / kernel.sum(), mode="same") / (self.count * self.spacing)
+        # The convolution as a product with a banded matrix, which is many times quicker on a CPU.
+        offsets = np.arange(-TAPS, STRETCH + TAPS)[:, None] - np.arange(STRETCH)
+        band = jnp.exp(-jnp.asarray(offsets**2, bins.dtype) / (2 * variance)) * (np.abs(offsets) <= TAPS)
+        stretches = jnp.pad(bins, STRETCH).reshape(-1, STRETCH)
+        windows = jnp.hstack([stretches[:-2, -TAPS:], stretches[1:-1], stretches[2:, :TAPS]])
+        return (windows @ band).ravel() / (band[:, 0].sum() * self.count * self.spacing)
 
     def _floor(self, offsets: Array) -> Array:
         return 1 / (self.count * jnp.pi * self.deviation * (1 + (offsets / self.deviation) ** 2))
@@ -117,16 +128,16 @@ class Binned:
         offsets = (nodes - NODES // 2) * self.spacing
         shifted = offsets + (self.centre - other.centre)
 
-        def integral(own_bins: Array, other_bins: Array) -> tuple[Array, Array]:
-            f, floor = self._smoothed(own_bins), other._floor(shifted)
+        def integral(f_bins: Array, g_bins: Array) -> tuple[Array, Array]:
+            f, floor = self._smoothed(f_bins), other._floor(shifted)
             position = shifted / other.spacing + NODES // 2
-            g = jax.scipy.ndimage.map_coordinates(other._smoothed(other_bins), [position], order=1)
+            g = jax.scipy.ndimage.map_coordinates(other._smoothed(g_bins), [position], order=1)
             masses = f * self.spacing
             value = masses @ jnp.log((f + self._floor(offsets)) / (g + floor))
             return value, jnp.maximum(1 - jnp.where(g > floor, masses, 0).sum(), 0)
 
-        value, (own, others), tail_mass = _with_effects(integral, self.bins, other.bins)
-        return Divergence(value, own + others, tail_mass)
+        value, (of_f, of_g), tail_mass = _with_effects(integral, self.bins, other.bins)
+        return Divergence(value, of_f + of_g, tail_mass)
 
 
 def binned(sample: Float[Array, "1 draws"]) -> Binned:
@@ -142,9 +153,12 @@ def binned(sample: Float[Array, "1 draws"]) -> Binned:
         inside = counts & (position >= 0) & (position < NODES - 1)
         left = jnp.where(inside, position, 0).astype(jnp.int32)
         share = jnp.where(inside, position - left, 0)
-        return jnp.zeros(NODES, sample.dtype).at[left].add(inside - share).at[left + 1].add(share)
+        # A scatter costs the same for a complex number as for a real one, so one carries both shares.
+        shares = lax.complex(inside - share, share)
+        both = jnp.zeros(NODES, shares.dtype).at[left].add(shares, mode="promise_in_bounds")
+        return both.real + jnp.pad(both.imag[:-1], (1, 0))
 
-    return Binned(centre, deviation, bandwidth, spacing, _group_sums(add, sample, 8), count)
+    return Binned(centre, deviation, bandwidth, spacing, _group_sums(add, sample, 2, least=2 * NODES), count)
 
 
 def _compressed(points: Any, radius: Any, numpy: Any = jnp) -> Any:
@@ -162,6 +176,16 @@ def _features(points: Any, numpy: Any = jnp) -> Any:
     extended = numpy.vstack([numpy.ones_like(points[:1]), points])
     first, second = np.triu_indices(len(extended))
     return extended[first] * extended[second]
+
+
+def _window_weights(exponents: Array) -> Array:
+    """exp of numbers below zero, to 2·10⁻¹⁰ absolute, as the 64th power of a short series.
+
+    The library's exponential took most of the time of a divergence in several dimensions.
+    """
+    x = jnp.clip(exponents, -48, 0) / 64
+    weights = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120)))))
+    return weights**64
 
 
 def _unpacked(sums: Any, size: int) -> Any:
@@ -195,9 +219,9 @@ class Windowed:
 
         def add(piece: Sample, counts: Array) -> Array:
             features = _features(_compressed(self.whitening @ (piece - self.centre), self.radius))
-            return jnp.exp(jnp.minimum(self.exponents @ features, 0)) @ (features * counts).T
+            return _window_weights(self.exponents @ features) @ (features * counts).T
 
-        return _group_sums(add, sample, sum(self.exponents.shape))
+        return _group_sums(add, sample, sum(self.exponents.shape), least=512)
 
     def _log_fit(self, moments: Array, count: int, cells: Array) -> Array:
         """The log of the fitted Gaussians, summed over the points in their cells, less a constant."""
@@ -208,17 +232,17 @@ class Windowed:
         # determinant is that of the covariance.
         root = lapack.cholesky(matrices / mass[:, None, None])
         inverse = lapack.solve_lower(root, jnp.eye(size + 1, dtype=root.dtype))
-        heights = jnp.log(mass / count) - jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-        return heights @ cells[:, 0] - (inverse @ points * inverse).sum() / 2
+        log_peaks = jnp.log(mass / count) - jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        return log_peaks @ cells[:, 0] - (inverse @ points * inverse).sum() / 2
 
     def divergence(self, sample: Sample) -> Divergence:
-        def mean_ratio(own: Array, other: Array, cells: Array) -> tuple[Array, Array]:
-            value = self._log_fit(own, self.count, cells) - self._log_fit(other, sample.shape[1], cells)
-            return value, jnp.where(other[:, 0] < other.shape[1], cells[:, 0], 0).sum()
+        def mean_ratio(f: Array, g: Array, cells: Array) -> tuple[Array, Array]:
+            value = self._log_fit(f, self.count, cells) - self._log_fit(g, sample.shape[1], cells)
+            return value, jnp.where(g[:, 0] < g.shape[1], cells[:, 0], 0).sum()
 
         sums = self.moments, self.windowed(sample), self.cells
-        value, (own, others, points), tail_mass = _with_effects(mean_ratio, *sums)
-        return Divergence(value, jnp.concatenate([own + others, points]), tail_mass)
+        value, (of_f, of_g, points), tail_mass = _with_effects(mean_ratio, *sums)
+        return Divergence(value, jnp.concatenate([of_f + of_g, points]), tail_mass)
 
 
 def _robust_frame(points: Floats) -> tuple[Floats, Floats]:
@@ -262,16 +286,16 @@ def windows(points: Floats, count: int) -> Windowed:
     radius = np.quantile(np.linalg.norm(leading, axis=0), UNCOMPRESSED)
     anchors = _anchors(_compressed(leading, radius, np), min(CELLS, total // (8 * (size + 1)) + 1))
     cells = np.zeros((GROUPS, anchors.shape[1], (size + 1) * (size + 2) // 2))
-    for group, own in zip(cells, np.split(points, GROUPS, axis=1), strict=True):
-        placed = _compressed(whitening @ (own - centre), radius, np)
-        for piece in np.array_split(placed, -(-own.shape[1] // 4096), axis=1):
+    for group, draws in zip(cells, np.split(points, GROUPS, axis=1), strict=True):
+        placed = _compressed(whitening @ (draws - centre), radius, np)
+        for piece in np.array_split(placed, -(-draws.shape[1] // 4096), axis=1):
             np.add.at(group, _nearest(piece, anchors), _features(piece, np).T)
 
     matrices = _unpacked(cells.sum(axis=0), size)
     held = np.maximum(matrices[:, :1, :1], 1)
     means = matrices[:, 1:, :1] / held
     scatter = matrices[:, 1:, 1:] - held * means * means.mT
-    # A cell with a handful of draws borrows its shape from the main mode.
+    # A cell with only a few draws borrows its shape from the main mode.
     shapes = WIDENING * (scatter + size * np.eye(size)) / (held + size)
     extended = np.concatenate([np.ones_like(held), means], axis=1)
     spare = extended * extended.mT + np.pad(shapes, ((0, 0), (1, 0), (1, 0)))

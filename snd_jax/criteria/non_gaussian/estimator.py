@@ -10,7 +10,8 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +21,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.non_gaussian import likelihood
-from snd_jax.criteria.non_gaussian.likelihood import Family, Residuals, Switches
+from snd_jax.criteria.non_gaussian.likelihood import Family, Mixtures, Residuals, Switches, over_rows
 from snd_jax.criteria.steady.information import Information
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.pytree import Leaf, pytree, static
-from snd_jax.plants.noise.distributions import Mixture, Model, draw
+from snd_jax.plants.noise.distributions import Foreign, Mixture, Model, draw
 
 Points = Float[Array, "p draws"]
 
@@ -45,6 +46,11 @@ MOST_CONJUGATE_STEPS = 8
 # Steps and distances are in sds of the design's least-squares estimate.
 SETTLED = 1e-4
 SAME_PEAK = 1e-2
+# Gaps between the means of two components, in units of the sum of their sds. Past the first, the start of
+# highest likelihood is on the highest peak. Past the second, the largest terms alone say which start that is.
+DISTINCT, SEPARATED = 2.5, 3.0
+# A start is a peak already if every reading's component leads the next by this much in log likelihood.
+CLEAR_LEAD = 25.0
 
 
 class Estimates(NamedTuple):
@@ -76,6 +82,7 @@ class Estimator:
     draws: Float[Leaf, "readings draws"] | None  # float32 whatever the rest: rounding a draw does no harm
     sizes: tuple[int, ...] = static()  # of the families
     pools: int = static()
+    separated: bool = static()  # whether all noise is Gaussian, or a mixture whose components barely overlap
     count: int = static()  # of the draws
 
     def assignments(self, masks: Bools) -> Floats:
@@ -84,7 +91,7 @@ class Estimator:
         return np.exp2(np.minimum(on @ np.log2(np.asarray(self.components)), 1000)).round()
 
     def observable(self, mask: Bool[Array, " n"]) -> Bool[Array, ""]:
-        return self.information.stacked_factor(mask[None].astype(self.rows.dtype)).regular[0]
+        return self.information.estimable(mask[None].astype(self.rows.dtype))[0]
 
     def estimate(self, mask: Bool[Array, " n"], used: Int[Array, ""] | int) -> Estimates:
         """The error of each variable of interest, for at least the first `used` draws; zero for the rest.
@@ -140,17 +147,45 @@ class Estimator:
         """The highest peak for each draw of a block, and whether it was reached only once."""
         block, repeated = readings.shape[1], jnp.tile(readings, self.pools)
         judge = self
-        if self.pools == 1:
+        if self.separated:
             judge = dataclasses.replace(self, families=tuple(map(likelihood.rough, self.families)))
 
-        def deal(turn: Array, best: tuple[Points, Array]) -> tuple[Points, Array]:
+        def heights_at(turn: Array) -> Array:
             numbers = [(turn * self.pools + pool) % count for pool in range(self.pools)]
             point = jnp.hstack([_times(gains[number], readings) - offsets[number] for number in numbers])
-            return _higher(best, (point, judge._height(repeated - _times(rows, point), on)))
+            return judge._height(repeated - _times(rows, point), on)
 
-        width = self.pools * block
-        none = jnp.zeros((rows.shape[1], width), rows.dtype), jnp.full(width, -jnp.inf, rows.dtype)
-        start = lax.fori_loop(0, -(-count // self.pools), deal, none)
+        def keep_best(turn: Array, best: Array, best_turn: Array, latest: Array) -> tuple[Array, Array]:
+            better = _is_higher(latest, best)
+            return jnp.where(better, latest, best), jnp.where(better, turn, best_turn)
+
+        def deal(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            # Heights are compared one turn late. Otherwise the compiler computes them once for each use.
+            return *keep_best(turn.astype(rows.dtype) - 1, *state), heights_at(turn)
+
+        turns, none = -(-count // self.pools), jnp.full(self.pools * block, -jnp.inf, rows.dtype)
+        dealt = lax.fori_loop(0, turns, deal, (none, jnp.zeros_like(none), none))
+        height, turn = keep_best(turns.astype(rows.dtype) - 1, *dealt)
+        number = turn.astype(jnp.int32) * self.pools + np.repeat(np.arange(self.pools, dtype=np.int32), block)
+        number = number if self.pools == 1 else number % count
+        picked = (
+            jnp.concatenate([gains, offsets], axis=2)
+            .at[number]
+            .get(mode="promise_in_bounds")
+            .transpose(2, 1, 0)
+        )
+        start = over_rows(lax.add, picked[:-1] * repeated[:, None], 0) - picked[-1], height
+        if self.separated:
+            parts = zip(
+                self.families,
+                self._by_family(readings - _times(rows, start[0])),
+                self._by_family(on),
+                strict=True,
+            )
+            leads = [cast(Mixtures, family).margin(part, switches).min() for family, part, switches in parts]
+            clear = jnp.stack(leads).min() > CLEAR_LEAD
+            top = lax.cond(clear, lambda: start[0], lambda: self._climbed(rows, on, readings, *start)[0])
+            return top, jnp.zeros(block, bool)
         points, heights = self._climbed(rows, on, repeated, *start)
         peaks = list(zip(jnp.split(points, self.pools, axis=1), jnp.split(heights, self.pools), strict=True))
         top = functools.reduce(_higher, peaks)[0]
@@ -218,25 +253,30 @@ class Estimator:
 
 def _times(matrix: Array, vectors: Array) -> Array:
     """`matrix @ vectors`. A short sum is written out, so that it fuses with its neighbours."""
-    if len(vectors) > 2:
+    if len(vectors) > 2 and matrix.size > 9:
         return matrix @ vectors
-    return jnp.asarray(sum(matrix[:, [k]] * vectors[k] for k in range(len(vectors))))
+    return jnp.asarray(sum(matrix[:, k : k + 1] * vectors[k] for k in range(len(vectors))))
 
 
 def _dot(first: Points, second: Points) -> Float[Array, " draws"]:
-    return (first * second).sum(axis=0)
+    return over_rows(lax.add, first * second, 0)
+
+
+def _is_higher(new: Array, held: Array) -> Array:
+    """The height that is held keeps a tie, so that round-off never decides one."""
+    return new > held + 1e3 * jnp.finfo(new.dtype).eps * (1 + jnp.abs(new))
 
 
 def _higher(held: tuple[Points, Array], new: tuple[Points, Array]) -> tuple[Points, Array]:
-    """The higher of two points. The first keeps a tie, so that round-off never decides one."""
-    better = new[1] > held[1] + 1e3 * jnp.finfo(new[1].dtype).eps * (1 + jnp.abs(new[1]))
+    better = _is_higher(new[1], held[1])
     return jnp.where(better, new[0], held[0]), jnp.where(better, new[1], held[1])
 
 
-def _separated(mixture: Mixture) -> bool:
-    """Whether the components barely overlap, so that the best start is already on the highest peak."""
-    gaps = np.abs(mixture.means - mixture.means[:, None]) - 3 * (mixture.sds + mixture.sds[:, None])
-    return bool((gaps[np.triu_indices(len(gaps), 1)] > 0).all())
+def _separation(model: Model, outline: Mixture) -> float:
+    """The least gap between two components, over the sum of their sds; 0 if the noise is not a mixture."""
+    gaps = np.abs(outline.means - outline.means[:, None]) / (outline.sds + outline.sds[:, None])
+    least = float(gaps[np.triu_indices(len(gaps), 1)].min(initial=np.inf))
+    return least if isinstance(model, Mixture) or len(gaps) == 1 else 0.0
 
 
 def estimator(information: Information, of: Floats, models: Sequence[Model], count: int) -> Estimator:
@@ -251,10 +291,7 @@ def estimator(information: Information, of: Floats, models: Sequence[Model], cou
     _, means, sds = likelihood.stacked(outlines)
 
     assignments = math.prod(components.tolist())
-    exact = all(
-        len(each.weights) == 1 or (isinstance(model, Mixture) and _separated(each))
-        for model, each in zip(own, outlines, strict=True)
-    )
+    separation = min(map(_separation, own, outlines)) if assignments <= MOST_ASSIGNMENTS else 0.0
     starts, rng = min(assignments, MOST_ASSIGNMENTS), np.random.default_rng(0)
     return Estimator(
         information,
@@ -269,7 +306,8 @@ def estimator(information: Information, of: Floats, models: Sequence[Model], cou
         rng.permuted(np.tile(np.arange(len(own)), (starts, 1)), axis=1),
         None,
         sizes=tuple(map(len, groups)),
-        pools=1 if exact and assignments <= MOST_ASSIGNMENTS else POOLS,
+        pools=1 if separation > DISTINCT else POOLS,
+        separated=separation > SEPARATED and all(isinstance(model, Mixture) for model in own),
         count=count,
     )
 
@@ -284,13 +322,22 @@ def _kind(model: Model) -> tuple[str, bool]:
     return type(model).__name__, isinstance(model, Mixture) and len(model.weights) > 1
 
 
-def with_draws(own: Estimator, models: Sequence[Model], seed: tuple[int, int]) -> Estimator:
-    """`own` with fresh draws in standard units. A candidate's depend only on the seed and its number."""
-    owners: Ints = np.asarray(own.owners)
-    draws, every = np.empty((len(owners), own.count), np.float32), _with_prior(models)
-    for row, owner in enumerate(owners):
+def with_draws(blank: Estimator, models: Sequence[Model], seed: tuple[int, int]) -> Estimator:
+    """`blank` with fresh draws in standard units. A candidate's depend only on the seed and its number."""
+    owners: Ints = np.asarray(blank.owners)
+    draws, every = np.empty((len(owners), blank.count), np.float32), _with_prior(models)
+
+    def fill(row: int) -> None:
+        owner = owners[row]
         model, rng = every[owner], np.random.default_rng([*seed, owner, (owners[:row] == owner).sum()])
-        for piece in np.array_split(draws[row], -(-own.count // 2**18)):
-            piece[:] = (draw(model, rng, len(piece)) - model.mean) / np.sqrt(model.variance)
+        for piece in np.array_split(draws[row], -(-blank.count // 2**18)):
+            errors = draw(model, rng, len(piece))
+            errors -= model.mean
+            np.divide(errors, np.sqrt(model.variance), out=piece, casting="same_kind")
+
+    # A user's model may not be safe to call from several threads.
+    threads = 1 if any(isinstance(model, Foreign) for model in models) else min(len(owners), 16)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(fill, range(len(owners))))
     with jax.ensure_compile_time_eval():
-        return dataclasses.replace(own, draws=jax.device_put(draws))
+        return dataclasses.replace(blank, draws=jax.device_put(draws))

@@ -12,6 +12,12 @@ CHART_POINTS = 300
 OUTLINE = (1 - np.cos(np.linspace(0, np.pi, 1025))) / 2
 
 
+def outlines(sample: Floats) -> Floats:
+    """The quantiles at `OUTLINE` of each row. One sort is far quicker than `np.quantile` of so many."""
+    ranks = np.arange(sample.shape[1])
+    return np.array([np.interp(OUTLINE * ranks[-1], ranks, row) for row in np.sort(sample, axis=1)])
+
+
 def interval_columns(errors: Floats, gaussian_sd: float) -> dict[str, float]:
     """Moments and the central 95 % interval; the Gaussian interval, and the share of errors inside it."""
     low, high = np.quantile(errors, [0.025, 0.975])

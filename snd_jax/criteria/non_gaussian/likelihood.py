@@ -5,11 +5,13 @@ each sensor's standard units: less the mean of its noise, over the sd.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from snd_jax.arrays import Floats
@@ -29,6 +31,8 @@ NODES = 4097
 REACH = 8.0
 # Outside its support it falls like a Gaussian of this many spreads, so that a search can find its way back.
 WALL = 0.003
+# Sums of up to this many rows are written out.
+WRITTEN_OUT = 8
 
 
 class Family(Protocol):
@@ -39,8 +43,17 @@ class Family(Protocol):
         """Minus the slope of each log density, and the curvature of a parabola that touches it from below."""
 
 
+def over_rows(
+    combine: Callable[[Array, Array], Array], rows: Residuals, identity: float
+) -> Float[Array, " draws"]:
+    """A reduction along the first axis. A short one is written out, so that it fuses with its neighbours."""
+    if len(rows) > WRITTEN_OUT:
+        return lax.reduce(rows, np.array(identity, rows.dtype), combine, (0,))
+    return functools.reduce(combine, [rows[k] for k in range(len(rows))])
+
+
 def _total(terms: Residuals, on: Switches) -> Float[Array, " draws"]:
-    return jnp.where(on, terms, 0).sum(axis=0)
+    return over_rows(lax.add, jnp.where(on, terms, 0), 0)
 
 
 @pytree
@@ -50,14 +63,29 @@ class Mixtures:
     precisions: Float[Leaf, "components sensors 1"]
     largest_only: bool = static(default=False)  # take the log likelihood from each largest term alone
 
+    def _terms(self, residuals: Residuals) -> list[Residuals]:
+        parts = zip(self.heights, self.means, self.precisions, strict=True)
+        return [height - precision / 2 * (residuals - mean) ** 2 for height, mean, precision in parts]
+
+    def margin(self, residuals: Residuals, on: Switches) -> Residuals:
+        """The lead of the largest log term over the next; +inf for a sensor that is off."""
+        first, *rest = self._terms(residuals)
+        second = jnp.full_like(first, -jnp.inf)
+        for term in rest:
+            first, second = jnp.maximum(first, term), jnp.maximum(second, jnp.minimum(first, term))
+        return jnp.where(on, first - second, jnp.inf)
+
     def _shares(self, residuals: Residuals) -> tuple[Residuals, list[Residuals]]:
         """The largest log term, and each term relative to it."""
-        parts = zip(self.heights, self.means, self.precisions, strict=True)
-        terms = [height - precision / 2 * (residuals - mean) ** 2 for height, mean, precision in parts]
+        terms = self._terms(residuals)
         top = terms[0]
         for term in terms[1:]:
             top = jnp.maximum(top, term)
-        return top, [jnp.exp(term - top) for term in terms]
+        if len(terms) == 2:
+            # One of the two is 1, which saves an exponential.
+            leads, smaller = terms[0] >= terms[1], jnp.exp(-jnp.abs(terms[0] - terms[1]))
+            return top, [jnp.where(leads, 1, smaller), jnp.where(leads, smaller, 1)]
+        return top, [jnp.exp(term - top) if len(terms) > 1 else jnp.ones_like(top) for term in terms]
 
     def log_likelihood(self, residuals: Residuals, on: Switches) -> Float[Array, " draws"]:
         top, shares = self._shares(residuals)
@@ -67,7 +95,7 @@ class Mixtures:
         if len(shares) ** len(sums) > 1e38:
             return _total(top + jnp.log(sums), on)
         # A logarithm costs more than all the rest, so take one of the product, which cannot overflow.
-        return _total(top, on) + jnp.log(sums.prod(axis=0))
+        return _total(top, on) + jnp.log(over_rows(lax.mul, sums, 1))
 
     def pulls(self, residuals: Residuals) -> tuple[Residuals, Residuals]:
         _, shares = self._shares(residuals)

@@ -25,7 +25,7 @@ from snd_jax.criteria.non_gaussian.estimator import (
     estimator,
     with_draws,
 )
-from snd_jax.criteria.non_gaussian.intervals import OUTLINE, density_chart, interval_columns
+from snd_jax.criteria.non_gaussian.intervals import density_chart, interval_columns, outlines
 from snd_jax.criteria.steady import builders
 from snd_jax.criteria.steady.covariance import Covariance
 from snd_jax.errors import InputError, InputWarning, listed, located
@@ -42,6 +42,8 @@ TRUSTED_DIMENSION = 5
 # The details warn once the tail rule decides this much of the reference's mass.
 NOTABLE_TAIL = 1e-3
 REMEMBERED = 50_000  # designs, at a kilobyte each
+# The errors of several designs are held at once, up to this many numbers, so that no core waits for another.
+HELD_ERRORS = 2**22
 
 # A race gives every design 1 / PILOT_SHARE of the draws first. It is not run for less work than
 # RACE_WORK, counted as draws × readings × starts, since dropping a design costs the proof.
@@ -84,10 +86,15 @@ class SampledDivergence(Criterion):
         return lax.map(one, masks > 0.5)
 
     def gradient(self, weights: Masks) -> tuple[Values, Masks]:
-        raise InputError("`sampled_kld` has no gradient. Differentiate its `stand_in()`, the Gaussian `kld`.")
+        raise InputError(
+            "`sampled_kld` has no gradient. Differentiate its `surrogate()`, the Gaussian `kld`."
+        )
 
-    def stand_in(self) -> Criterion:
+    def surrogate(self) -> Criterion:
         return self.gaussian
+
+    def why_unproved(self, masks: Bools) -> str | None:
+        return self.gaussian.why_unproved(masks)
 
     def cheapest(self, prices: Floats) -> Bools | None:
         return self.gaussian.cheapest(prices)
@@ -103,12 +110,15 @@ class SampledDivergence(Criterion):
         """Values and effects from the first `count` draws; +inf and NaN for a design that cannot estimate."""
         values, effects = np.full(len(masks), np.inf), np.full((len(masks), 2 * GROUPS), np.nan)
         observable = np.flatnonzero(values_of(self.gaussian, masks) < np.inf)
-        for start in range(0, len(observable), lane_count()):
-            rows = observable[start : start + lane_count()]
+        together = (
+            max(HELD_ERRORS // (self.estimator.count * len(self.outline) * lane_count()), 1) * lane_count()
+        )
+        for start in range(0, len(observable), together):
+            rows = observable[start : start + together]
             estimates = map_lanes(
                 _estimate, self.estimator, [(mask, np.int32(count)) for mask in masks[rows]]
             )
-            samples = [each.errors[:, :count] for each in estimates]
+            samples = [estimate.errors[:, :count] for estimate in estimates]
             for row, found in zip(rows, map_lanes(_divergence, self.reference, samples), strict=True):
                 values[row], effects[row] = found.value, np.pad(found.effects, (0, 2 * GROUPS))[: 2 * GROUPS]
         return values, effects
@@ -140,12 +150,16 @@ class SampledDivergence(Criterion):
         return _length(effects[:-1] - effects[-1])
 
     def race(self, masks: Bools, cutoff: float) -> tuple[Floats, bool]:
-        own, masks = self.estimator, np.asarray(masks, bool)
-        pilot = max(own.count // (PILOT_SHARE * GROUPS) * GROUPS, 2 * LEAST_SAMPLES)
-        assignments = own.assignments(masks[values_of(self.gaussian, masks) < np.inf])
+        solver, masks = self.estimator, np.asarray(masks, bool)
+        pilot = max(solver.count // (PILOT_SHARE * GROUPS) * GROUPS, 2 * LEAST_SAMPLES)
+        assignments = solver.assignments(masks[values_of(self.gaussian, masks) < np.inf])
         # Climbing and the density cost about as much as eight starts.
         starts = np.where(assignments > MOST_ASSIGNMENTS, SOME_STARTS, assignments) + 8
-        if len(starts) < 4 or own.count < 4 * pilot or starts.sum() * own.count * len(own.rows) <= RACE_WORK:
+        if (
+            len(starts) < 4
+            or solver.count < 4 * pilot
+            or starts.sum() * solver.count * len(solver.rows) <= RACE_WORK
+        ):
             return values_of(self, masks), True
 
         rough, effects = self._sampled(masks, pilot)
@@ -194,18 +208,20 @@ class SampledDivergence(Criterion):
             zip(names, np.asarray(errors), gaussian["variables"], np.asarray(self.outline), strict=True)
         )
         return details | {
-            "variables": [{"name": name} | interval_columns(own, fit["sd"]) for name, own, fit, _ in rows],
-            "charts": [density_chart(name, own, fit["sd"], outline) for name, own, fit, outline in rows],
+            "variables": [
+                {"name": name} | interval_columns(draws, fit["sd"]) for name, draws, fit, _ in rows
+            ],
+            "charts": [density_chart(name, draws, fit["sd"], outline) for name, draws, fit, outline in rows],
             "notes": notes,
         }
 
 
-def _estimate(own: Estimator, part: tuple[Array, Array]) -> Estimates:
-    return own.estimate(*part)
+def _estimate(solver: Estimator, part: tuple[Array, Array]) -> Estimates:
+    return solver.estimate(*part)
 
 
-def _estimated(own: Estimator, mask: Bools) -> Estimates:
-    return map_lanes(_estimate, own, [(mask, np.int32(own.count))])[0]
+def _estimated(solver: Estimator, mask: Bools) -> Estimates:
+    return map_lanes(_estimate, solver, [(mask, np.int32(solver.count))])[0]
 
 
 def _divergence(reference: Reference, sample: Array) -> Divergence:
@@ -321,7 +337,7 @@ def sampled_kld(
     labels = [f"y{number + 1}" for number in range(len(models))] if sensors is None else sensors
     if len(labels) != len(models):
         raise InputError(f"`sensors` has {len(labels)} names for {len(models)} candidates.")
-    if sum(each is not None for each in (reference, reference_samples, reference_mask)) > 1:
+    if sum(given is not None for given in (reference, reference_samples, reference_mask)) > 1:
         raise InputError("Give only one of `reference`, `reference_samples` and `reference_mask`.")
     if shift is not None and (reference is None or can_sample(reference)):
         raise InputError("`shift` is the mean of a Gaussian `reference`, so it needs a covariance there.")
@@ -352,11 +368,14 @@ def sampled_kld(
     points: Any
     if wanted is None:
         points = None if size == 1 else _estimated(with_draws(blank, models, (seed, 1)), fullest).errors
-    own = with_draws(blank, models, (seed, 0))
+    solver = with_draws(blank, models, (seed, 0))
     if wanted is None:
-        sample = _estimated(own, fullest).errors
+        sample = _estimated(solver, fullest).errors
     else:
         sample, points = (wanted, None) if size == 1 else np.array_split(wanted, 2, axis=1)
-    outline = on_device(np.quantile(sample[:, : 2**20], OUTLINE, axis=1).T, dtype)
+    outline = on_device(outlines(sample[:, : 2**20]), dtype)
     described = tuple(f"{label}: {model!r}" for label, model in zip(labels, models, strict=True))
-    return SampledDivergence(gaussian, own, _compiled(sample, points, dtype), outline, described)
+    criterion = SampledDivergence(gaussian, solver, _compiled(sample, points, dtype), outline, described)
+    if wanted is None:  # the reference design has the reference's very draws
+        criterion._known[np.packbits(fullest).tobytes()] = 0.0, np.zeros(2 * GROUPS)
+    return criterion

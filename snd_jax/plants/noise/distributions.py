@@ -55,15 +55,20 @@ class Mixture:
         self.variance = float(self.weights @ (self.sds**2 + (self.means - self.mean) ** 2))
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        picked = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(count))
-        return self.means[picked] + self.sds[picked] * rng.standard_normal(count)
+        uniform, picked = rng.random(count), np.zeros(count, np.intp)
+        for edge in np.cumsum(self.weights)[:-1]:  # many times quicker than a search, for a few components
+            picked += uniform > edge
+        errors = rng.standard_normal(count)
+        errors *= self.sds.take(picked)
+        errors += self.means.take(picked)
+        return errors
 
     def log_terms(self, errors: Floats) -> Floats:
         """The log of each component's weighted density, along a new first axis."""
         shape = (-1,) + (1,) * np.ndim(errors)
-        heights = np.log(self.weights / self.sds) - LOG_ROOT_TWO_PI
+        log_peaks = np.log(self.weights / self.sds) - LOG_ROOT_TWO_PI
         scores = (errors - self.means.reshape(shape)) / self.sds.reshape(shape)
-        return heights.reshape(shape) - scores**2 / 2
+        return log_peaks.reshape(shape) - scores**2 / 2
 
     def log_density(self, errors: Floats) -> Floats:
         return np.logaddexp.reduce(self.log_terms(errors))
@@ -96,8 +101,8 @@ class StudentT:
 
     def log_density(self, errors: Floats) -> Floats:
         power = (self.dof + 1) / 2
-        height = math.lgamma(power) - math.lgamma(self.dof / 2) - math.log(self.dof * math.pi) / 2
-        return height - math.log(self.scale) - power * np.log1p((errors / self.scale) ** 2 / self.dof)
+        log_peak = math.lgamma(power) - math.lgamma(self.dof / 2) - math.log(self.dof * math.pi) / 2
+        return log_peak - math.log(self.scale) - power * np.log1p((errors / self.scale) ** 2 / self.dof)
 
     def __repr__(self) -> str:
         return f"Student t (dof {self.dof:g}, scale {self.scale:.4g})"
@@ -142,8 +147,8 @@ class JointMixture:
             raise InputError(f"`covariances` must have {len(self.weights)} entries, one per component.")
         size = self.means.shape[1]
         self.roots = [
-            np.linalg.cholesky(arrays.covariance("covariances", each, size, definite=True))
-            for each in covariances
+            np.linalg.cholesky(arrays.covariance("covariances", matrix, size, definite=True))
+            for matrix in covariances
         ]
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:

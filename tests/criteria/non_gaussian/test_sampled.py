@@ -52,7 +52,7 @@ def test_gaussian_noise_gives_the_closed_form_in_any_units():
     found = criterion(BEST)
     assert (np.abs(found - exact) < 0.05 * exact + 0.015).all()
     assert (np.abs(found - exact) < 4 * criterion.standard_error(BEST)).all()
-    np.testing.assert_allclose(criterion.stand_in()(BEST), exact, atol=1e-6)
+    np.testing.assert_allclose(criterion.surrogate()(BEST), exact, atol=1e-6)
     rescaled = sampled_kld(AMMONIA * [1e6, 1, 1e-6], VARIANCES)
     np.testing.assert_allclose(rescaled(BEST), found, atol=1e-6)
 
@@ -161,7 +161,7 @@ def test_designs_that_the_draws_cannot_separate_are_listed():
 @pytest.mark.parametrize("method", ["relax", "greedy", "genetic"])
 def test_searches_rank_by_the_sampled_value(method):
     criterion = streams()
-    assert np.argmin(criterion.stand_in()(DESIGNS[3:6])) == 1  # the Gaussian criterion prefers y1 and y3
+    assert np.argmin(criterion.surrogate()(DESIGNS[3:6])) == 1  # the Gaussian criterion prefers y1 and y3
     result = snd.solve(snd.Problem(criterion, count=2), method=method)
     assert result.mask.tolist() == [False, True, True]
     assert result.value == pytest.approx(float(criterion(result.mask)))
@@ -202,3 +202,13 @@ def test_too_many_dimensions_are_called_out(monkeypatch):
 def test_bad_input_is_named(options, message):
     with pytest.raises(snd.InputError, match=message):
         sampled_kld(np.ones((3, 1)), STREAMS, **options)
+
+
+def test_one_climb_finds_the_highest_peak_when_the_components_are_distinct():
+    # Just distinct enough, and with equal weights and widths, so that peaks nearly tie.
+    noise = [Mixture([0.5, 0.5], [-1.3, 1.3], 0.5), Mixture([0.9, 0.1], [0.26, -2.34], 0.5), STREAMS[0]]
+    criterion = streams(noise)
+    assert (criterion.estimator.pools, criterion.estimator.separated) == (1, False)
+    for mask in DESIGNS[[3, 6]]:
+        found = shortfalls(criterion, np.ones((3, 1)), noise, mask, np.linspace(-8, 8, 1601), 1500)
+        assert max(shortfall for shortfall, _ in found) < 1e-3
