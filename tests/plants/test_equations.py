@@ -111,6 +111,18 @@ def test_an_equation_that_follows_from_the_others_adds_nothing_even_if_the_data_
     assert plant.nominal[-1] == pytest.approx(1270, rel=0.02)
 
 
+def test_a_large_plant_is_reconciled_or_its_contradiction_is_found():
+    """Equal flows along a pipe have a closed form: their mean, weighted by inverse squares."""
+    flows = 100 + np.random.default_rng(0).normal(size=300)
+    nominal = {f"F{number}": flow for number, flow in enumerate(flows)}
+    texts = [f"F{number} = F{number + 1}" for number in range(299)] + ["F0 = F299"]
+    with pytest.warns(InputWarning, match="300 of 300 moved"):
+        plant = snd.plants.equations(texts, nominal)
+    np.testing.assert_allclose(plant.nominal, np.average(flows, weights=flows**-2), 1e-7)
+    with pytest.raises(snd.InputError, match="No values near the nominal ones satisfy equations"):
+        snd.plants.equations([*texts, "F7 = F9 + 5"], nominal)
+
+
 def test_a_flow_cannot_be_inferred_from_temperatures_that_are_equal():
     texts = ["T1 = T2", "3 * T3 = T1 + 2 * T2", "F * (T3 - T1) = Q"]
     with pytest.warns(InputWarning, match="reconciled"):

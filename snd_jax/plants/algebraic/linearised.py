@@ -21,7 +21,10 @@ ROUND_OFF, CLOSED = 1e-15, 1e-10
 NOTICEABLE = 1e-6
 # Zeros stay zero unless that would change another value by more than this share.
 FAR = 0.2
-MOST_STEPS = 100
+# An iteration ends after MOST_STEPS, or after PATIENCE steps without a gain of a tenth.
+MOST_STEPS, PATIENCE = 100, 6
+# Past this many entries in the Jacobian, a sparse solve is worth importing.
+MOST_DENSE = 40_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +132,27 @@ def _least_change(jacobian: Floats, scale: Floats, wanted: Floats) -> Floats:
         scaled, wanted = scaled / sizes[:, None], wanted / sizes
         if not _defined(wanted, scaled).all():
             return np.zeros(len(scale))
+        if scaled.size > MOST_DENSE:
+            change = _by_normal_equations(scaled, wanted)
+            # They square the condition number, so they can fail on the last small misfit of a wide plant.
+            if not np.abs(wanted).max() < min(1e-5, 2 * np.abs(scaled @ change - wanted).max()):
+                return scale * change
         return scale * np.linalg.lstsq(scaled, wanted, rcond=1e-12)[0]
+
+
+def _by_normal_equations(matrix: Floats, wanted: Floats) -> Floats:
+    """The shortest solution, by sparse LU. A shift at round-off level lets rows be dependent."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    rows = sparse.csr_array(matrix)
+    normal = rows @ rows.T
+    shifted = normal + sparse.diags_array(1e-13 * np.maximum(normal.diagonal(), 1))
+    return rows.T @ splu(sparse.csc_array(shifted)).solve(wanted)
+
+
+def _has_stalled(sizes: list[float]) -> bool:
+    return len(sizes) > PATIENCE and min(sizes[-PATIENCE:]) > 0.9 * min(sizes[:-PATIENCE])
 
 
 def _reconciled(residuals: Residuals, given: Floats, scale: Floats) -> Floats:
@@ -140,22 +163,27 @@ def _reconciled(residuals: Residuals, given: Floats, scale: Floats) -> Floats:
     values, jacobian = residuals(given)
     if _misfit(values, jacobian, scale).max() <= ROUND_OFF:
         return given
-    point = given
+    point, steps = given, []
     for _ in range(MOST_STEPS):
         last, point = point, given + _least_change(jacobian, scale, jacobian @ (point - given) - values)
         values, jacobian = residuals(point)
         if not _defined(values, jacobian).all():
             break
-        if (np.abs(point - last) <= 1e-9 * scale).all():
+        steps.append(float((np.abs(point - last) / np.where(scale > 0, scale, 1.0)).max()))
+        if steps[-1] <= 1e-9 or (_has_stalled(steps) and steps[-1] <= 1e-4):
             return _closed(residuals, point, scale)
+        if _has_stalled(steps):
+            break
     return _closed(residuals, given, scale)
 
 
 def _closed(residuals: Residuals, point: Floats, scale: Floats) -> Floats:
     """Damped Newton steps down to round-off, so that equations which depend on others do so exactly."""
     values, jacobian = residuals(point)
+    misfits: list[float] = []
     for _ in range(MOST_STEPS):
-        if _misfit(values, jacobian, scale).max() <= ROUND_OFF:
+        misfits.append(float(_misfit(values, jacobian, scale).max()))
+        if misfits[-1] <= ROUND_OFF or _has_stalled(misfits):
             break
         step, sizes = _least_change(jacobian, scale, -values), np.abs(jacobian) @ scale
         sizes[sizes == 0] = np.inf
