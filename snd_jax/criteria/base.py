@@ -35,6 +35,8 @@ class Criterion(Differentiable, Incremental, Sampled, Approximable, Doubting):
     override the methods of the protocols in `criteria/protocols.py`, which searches use to go faster.
     """
 
+    stand_in = Approximable.surrogate  # its name in release 0.1.0
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name, synonym in (("surrogate", "stand_in"), ("stand_in", "surrogate")):

@@ -119,8 +119,6 @@ class Approximable(Protocol):
         """A differentiable criterion that prefers much the same designs, or None. It proves nothing."""
         return self if self.traits.differentiable else self.lower_bound()
 
-    stand_in = surrogate  # its name in release 0.1.0
-
     def grades(self) -> tuple[Ints, Floats] | None:
         """A label and a merit for each candidate, if the criterion is monotone and knows them.
 

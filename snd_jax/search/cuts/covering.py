@@ -27,7 +27,9 @@ class Cut(NamedTuple):
 
 def as_matrix(cuts: Sequence[Cut], size: int) -> sparse.csr_array:
     starts = np.cumsum([0, *(len(cut.candidates) for cut in cuts)])
-    candidates, coefficients = (np.concatenate([cut[part] for cut in cuts] or [[]]) for part in (0, 1))
+    candidates, coefficients = (
+        np.concatenate([np.zeros(0), *(cut[part] for cut in cuts)]) for part in (0, 1)
+    )
     return sparse.csr_array((coefficients, candidates.astype(np.int64), starts), shape=(len(cuts), size))
 
 

@@ -87,5 +87,5 @@ class GainCuts:
         if self.target.measure == "sum" and not self.target.lost:
             constants, rows = self._planes(weights, np.arange(len(self.limits)), 0, rng, is_limit=False)
             total, needed = self.target.weights @ rows, self.target.weights @ constants - self.target.limit
-            cuts += self.covering.cuts(np.arange(len(total)), total, needed, weights)
+            cuts += self.covering.cuts(np.arange(len(total)), total, float(needed), weights)
         return cuts

@@ -1,6 +1,6 @@
 """The kinds of cut. A new kind is one module in this folder and one entry in `SEPARATORS`."""
 
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from snd_jax.search.cuts.tangent import TangentCuts
 class Separator(Protocol):
     """Finds inequalities that a point violates, and that every design keeps if it meets one requirement."""
 
-    is_quick: ClassVar[bool]
+    is_quick: bool
     """Whether it is quick enough for every point. The others share a part of the time."""
 
     @staticmethod

@@ -5,7 +5,7 @@ the most gain for its harm. Raising edge i's conductance by Δ raises the varian
 λⱼᵢ² / (1/Δ + Tᵢᵢ), where λ holds the gains and T the transfer resistances, and changes both by rank one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -323,7 +323,7 @@ def anneal(area: Neighbourhood, start: Ints, rounds: int, rng: np.random.Generat
     steps = np.where(np.isnan(area.conductance), 0, steps)
     room = 1.0 * np.stack([(steps > 0).any(axis=(1, 2)), (steps < 0).any(axis=(1, 2))])
     copies = [array.copy() for array in (area.matrix, area.variance, area.finest, area.ends, area.lower)]
-    shapes = 1, edges, edges, area.conductance.shape, edges
+    shapes: tuple[Any, ...] = 1, edges, edges, area.conductance.shape, edges
     state = _State._make([*copies, *map(np.zeros, shapes), room])
     _anneal(area, state, designs, rng.random((rounds, 5 + 2 * edges)), 0.5 * rng.random() ** 2)
     return designs[0]

@@ -9,7 +9,7 @@ The best circulation for given weights is found by reweighted least squares on t
 of j. Leaving the rest of the plant without flow weakens the plane, but never makes it false.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -204,7 +204,7 @@ class Circulations:
         """
         size, nodes = len(self._graph.source), len(self._forest.tree)
         lists = [np.full(nodes, -1), np.zeros(most, np.int64), np.zeros(size, np.int64), np.zeros(size, bool)]
-        shapes = (
+        shapes: tuple[Any, ...] = (
             size,
             size,
             nodes,

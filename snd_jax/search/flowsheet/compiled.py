@@ -24,4 +24,4 @@ def compiled(function: F) -> F:
 
 def inner(function: F) -> F:
     """A function that only compiled loops call."""
-    return cast(F, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(F, numba.njit(function, **_OPTIONS | {"no_cpython_wrapper": True}))

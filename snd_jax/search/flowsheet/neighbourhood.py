@@ -28,7 +28,7 @@ class Distances:
         graph = problem.graph
         self._ends = np.stack([graph.source, graph.target])
         self._ends = np.where(self._ends == 0, self._ends[::-1], self._ends)
-        self._joined = adjacency(*self._ends, graph.nodes)
+        self._joined = adjacency(self._ends[0], self._ends[1], graph.nodes)
         self._edge = problem.edge
 
     def to_edges(self, edges: Ints, limit: float = np.inf) -> Floats:
@@ -108,7 +108,7 @@ def neighbourhood(
     involved, usage = problem.usage(places)
     usage *= places >= 0
     outside = problem.activity(bought)[involved] - usage[:, finest, np.arange(len(edges))].sum(axis=1)
-    measure = problem.objective and problem.objective.measure
+    measure = problem.objective.measure if problem.objective else None
     arrays = (
         np.vstack([transfer, gains]),
         np.stack(network.ends)[:, edges],
@@ -143,7 +143,7 @@ def _groups(
         variance = network.variances(target.keys[rows])
     elif len(rows):
         # A sum of squares needs no more rows than there are edges.
-        gains = np.linalg.qr(gains * np.sqrt(weights / weights.min())[:, None], mode="r")
+        gains = np.asarray(np.linalg.qr(gains * np.sqrt(weights / weights.min())[:, None], mode="r"))
         sizes, weights, variance = np.array([len(gains)]), weights.min(keepdims=True), np.zeros(1)
         if target.limit < np.inf:
             variance = values_of(target.criterion, problem.space.masks(design[None])) / weights

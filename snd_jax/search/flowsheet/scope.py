@@ -19,9 +19,7 @@ def why_not_on_graph(problem: Problem) -> str | None:
         return "it needs a flowsheet with independent noise, and `a`, `d`, `g` or `precision` as criteria."
     first, required = described[0], described[0 if objective.traits.linear else 1 :]
     for flows in described[1:]:
-        arrays = [(flows.graph.source, first.graph.source), (flows.graph.target, first.graph.target)]
-        arrays += [(flows.stream, first.stream), (flows.variance, first.variance)]
-        if not all(np.array_equal(*pair) for pair in arrays):
+        if not all(map(np.array_equal, _plant(flows), _plant(first))):
             return "its criteria must share one flowsheet and one catalogue."
     if any(flows.measure == "log_det" or flows.lost > 1 for flows in required) or (
         first.lost and not objective.traits.linear
@@ -32,6 +30,10 @@ def why_not_on_graph(problem: Problem) -> str | None:
     if not _one_stream_per_place(problem, first):
         return "the candidates of one place must all meter the same stream."
     return None
+
+
+def _plant(flows: FlowVariances) -> tuple[np.ndarray, ...]:
+    return flows.graph.source, flows.graph.target, flows.stream, flows.variance
 
 
 def _one_stream_per_place(problem: Problem, flows: FlowVariances) -> bool:

@@ -18,11 +18,13 @@ def from_the_best_design() -> State:
     return {"restart": True}
 
 
-def alongside(task: Task, improving: Iterator[int], bounding: Generator[Any, None, Any]) -> Steps:
+def alongside(
+    task: Task, improving: Iterator[int], bounding: Generator[Any, None, Any], *, to_the_end: bool = False
+) -> Steps:
     """Give both about equal time, until the gap is closed or both have ended.
 
-    `improving` yields its number of steps since the last better design, and ends when that is large.
-    It goes alone until it has built its first design.
+    `improving` yields its number of steps since the last better design, and ends when that is large,
+    unless it is to go on `to_the_end` of the time limit. It goes alone until it has built its first design.
     """
     lead, is_improving, is_bounding = 0.0, True, True  # `lead` is the seconds that `improving` is ahead by
     with contextlib.closing(bounding):
@@ -30,7 +32,7 @@ def alongside(task: Task, improving: Iterator[int], bounding: Generator[Any, Non
             began = time.perf_counter()
             if is_improving and (lead <= 0 or not is_bounding):
                 idle = next(improving)
-                is_improving = idle < PATIENCE + len(task.space.index)
+                is_improving = to_the_end or idle < PATIENCE + len(task.space.index)
                 lead += (time.perf_counter() - began) * bool(idle or len(task.pool.masks))
             else:
                 step = next(bounding, _DONE)

@@ -22,7 +22,7 @@ def drop_unneeded(task: Task) -> None:
     pool, problem = task.pool, task.problem
     if pool.is_front or not len(pool.masks) or not problem.objectives[0].traits.linear:
         return
-    prices, before = prices_of(problem.objectives[0]), None
+    prices, before = prices_of(problem.objectives[0]), np.zeros(0, bool)
     while not np.array_equal(before, pool.masks[0]):
         before = pool.masks[0]
         # A design that is proved the cheapest can do without nothing that has a price.

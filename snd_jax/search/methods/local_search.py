@@ -53,6 +53,7 @@ def search(task: Task) -> Steps:
         fullest = best_possible(problem, objective)[None]
         task.pool.raise_bound(values_of(objective, fullest)[0])
         task.pool.add(fullest)
-        yield from alongside(task, LocalSearch(task).steps(), _bounds(task))
+        to_the_end = places > BRANCHING_MOST and task.settings.time_limit is not None
+        yield from alongside(task, LocalSearch(task).steps(), _bounds(task), to_the_end=to_the_end)
     if not task.pool.closed and (places <= BRANCHING_MOST or not len(task.pool.masks)):
         yield from prove(task, first_only=places > BRANCHING_MOST)
