@@ -102,5 +102,5 @@ def growth(streams: int) -> list[Comparison]:
 def run() -> Iterator[Comparison]:
     yield from against_superlu(snd.plants.flowsheet(site(2000)))
     for streams in (500, 5000, 50_000):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
             yield from pool.submit(growth, streams).result()
