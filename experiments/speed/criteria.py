@@ -12,7 +12,14 @@ from timing import Comparison, best_time, timed
 
 from snd_jax.arrays import Bools, Floats
 
-SIZES = [(8, 3, 2**20, 5), (24, 13, 2**17, 6), (100, 20, 2**16, 3), (300, 100, 2**9, None)]
+# Candidates, unknowns, the batch, and the least ratio that is promised for each criterion.
+SIZES: list[tuple[int, int, int, dict[str, float | None]]] = [
+    (8, 3, 2**20, {"d": 8, "a": 5, "kld": 5}),
+    (24, 13, 2**17, {"d": 8, "a": 6, "kld": 6}),
+    (100, 20, 2**16, {"d": 5, "a": 3, "kld": 3}),
+    (300, 100, 2**9, {"d": 1.5, "a": None, "kld": None}),
+    (34, 9, 2**16, {"e": 4}),
+]
 
 
 def peers(name: str, rows: Floats, designs: Bools) -> dict[str, Callable[[], Any]]:
@@ -29,10 +36,14 @@ def peers(name: str, rows: Floats, designs: Bools) -> dict[str, Callable[[], Any
         matrices = (masks @ outer).reshape(-1, size, size)
         if name == "a":
             return np.trace(np.linalg.inv(matrices), axis1=1, axis2=2)
+        if name == "e":
+            return -np.linalg.eigvalsh(matrices)[:, 0]
         d = -np.linalg.slogdet(matrices)[1]
         return d if name == "d" else (masks @ (outer @ reference.ravel()) + d - offset) / 2
 
     def one(mask: jax.Array) -> jax.Array:
+        if name == "e":
+            return -jnp.linalg.eigvalsh((mask @ outer).reshape(size, size))[0]
         root = jnp.linalg.cholesky((mask @ outer).reshape(size, size))
         if name == "a":
             return (jax.scipy.linalg.solve_triangular(root, jnp.eye(size), lower=True) ** 2).sum()
@@ -41,18 +52,20 @@ def peers(name: str, rows: Floats, designs: Bools) -> dict[str, Callable[[], Any
 
     return {
         "stacked NumPy": partial(stacked, 1.0 * designs),
-        "jit(vmap(cholesky))": partial(jax.jit(jax.vmap(one)), jnp.asarray(1.0 * designs)),
+        f"jit(vmap({'eigvalsh' if name == 'e' else 'cholesky'}))": partial(
+            jax.jit(jax.vmap(one)), jnp.asarray(1.0 * designs)
+        ),
     }
 
 
 def run() -> Iterator[Comparison]:
-    for candidates, unknowns, batch, target in SIZES:
+    for candidates, unknowns, batch, targets in SIZES:
         rows, rng = gaussian_rows(candidates, unknowns), np.random.default_rng(1)
         # Enough sensors in every design, since NumPy's inverse refuses a singular one.
         order = rng.random((batch, candidates)).argsort(axis=1)
         masks = order < rng.integers(unknowns + 2, candidates + 1, (batch, 1))
-        repeats = 15 if target else 3
-        for name in ("d", "a", "kld"):
+        for name, target in targets.items():
+            repeats = 15 if name in ("d", "a", "kld") and target else 3
             score = partial(CRITERIA[name](rows, 1.0), masks)
             first, values = timed(score)
             ours, times = best_time(score, repeats), {}

@@ -23,9 +23,11 @@ from snd_jax.criteria.steady.measures import (
     Measure,
     TotalInformation,
     TotalVariance,
+    WeakestDirection,
     WorstVariance,
 )
-from snd_jax.kernels.dense import subsets
+from snd_jax.execution.chunks import on_cpu
+from snd_jax.kernels.dense import eigenvalue, subsets
 from snd_jax.kernels.dense.cholesky import Factor, growth_limit
 from snd_jax.kernels.dense.logarithm import log, log_above
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
@@ -57,7 +59,12 @@ class Covariance(Criterion):
         return self.declared
 
     def chunk(self, batch: int) -> int:
-        return self.information.chunk(batch)
+        chunk = self.information.chunk(batch)
+        return (
+            min(chunk, eigenvalue.CPU_CHUNK)
+            if isinstance(self.measure, WeakestDirection) and on_cpu()
+            else chunk
+        )
 
     def _values(self, factor: Factor) -> Values:
         return jnp.where(factor.regular, self.measure.value(factor), jnp.inf)
@@ -172,7 +179,8 @@ class Covariance(Criterion):
         return by_determinant or isinstance(self.measure, TotalVariance)
 
     def subsets(self) -> Callable[[Any, Masks, Array], Array] | None:
-        return _subsets if self._updatable else None
+        # A doubtful design gives no bound on its subsets, which then all go to the host.
+        return _subsets if self._updatable and not self.information.nearly_dependent else None
 
     def swaps(self) -> Callable[[Any, Masks, Array], Array] | None:
         # With coordinates of no interest, a new reading may lie outside the span that the factor covers.

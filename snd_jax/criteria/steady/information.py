@@ -73,6 +73,8 @@ class Information:
     # Whether even weights between 0 and 1 never need it, and whether every design can estimate.
     always_safe: bool = static(default=False, kw_only=True)
     has_regular_prior: bool = static(default=False, kw_only=True)
+    # Whether many designs are nearly singular, and whether float64 cannot tell if some are.
+    nearly_dependent: bool = static(default=False, kw_only=True)
     undecided: bool = static(default=False, kw_only=True)
 
     @property

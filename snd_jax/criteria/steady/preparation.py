@@ -23,6 +23,8 @@ SPLIT_FROM = 7
 WIDE_SPREAD = 1e-4
 # In a flowsheet with no reading weaker than this, no design needs it.
 NARROW_SPREAD = 3e-3
+# Random rows seldom come this close in a trial design.
+CLOSER_THAN_CHANCE = 1e-7
 
 UNDECIDED = (
     "Some readings are so nearly dependent that float64 cannot tell whether they are, so nothing is claimed "
@@ -74,6 +76,7 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
         recheck_from=recheck_from if checked and not widely_spread else None,
         always_safe=safe,
         has_regular_prior=plant.growth < np.inf,
+        nearly_dependent=plant.weakest < (CLOSER_THAN_CHANCE if plant.generic else CLEARLY_APART),
         undecided=plant.undecided,
     )
 

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 
 from snd_jax.kernels.dense import lapack
 
+# Designs per chunk on a CPU: they fit the cache, and rows this far apart do not compete for its sets.
+CPU_CHUNK = 112
 # Past this size the leading minors could underflow.
 LARGEST_SIZE = 16
 
@@ -27,17 +29,16 @@ def _total(terms: Iterable[Array]) -> Array:
 def _tridiagonal(matrix: Float[Array, "q q batch"]) -> tuple[Array, Array]:
     """The diagonal, and the square of the entry below each. The entries of `matrix` are at most 1.
 
-    Unrolled, XLA would copy each step into all the later ones. So this is a loop over matrices of one shape,
-    in which each step moves the rest up to the corner.
+    Unrolled, XLA would copy each step into all the later ones. So this is a loop in which each step moves the
+    rest up to the corner. Half-way, a second loop takes over with smaller matrices.
     """
-    first = (jnp.arange(len(matrix) - 1) == 0)[:, None]
 
     def reflect(matrix: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         column, rest = matrix[0, 1:], matrix[1:, 1:]
         length = jnp.copysign(jnp.sqrt(_total(entry * entry for entry in column)), column[0])
         # The reflection is I − v vᵀ / half. A negligible column is left as it is.
         real = jnp.abs(length) > jnp.finfo(length.dtype).eps ** 2
-        mirror = column + length * first
+        mirror = column + length * (jnp.arange(len(column)) == 0)[:, None]
         half = jnp.where(real, length * mirror[0], jnp.inf)
         image = _total(row * entry for row, entry in zip(rest, mirror, strict=True)) / half
         pull = _total(a * b for a, b in zip(image, mirror, strict=True)) / half
@@ -45,9 +46,13 @@ def _tridiagonal(matrix: Float[Array, "q q batch"]) -> tuple[Array, Array]:
         rest = rest - mirror[:, None] * image - image[:, None] * mirror
         return jnp.pad(rest, ((0, 1), (0, 1), (0, 0))), (matrix[0, 0], length * length)
 
-    last, (diagonal, squares) = lax.scan(reflect, matrix, length=len(matrix) - 2)
-    diagonal = jnp.concatenate([diagonal, last[0, :1], last[1, 1:2]])
-    return diagonal, jnp.concatenate([squares, last[0, 1:2] ** 2])
+    parts, steps = [], len(matrix) - 2
+    for count in filter(None, (steps // 2, steps - steps // 2)):
+        matrix, part = lax.scan(reflect, matrix, length=count)
+        matrix, parts = matrix[:-count, :-count], [*parts, part]
+    parts.append((jnp.stack([matrix[0, 0], matrix[1, 1]]), matrix[0, 1:] ** 2))
+    diagonal, squares = map(jnp.concatenate, zip(*parts, strict=True))
+    return diagonal, squares
 
 
 @jax.custom_jvp
