@@ -38,7 +38,9 @@ class Stream:
 def _basis(plant: "Flowsheet") -> Floats:
     plant.require_small()
     free = np.array(positions("primaries", plant.primaries, plant.places))
-    return np.asarray(plant.graph.cycle_basis(free).toarray())
+    basis, (signs, entries) = np.zeros((len(plant.places), len(free))), plant.graph.cycle_entries(free)
+    basis[entries] = signs
+    return basis
 
 
 @dataclass(frozen=True, eq=False)

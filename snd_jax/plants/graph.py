@@ -122,6 +122,11 @@ class StreamGraph:
         """Every flow in terms of the flows `free`, whose removal must leave a spanning forest."""
         from scipy.sparse import csr_array
 
+        signs, positions = self.cycle_entries(free)
+        return csr_array((signs, positions), shape=(self.size, len(free)))
+
+    def cycle_entries(self, free: Ints) -> tuple[list[float], tuple[list[int], list[int]]]:
+        """The non-zero entries of `cycle_basis`, and their rows and columns."""
         parent, upward, depth = self._rooted(~np.isin(np.arange(self.size), free))
         source, target = self.source.tolist(), self.target.tolist()
         rows, columns, signs = free.tolist(), list(range(len(free))), [1.0] * len(free)
@@ -135,4 +140,4 @@ class StreamGraph:
                 columns.append(column)
                 signs.append(sign if source[upward[node]] == node else -sign)
                 node = parent[node]
-        return csr_array((signs, (rows, columns)), shape=(self.size, len(free)))
+        return signs, (rows, columns)
