@@ -1,6 +1,7 @@
 """The Kalman criteria against SciPy and against plain JAX, and the proofs of the published cases."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -42,10 +43,10 @@ def scipy_loop(A: Floats, C: Floats, Q: Floats, variances: Floats) -> Floats:
 def vmapped_solve(A: Floats, C: Floats, Q: Floats, due: Floats, information: Floats) -> jax.Array:
     """The trace at each step from P0 = I. `due` is steps by rows, and `information` designs by rows."""
 
-    def one(own: jax.Array) -> jax.Array:
+    def one(precisions: jax.Array) -> jax.Array:
         def step(P: jax.Array, reads: jax.Array) -> tuple[jax.Array, jax.Array]:
             X = A @ P @ A.T + Q
-            P = jnp.linalg.solve(jnp.eye(len(A)) + X @ (C.T * (own * reads)) @ C, X)
+            P = jnp.linalg.solve(jnp.eye(len(A)) + X @ (C.T * (precisions * reads)) @ C, X)
             return P, jnp.trace(P)
 
         return lax.scan(step, jnp.eye(len(A)), due)[1]
@@ -78,6 +79,17 @@ def steady_state() -> Iterator[Comparison]:
     yield against_scipy("Kalman steady state, tank network", problem.objectives[0], masks, plant, 25)
 
 
+def early_exit() -> Iterator[Comparison]:
+    """The solver for concrete data, which stops when a chunk has settled, against the scan for traced data."""
+    A, C, Q, variance = coupled_plant(12)
+    masks = np.random.default_rng(2).random((1024, 12)) < 0.6
+    concrete = snd.criteria.kalman(A, C, Q, variance)
+    scanned = jax.jit(lambda A: snd.criteria.kalman(A, C, Q, variance))(A)
+    np.testing.assert_allclose(concrete(masks), scanned(masks), rtol=1e-9)
+    ours, peer = (best_time(partial(criterion, masks)) / len(masks) for criterion in (concrete, scanned))
+    yield Comparison("Kalman steady state, 12 states", ours, peer, "our fixed scan", note="per design")
+
+
 def horizons() -> Iterator[Comparison]:
     rng = np.random.default_rng(1)
     A, C, Q, variance = coupled_plant(12)
@@ -86,7 +98,7 @@ def horizons() -> Iterator[Comparison]:
     plain = A, C, Q, np.ones((15, 12)), masks[:1024] / variance
     np.testing.assert_allclose(fifteen(masks[:1024]), vmapped_solve(*plain)[:, -1], rtol=1e-9)
     ours, peer = best_time(lambda: fifteen(masks)) / 8192, best_time(lambda: vmapped_solve(*plain)) / 1024
-    yield Comparison("Kalman, 15 steps, 12 states", ours, peer, "vmap of solve", 5, "per design")
+    yield Comparison("Kalman, 15 steps, 12 states", ours, peer, "vmap of solve", 10, "per design")
 
     A, C, Q, variance = coupled_plant(4)
     masks, periods = rng.random((4096, 4)) < 0.6, np.array([1, 3, 7, 20])
@@ -101,7 +113,7 @@ def proofs() -> Iterator[Comparison]:
     compiled = set()
     for case, budget in PROOFS:
         problem = snd.load_problem(case, {"limits.budget": budget})
-        seconds, result = timed(lambda own=problem: snd.solve(own, method="exact", time_limit=70))
+        seconds, result = timed(lambda problem=problem: snd.solve(problem, method="exact", time_limit=70))
         performance = problem.objectives[0].explain(result.mask)["performance_percent"]
         note = f"{result.status}, performance {performance:.4f}, {result.evaluated:,} evaluations"
         state = "compiled already" if case in compiled else "with compilation"
@@ -111,5 +123,6 @@ def proofs() -> Iterator[Comparison]:
 
 def run() -> Iterator[Comparison]:
     yield from steady_state()
+    yield from early_exit()
     yield from horizons()
     yield from proofs()

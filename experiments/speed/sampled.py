@@ -59,9 +59,9 @@ def numpy_estimates(models: list[Any], readings: Floats) -> Floats:
     heights, precisions, sensors = np.log(weights / sds), sds**-2, np.arange(len(models))
     best, point = np.full(readings.shape[1], -np.inf), np.zeros(readings.shape[1])
     for picks in itertools.product(range(weights.shape[1]), repeat=len(models)):
-        own, centred = precisions[sensors, picks], readings - means[sensors, picks, None]
-        start = own @ centred / own.sum()
-        height = heights[sensors, picks].sum() - own @ (centred - start) ** 2 / 2
+        precision, centred = precisions[sensors, picks], readings - means[sensors, picks, None]
+        start = precision @ centred / precision.sum()
+        height = heights[sensors, picks].sum() - precision @ (centred - start) ** 2 / 2
         best, point = np.maximum(best, height), np.where(height > best, start, point)
     for _ in range(60):
         residuals = (readings - point)[:, None] - means[..., None]
@@ -95,21 +95,21 @@ def numpy_method(models: list[Any]) -> Floats:
     """Our method in vectorised NumPy, without the standard errors."""
     readings, densities = _readings(models, DRAWS), []
     for mask in DESIGNS:
-        own, blocks = (
+        chosen, blocks = (
             list(itertools.compress(models, mask)),
             np.array_split(readings[mask], DRAWS // BLOCK, 1),
         )
-        densities.append(_binned_density(np.concatenate([numpy_estimates(own, block) for block in blocks])))
+        densities.append(_binned_density(np.concatenate([numpy_estimates(chosen, block) for block in blocks])))
     return np.trapezoid(densities[-1] * np.log(densities[-1] / np.array(densities)), GRID)
 
 
 def _recipe_seconds(models: list[Any]) -> float:
     readings, seconds = _readings(models, RECIPE_DRAWS), 0.0
     for mask in DESIGNS:
-        own = list(itertools.compress(models, mask))
-        work = functools.partial(recipe, own, readings[mask])
+        chosen = list(itertools.compress(models, mask))
+        work = functools.partial(recipe, chosen, readings[mask])
         (spent, (errors, _)), (again, _) = timed(work), timed(work)
-        np.testing.assert_allclose(errors, numpy_estimates(own, readings[mask]), atol=1e-3)
+        np.testing.assert_allclose(errors, numpy_estimates(chosen, readings[mask]), atol=1e-3)
         seconds += min(spent, again)
     return seconds * DRAWS / RECIPE_DRAWS
 
@@ -128,15 +128,15 @@ def run() -> Iterator[Comparison]:
     first, values = timed(ours)
     seconds = best_time(ours, 2)
     models = [
-        each.noise
-        for each in snd.load_problem("three-streams", {"objective.samples": DRAWS}).model.candidates
+        candidate.noise
+        for candidate in snd.load_problem("three-streams", {"objective.samples": DRAWS}).model.candidates
     ]
     note = f"the peer is scaled from {RECIPE_DRAWS} draws"
     yield Comparison(task, seconds, _recipe_seconds(models), "the paper's recipe in NumPy", 100, note)
 
     peer, theirs = timed(lambda: numpy_method(models))
     np.testing.assert_allclose(values, theirs, atol=0.005)
-    yield Comparison(task, seconds, peer, "our method in NumPy", note="only ours gives standard errors")
+    yield Comparison(task, seconds, peer, "our method in NumPy", 4, note="only ours gives standard errors")
     yield Comparison(f"{task}, first call", first, note="includes compiling")
 
     # A forked child would start with this process's peak; the server's children start afresh.

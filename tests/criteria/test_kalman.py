@@ -82,6 +82,23 @@ def test_a_horizon_follows_the_recursion():
     np.testing.assert_allclose(last.explain(MASKS[2])["charts"][0]["series"]["x2"], paths[2, :, 1])
 
 
+def test_independent_rows_take_the_packed_recursion():
+    A, C, Q, variance = seeded(1, 0.9)
+    plant, masks = (A, C[:2], Q, variance[:2]), MASKS[:, :2]
+    last, summed = kalman(*plant, horizon=9, P0=1.0), multirate(*plant, [1, 2], horizon=9, P0=1.0)
+    assert last.filter.packed is not None
+    assert summed.filter.packed is not None
+    np.testing.assert_allclose(last(masks), [by_steps(*plant, mask, 9)[-1].sum() for mask in masks], rtol=1e-11)
+    np.testing.assert_allclose(summed(masks), [by_steps(*plant, mask, 9, [1, 2]).sum() for mask in masks], rtol=1e-11)
+
+
+def test_grades_join_the_candidates_that_differ_only_in_precision():
+    labels, merits = multirate(TANK, np.eye(3)[[0, 0, 0, 1]], 1.0, [1, 4, 4, 1], [1, 1, 2, 1], horizon=2).grades()
+    assert labels[0] == labels[1]
+    assert len(set(labels.tolist())) == 3
+    assert merits[0] == pytest.approx(4 * merits[1])
+
+
 def test_a_very_precise_sensor_keeps_its_digits():
     criterion = kalman(1.0, [[3.0]], 1.0, 9e-14, horizon=2, P0=1e8)
     assert float(criterion([1])) == pytest.approx(1e-14, rel=1e-9, abs=0)

@@ -9,7 +9,7 @@ import pytest
 import snd_jax as snd
 from snd_jax.criteria import kalman, multirate
 from snd_jax.criteria.base import values_of
-from tests.filtering import MASKS, by_scipy, by_steps, rod, seeded, with_covariance
+from tests.filtering import MASKS, by_scipy, by_steps, rod, rod_nodes, seeded, with_covariance
 
 EVERY = np.array(list(itertools.product([False, True], repeat=4)))
 PERIODS = [1, 2, 3, 2]
@@ -65,6 +65,33 @@ def test_an_overflow_reaches_only_the_states_that_it_drives(growth, drive):
     assert float(kalman(A, np.eye(2), 1.0, 1.0, **options)([0, 1])) == pytest.approx(0.531129, abs=1e-6)
     driven = kalman(A.T, np.eye(2), 1.0, 1.0, **options)
     assert float(driven([0, 0])) == pytest.approx(np.inf if drive else 4 / 3)
+
+
+def test_a_hidden_mode_that_explodes_leaves_the_sum_of_two_twins_alone():
+    criterion = kalman([[1, -0.5], [-0.5, 1]], [[1, 1]], 0.5, 1.0, horizon=300, of=[[1, 1]])
+    np.testing.assert_allclose(criterion([[1], [0]]), [0.531129, 4 / 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("damping", [0.0, 1e-4])
+def test_a_symmetric_beam_agrees_with_scipy_where_it_is_detectable(damping):
+    identity = np.eye(5)
+    A = np.block([[0 * identity, identity], [-rod(5) @ rod(5), -damping * identity]])
+    plant = snd.plants.state_space(A, np.eye(5, 10), 1.0, dt=0.3, continuous=True)
+    masks, matrices = np.vstack([identity, identity[1] + identity[3]]) > 0, (plant.A, plant.C, plant.Q, np.ones(5))
+    detectable = [damping > 0 or nodes == 0 for nodes in [*rod_nodes(5), 1]]
+    expected = [by_scipy(*matrices, mask).sum() if ok else np.inf for mask, ok in zip(masks, detectable, strict=True)]
+    np.testing.assert_allclose(kalman(*matrices)(masks), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("digits", [6, 5, 4])
+def test_process_noise_that_rounding_made_indefinite(digits):
+    # A random acceleration gives noise of rank one, which these roundings take just below semidefinite.
+    A, C, exact = np.array([[1, 0.1], [0, 1]]), np.eye(1, 2), np.outer([0.005, 0.1], [0.005, 0.1]) * 4 / 3
+    typed = np.array([[float(f"{entry:.{digits}g}") for entry in row] for row in exact])
+    with pytest.warns(snd.InputWarning, match="`Q`"):
+        value = float(kalman(A, C, typed, 1.0)([1]))
+    assert value == pytest.approx(by_scipy(A, C, exact, np.ones(1), np.ones(1, bool)).sum(), rel=10 ** (1 - digits))
+    assert digits < 6 or round(value, 6) == 0.309888
 
 
 def test_a_rod_is_not_observed_from_a_node(tmp_path):

@@ -12,10 +12,12 @@ from jaxtyping import Array
 from snd_jax.criteria.base import Masks
 from snd_jax.criteria.kalman import host
 from snd_jax.criteria.kalman.model import Model, Variances
+from snd_jax.criteria.kalman.steady_state import Detectability, detectability
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels import hewer, recursion
 from snd_jax.kernels.packed_filter import PackedPlant, packed_plant
 from snd_jax.kernels.pytree import pytree, static
+from snd_jax.kernels.spectrum import growing_subspace
 
 # The covariance, its sum so far, and the states that have overflowed.
 State = tuple[Array, Array | None, Array | None]
@@ -25,6 +27,8 @@ FEW = 32
 FEW_CHUNK = 4
 # Round-off may be amplified this much before a step takes its careful form.
 AMPLIFIED = 1e5
+# A hidden mode whose variance grows this much leaves its round-off in the variables that are seen.
+DROWNING = 1e9
 # A plant that grows this much within the horizon is watched for overflow.
 OVERFLOWING = 1e15
 
@@ -38,6 +42,7 @@ class Horizon:
     sharp: bool = static()  # whether some prediction can be far vaguer than a reading
     overflowing: bool = static()  # whether a variance may overflow within the horizon
     packed: PackedPlant | None = None  # a quicker form, if none of those holds
+    detectability: Detectability | None = None  # if a hidden mode may grow until it drowns the others
 
     def chunk(self, batch: int) -> int:
         fitting = chunk_size((6 if self.packed is None else 3) * self.model.states**2, least=16)
@@ -46,7 +51,7 @@ class Horizon:
         return FEW_CHUNK if batch <= FEW else min(fitting, 256)
 
     def _run(
-        self, masks: Masks, loop: Callable[[Callable[[Array, State], State], State], State]
+        self, masks: Masks, loop: Callable[[Callable[[Array, State], State], State], State], visible: Array | None = None
     ) -> Variances:
         model, by_period = self.model, self.model.by_period(masks)
 
@@ -62,6 +67,8 @@ class Horizon:
                 P = jax.vmap(hewer.update, (-1, None, -1), -1)(P, model.rows, information)[0]
             else:
                 P = recursion.update(P, model.rows, information, careful=self.sharp)
+            if visible is not None:
+                P = jnp.einsum("bij,...jkb,blk->...ilb", visible, P, visible)
             return P, None if total is None else total + P, unbounded
 
         start = jnp.broadcast_to(model.P0[:, :, None], (*model.P0.shape, len(masks)))
@@ -92,7 +99,23 @@ class Horizon:
     def variances(self, masks: Masks) -> Variances:
         if self.packed is not None:
             return self._run_packed(self.packed, masks)
-        return self._run(masks, lambda advance, start: lax.fori_loop(1, self.steps + 1, advance, start))
+
+        def loop(advance: Callable[[Array, State], State], start: State) -> State:
+            return lax.fori_loop(1, self.steps + 1, advance, start)
+
+        variances = self._run(masks, loop)
+        if self.detectability is None:
+            return variances
+        visibility = self.detectability.visibility
+        misses = visibility.misses(masks)
+
+        def without_hidden_modes() -> Variances:
+            """The variables that do not depend on a hidden mode, from a filter that drops those modes."""
+            hidden, lost = visibility.hidden(masks)
+            kept = self._run(masks, loop, jnp.eye(self.model.states, dtype=hidden.dtype)[None] - hidden)
+            return jnp.where(lost | ~misses[None], variances, kept)
+
+        return lax.cond(misses.any(), without_hidden_modes, lambda: variances)
 
     def linearised(self, masks: Masks) -> tuple[Variances, Callable[[Variances], Masks]]:
         """The variances, and the gradient of any weighted sum of them. It stores 2 √T covariances, not T."""
@@ -114,8 +137,9 @@ class Horizon:
         variances, pull_back = jax.vjp(lambda weights: self._run(weights, loop), masks)
         return variances, lambda weights: pull_back(weights)[0]
 
-    def interior(self, masks: Masks) -> None:
-        """Over a finite horizon the variances are smooth in the weights, down to zero."""
+    def interior(self, masks: Masks) -> Masks | None:
+        """Over a finite horizon the variances are smooth down to weights of zero, unless a mode explodes."""
+        return None if self.detectability is None else self.detectability.interior(masks)
 
 
 def over_horizon(model: Model, steps: int, average: bool) -> Horizon:
@@ -129,4 +153,7 @@ def over_horizon(model: Model, steps: int, average: bool) -> Horizon:
     growing, sharp = not growth < AMPLIFIED, not sharpest < AMPLIFIED
     careful = growing or sharp or model.exact
     packed = None if careful else packed_plant(model.A, model.Q, model.P0, model.of, model.rows)
-    return Horizon(model, steps, average, growing, sharp, not growth < OVERFLOWING, packed)
+    # What a schedule hides changes from step to step, so it cannot be dropped at each.
+    drowning = not growth < DROWNING and model.periods.max() == 1 and growing_subspace(model.A).size
+    test = detectability(model, None) if drowning else None
+    return Horizon(model, steps, average, growing, sharp, not growth < OVERFLOWING, packed, test)
