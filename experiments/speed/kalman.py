@@ -80,7 +80,7 @@ def steady_state() -> Iterator[Comparison]:
 
 
 def early_exit() -> Iterator[Comparison]:
-    """The solver for concrete data, which stops when a chunk has settled, against the scan for traced data."""
+    """The solver for concrete data, which stops early, against the scan for traced data."""
     A, C, Q, variance = coupled_plant(12)
     masks = np.random.default_rng(2).random((1024, 12)) < 0.6
     concrete = snd.criteria.kalman(A, C, Q, variance)

@@ -99,7 +99,9 @@ def numpy_method(models: list[Any]) -> Floats:
             list(itertools.compress(models, mask)),
             np.array_split(readings[mask], DRAWS // BLOCK, 1),
         )
-        densities.append(_binned_density(np.concatenate([numpy_estimates(chosen, block) for block in blocks])))
+        densities.append(
+            _binned_density(np.concatenate([numpy_estimates(chosen, block) for block in blocks]))
+        )
     return np.trapezoid(densities[-1] * np.log(densities[-1] / np.array(densities)), GRID)
 
 

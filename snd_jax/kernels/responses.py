@@ -49,3 +49,15 @@ def linear_moments(A: Floats, C: Floats, starts: Floats, horizon: float) -> Mome
         flow = flow @ flow
     products = starts.T @ carried @ starts if by_output else np.einsum("ijkb,kb->kij", C @ carried, C)
     return Moments(products, C @ area, C @ flow @ starts)
+
+
+def uncancelled_squares(A: Floats, C: Floats, start: Floats, horizon: float) -> Floats:
+    """About what ∫ δ² dt would be for each output, if nothing cancelled in it or in the states that feed it.
+
+    A response that symmetry hides is round-off beside this, whatever the units.
+    """
+    sizes = np.sqrt(np.abs(linear_moments(A, np.eye(len(A)), start[:, None], horizon).products[:, 0, 0]))
+    rates = np.maximum(np.sqrt(np.abs(A * A.T)).max(axis=1), 1 / horizon)
+    for _ in range(2):
+        sizes = np.maximum(sizes, (np.abs(A) * sizes).max(axis=1) / rates)
+    return (np.abs(C) @ sizes) ** 2

@@ -88,12 +88,18 @@ def test_independent_rows_take_the_packed_recursion():
     last, summed = kalman(*plant, horizon=9, P0=1.0), multirate(*plant, [1, 2], horizon=9, P0=1.0)
     assert last.filter.packed is not None
     assert summed.filter.packed is not None
-    np.testing.assert_allclose(last(masks), [by_steps(*plant, mask, 9)[-1].sum() for mask in masks], rtol=1e-11)
-    np.testing.assert_allclose(summed(masks), [by_steps(*plant, mask, 9, [1, 2]).sum() for mask in masks], rtol=1e-11)
+    np.testing.assert_allclose(
+        last(masks), [by_steps(*plant, mask, 9)[-1].sum() for mask in masks], rtol=1e-11
+    )
+    np.testing.assert_allclose(
+        summed(masks), [by_steps(*plant, mask, 9, [1, 2]).sum() for mask in masks], rtol=1e-11
+    )
 
 
 def test_grades_join_the_candidates_that_differ_only_in_precision():
-    labels, merits = multirate(TANK, np.eye(3)[[0, 0, 0, 1]], 1.0, [1, 4, 4, 1], [1, 1, 2, 1], horizon=2).grades()
+    labels, merits = multirate(
+        TANK, np.eye(3)[[0, 0, 0, 1]], 1.0, [1, 4, 4, 1], [1, 1, 2, 1], horizon=2
+    ).grades()
     assert labels[0] == labels[1]
     assert len(set(labels.tolist())) == 3
     assert merits[0] == pytest.approx(4 * merits[1])

@@ -77,9 +77,14 @@ def test_a_symmetric_beam_agrees_with_scipy_where_it_is_detectable(damping):
     identity = np.eye(5)
     A = np.block([[0 * identity, identity], [-rod(5) @ rod(5), -damping * identity]])
     plant = snd.plants.state_space(A, np.eye(5, 10), 1.0, dt=0.3, continuous=True)
-    masks, matrices = np.vstack([identity, identity[1] + identity[3]]) > 0, (plant.A, plant.C, plant.Q, np.ones(5))
+    masks, matrices = (
+        np.vstack([identity, identity[1] + identity[3]]) > 0,
+        (plant.A, plant.C, plant.Q, np.ones(5)),
+    )
     detectable = [damping > 0 or nodes == 0 for nodes in [*rod_nodes(5), 1]]
-    expected = [by_scipy(*matrices, mask).sum() if ok else np.inf for mask, ok in zip(masks, detectable, strict=True)]
+    expected = [
+        by_scipy(*matrices, mask).sum() if ok else np.inf for mask, ok in zip(masks, detectable, strict=True)
+    ]
     np.testing.assert_allclose(kalman(*matrices)(masks), expected, rtol=1e-7)
 
 
@@ -90,7 +95,9 @@ def test_process_noise_that_rounding_made_indefinite(digits):
     typed = np.array([[float(f"{entry:.{digits}g}") for entry in row] for row in exact])
     with pytest.warns(snd.InputWarning, match="`Q`"):
         value = float(kalman(A, C, typed, 1.0)([1]))
-    assert value == pytest.approx(by_scipy(A, C, exact, np.ones(1), np.ones(1, bool)).sum(), rel=10 ** (1 - digits))
+    assert value == pytest.approx(
+        by_scipy(A, C, exact, np.ones(1), np.ones(1, bool)).sum(), rel=10 ** (1 - digits)
+    )
     assert digits < 6 or round(value, 6) == 0.309888
 
 

@@ -10,6 +10,7 @@ import snd_jax as snd
 from snd_jax import InputError, InputWarning
 from snd_jax.plants import extended_kalman, observability_covariance, ode
 from tests.contract import check_plant_derivatives
+from tests.filtering import rod
 
 RATES, TIMES = np.array([1.0, 0.5]), np.linspace(0, 10, 2001)
 MODEL = """
@@ -89,6 +90,15 @@ def test_a_filter_learns_along_the_transient():
     plant = ode(series, initial=[1, 0, 0], parameters=RATES)
     run = extended_kalman(plant, [0, 1, 0], 1e-6, truth={"p2": 0.55}, parameter_sd=0.1, dt=0.1, draws=0)
     assert run.estimates[0, -1, 0] == pytest.approx(0.55, abs=1e-3)
+
+
+@pytest.mark.parametrize("cells", [5, 15, 39])
+def test_the_middle_of_a_rod_cannot_see_antisymmetric_heating(cells):
+    position = np.linspace(-1, 1, cells)
+    A, heating = 0.37 * rod(cells), np.column_stack([np.cos(position), np.sin(3 * position)])
+    plant = ode(lambda x, p, u: A @ x + heating @ p, guess=np.zeros(cells), parameters=[0.0, 0.0])
+    found = observability_covariance(plant, 30.0, linearised=cells != 15)
+    assert np.flatnonzero(found.matrices[:, 1, 1] == 0).tolist() == [cells // 2]
 
 
 def test_other_steady_states_that_answer_another_question():

@@ -51,7 +51,10 @@ class Horizon:
         return FEW_CHUNK if batch <= FEW else min(fitting, 256)
 
     def _run(
-        self, masks: Masks, loop: Callable[[Callable[[Array, State], State], State], State], visible: Array | None = None
+        self,
+        masks: Masks,
+        loop: Callable[[Callable[[Array, State], State], State], State],
+        visible: Array | None = None,
     ) -> Variances:
         model, by_period = self.model, self.model.by_period(masks)
 

@@ -60,7 +60,7 @@ class Estimates(NamedTuple):
 
 class _Climb(NamedTuple):
     point: Points
-    height: Float[Array, " draws"]
+    value: Float[Array, " draws"]  # the log likelihood
     step: Points
     stretch: Float[Array, " draws"]
 
@@ -150,22 +150,22 @@ class Estimator:
         if self.separated:
             judge = dataclasses.replace(self, families=tuple(map(likelihood.rough, self.families)))
 
-        def heights_at(turn: Array) -> Array:
+        def values_at(turn: Array) -> Array:
             numbers = [(turn * self.pools + pool) % count for pool in range(self.pools)]
             point = jnp.hstack([_times(gains[number], readings) - offsets[number] for number in numbers])
-            return judge._height(repeated - _times(rows, point), on)
+            return judge._log_likelihood(repeated - _times(rows, point), on)
 
         def keep_best(turn: Array, best: Array, best_turn: Array, latest: Array) -> tuple[Array, Array]:
             better = _is_higher(latest, best)
             return jnp.where(better, latest, best), jnp.where(better, turn, best_turn)
 
         def deal(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            # Heights are compared one turn late. Otherwise the compiler computes them once for each use.
-            return *keep_best(turn.astype(rows.dtype) - 1, *state), heights_at(turn)
+            # Likelihoods are compared one turn late. Otherwise the compiler computes them once for each use.
+            return *keep_best(turn.astype(rows.dtype) - 1, *state), values_at(turn)
 
         turns, none = -(-count // self.pools), jnp.full(self.pools * block, -jnp.inf, rows.dtype)
         dealt = lax.fori_loop(0, turns, deal, (none, jnp.zeros_like(none), none))
-        height, turn = keep_best(turns.astype(rows.dtype) - 1, *dealt)
+        value, turn = keep_best(turns.astype(rows.dtype) - 1, *dealt)
         number = turn.astype(jnp.int32) * self.pools + np.repeat(np.arange(self.pools, dtype=np.int32), block)
         number = number if self.pools == 1 else number % count
         picked = (
@@ -174,7 +174,7 @@ class Estimator:
             .get(mode="promise_in_bounds")
             .transpose(2, 1, 0)
         )
-        start = over_rows(lax.add, picked[:-1] * repeated[:, None], 0) - picked[-1], height
+        start = over_rows(lax.add, picked[:-1] * repeated[:, None], 0) - picked[-1], value
         if self.separated:
             parts = zip(
                 self.families,
@@ -186,8 +186,8 @@ class Estimator:
             clear = jnp.stack(leads).min() > CLEAR_LEAD
             top = lax.cond(clear, lambda: start[0], lambda: self._climbed(rows, on, readings, *start)[0])
             return top, jnp.zeros(block, bool)
-        points, heights = self._climbed(rows, on, repeated, *start)
-        peaks = list(zip(jnp.split(points, self.pools, axis=1), jnp.split(heights, self.pools), strict=True))
+        points, values = self._climbed(rows, on, repeated, *start)
+        peaks = list(zip(jnp.split(points, self.pools, axis=1), jnp.split(values, self.pools), strict=True))
         top = functools.reduce(_higher, peaks)[0]
         reached = sum((_dot(point - top, point - top) < SAME_PEAK**2).astype(int) for point, _ in peaks)
         return top, jnp.asarray(reached < min(self.pools, 2))
@@ -195,14 +195,14 @@ class Estimator:
     def _by_family(self, array: Array) -> list[Array]:
         return jnp.split(array, list(itertools.accumulate(self.sizes[:-1])))
 
-    def _height(self, residuals: Residuals, on: Switches) -> Float[Array, " draws"]:
+    def _log_likelihood(self, residuals: Residuals, on: Switches) -> Float[Array, " draws"]:
         parts = zip(self.families, self._by_family(residuals), self._by_family(on), strict=True)
-        return jnp.asarray(sum(family.log_likelihood(own, switches) for family, own, switches in parts))
+        return jnp.asarray(sum(family.log_likelihood(part, switches) for family, part, switches in parts))
 
     def _step(self, rows: Array, residuals: Residuals) -> Points:
         """One step of reweighted least squares, solved by conjugate gradients for all draws at once."""
         parts = zip(self.families, self._by_family(residuals), strict=True)
-        pulls, weights = map(jnp.vstack, zip(*(family.pulls(own) for family, own in parts), strict=True))
+        pulls, weights = map(jnp.vstack, zip(*(family.pulls(part) for family, part in parts), strict=True))
         tiny = jnp.finfo(rows.dtype).tiny
 
         def improve(_: Array, state: tuple[Points, Points, Points]) -> tuple[Points, Points, Points]:
@@ -212,14 +212,14 @@ class Estimator:
             rest = rest - length * image
             return step + length * direction, rest, rest + _dot(rest, rest) / (size + tiny) * direction
 
-        slope = _times(rows.T, pulls)
-        if len(slope) == 1:
-            return slope / _times(rows.T**2, weights)
-        steps = min(len(slope), MOST_CONJUGATE_STEPS)
-        return lax.fori_loop(0, steps, improve, (jnp.zeros_like(slope), slope, slope))[0]
+        gradient = _times(rows.T, pulls)
+        if len(gradient) == 1:
+            return gradient / _times(rows.T**2, weights)
+        steps = min(len(gradient), MOST_CONJUGATE_STEPS)
+        return lax.fori_loop(0, steps, improve, (jnp.zeros_like(gradient), gradient, gradient))[0]
 
     def _climbed(
-        self, rows: Array, on: Switches, readings: Residuals, point: Points, height: Array
+        self, rows: Array, on: Switches, readings: Residuals, point: Points, value: Array
     ) -> tuple[Points, Array]:
         """The peaks above `point`. Steps are stretched by the secant rule, and never go downhill."""
         settled = max(SETTLED, 10 * float(jnp.finfo(rows.dtype).eps) ** 0.5)
@@ -228,11 +228,11 @@ class Estimator:
             rounds, old = state
             point = old.point + old.stretch * old.step
             residuals = readings - _times(rows, point)
-            height, step = self._height(residuals, on), self._step(rows, residuals)
+            value, step = self._log_likelihood(residuals, on), self._step(rows, residuals)
             size = _dot(old.step, old.step)
             growth = size / jnp.maximum(size - _dot(old.step, step), size / 4)
-            new = _Climb(point, height, step, jnp.where(size > 0, jnp.clip(old.stretch * growth, 1, 1e6), 1))
-            better = (rounds == 0) | ((height >= old.height) & moving(old))
+            new = _Climb(point, value, step, jnp.where(size > 0, jnp.clip(old.stretch * growth, 1, 1e6), 1))
+            better = (rounds == 0) | ((value >= old.value) & moving(old))
             shorter = old._replace(stretch=old.stretch / 4)
             return rounds + 1, jax.tree.map(functools.partial(jnp.where, better), new, shorter)
 
@@ -241,14 +241,14 @@ class Estimator:
 
         def unfinished(state: tuple[Array, _Climb]) -> Array:
             rounds, climb = state
-            heights = climb.height.reshape(self.pools, -1)
-            hopeful = (heights > heights.max(axis=0) - HOPELESS).ravel() | (rounds < LEAST_ROUNDS)
+            values = climb.value.reshape(self.pools, -1)
+            hopeful = (values > values.max(axis=0) - HOPELESS).ravel() | (rounds < LEAST_ROUNDS)
             return (rounds == 0) | ((rounds < MOST_ROUNDS) & (moving(climb) & hopeful).any())
 
         # The first round takes a step of zero, which finds the first real one without a second trace.
-        start = _Climb(point, height, jnp.zeros_like(point), jnp.ones_like(height))
+        start = _Climb(point, value, jnp.zeros_like(point), jnp.ones_like(value))
         top = lax.while_loop(unfinished, advance, (jnp.int32(0), start))[1]
-        return top.point, top.height
+        return top.point, top.value
 
 
 def _times(matrix: Array, vectors: Array) -> Array:
@@ -263,7 +263,7 @@ def _dot(first: Points, second: Points) -> Float[Array, " draws"]:
 
 
 def _is_higher(new: Array, held: Array) -> Array:
-    """The height that is held keeps a tie, so that round-off never decides one."""
+    """Whether a log likelihood is higher. A tie keeps the old one, so round-off never decides it."""
     return new > held + 1e3 * jnp.finfo(new.dtype).eps * (1 + jnp.abs(new))
 
 
@@ -282,16 +282,16 @@ def _separation(model: Model, outline: Mixture) -> float:
 def estimator(information: Information, of: Floats, models: Sequence[Model], count: int) -> Estimator:
     """The estimator, as yet without draws, for `information` built from the models' variances."""
     owners = np.asarray(information.owners)
-    own = [_with_prior(models)[owner] for owner in owners]
-    order = sorted(range(len(own)), key=lambda row: (_kind(own[row]), owners[row]))
-    own = [own[row] for row in order]
-    groups = [list(group) for _, group in itertools.groupby(own, _kind)]
-    outlines = list(map(functools.cache(likelihood.outline), own))
-    components = np.array([len(each.weights) for each in outlines])
+    noises = [_with_prior(models)[owner] for owner in owners]
+    order = sorted(range(len(noises)), key=lambda row: (_kind(noises[row]), owners[row]))
+    noises = [noises[row] for row in order]
+    groups = [list(group) for _, group in itertools.groupby(noises, _kind)]
+    outlines = list(map(functools.cache(likelihood.outline), noises))
+    components = np.array([len(outline.weights) for outline in outlines])
     _, means, sds = likelihood.stacked(outlines)
 
     assignments = math.prod(components.tolist())
-    separation = min(map(_separation, own, outlines)) if assignments <= MOST_ASSIGNMENTS else 0.0
+    separation = min(map(_separation, noises, outlines)) if assignments <= MOST_ASSIGNMENTS else 0.0
     starts, rng = min(assignments, MOST_ASSIGNMENTS), np.random.default_rng(0)
     return Estimator(
         information,
@@ -302,12 +302,14 @@ def estimator(information: Information, of: Floats, models: Sequence[Model], cou
         components,
         means,
         sds**-2,
-        np.column_stack([rng.choice(len(each.weights), starts, p=each.weights) for each in outlines]),
-        rng.permuted(np.tile(np.arange(len(own)), (starts, 1)), axis=1),
+        np.column_stack(
+            [rng.choice(len(outline.weights), starts, p=outline.weights) for outline in outlines]
+        ),
+        rng.permuted(np.tile(np.arange(len(noises)), (starts, 1)), axis=1),
         None,
         sizes=tuple(map(len, groups)),
         pools=1 if separation > DISTINCT else POOLS,
-        separated=separation > SEPARATED and all(isinstance(model, Mixture) for model in own),
+        separated=separation > SEPARATED and all(isinstance(model, Mixture) for model in noises),
         count=count,
     )
 

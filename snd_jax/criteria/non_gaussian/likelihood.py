@@ -58,14 +58,14 @@ def _total(terms: Residuals, on: Switches) -> Float[Array, " draws"]:
 
 @pytree
 class Mixtures:
-    heights: Float[Leaf, "components sensors 1"]  # log(weight / sd); −inf for padding
+    log_peaks: Float[Leaf, "components sensors 1"]  # log(weight / sd); −inf for padding
     means: Float[Leaf, "components sensors 1"]
     precisions: Float[Leaf, "components sensors 1"]
     largest_only: bool = static(default=False)  # take the log likelihood from each largest term alone
 
     def _terms(self, residuals: Residuals) -> list[Residuals]:
-        parts = zip(self.heights, self.means, self.precisions, strict=True)
-        return [height - precision / 2 * (residuals - mean) ** 2 for height, mean, precision in parts]
+        parts = zip(self.log_peaks, self.means, self.precisions, strict=True)
+        return [log_peak - precision / 2 * (residuals - mean) ** 2 for log_peak, mean, precision in parts]
 
     def margin(self, residuals: Residuals, on: Switches) -> Residuals:
         """The lead of the largest log term over the next; +inf for a sensor that is off."""
@@ -170,10 +170,10 @@ def outline(model: Model) -> Mixture:
 
 def stacked(mixtures: Sequence[Mixture]) -> tuple[Floats, Floats, Floats]:
     """Weights, means and sds as (components, sensors), padded with components of no weight."""
-    table = np.zeros((3, max(len(each.weights) for each in mixtures), len(mixtures)))
+    table = np.zeros((3, max(len(mixture.weights) for mixture in mixtures), len(mixtures)))
     table[2] = 1.0
-    for sensor, each in enumerate(mixtures):
-        table[:, : len(each.weights), sensor] = each.weights, each.means, each.sds
+    for sensor, mixture in enumerate(mixtures):
+        table[:, : len(mixture.weights), sensor] = mixture.weights, mixture.means, mixture.sds
     return table[0], table[1], table[2]
 
 
@@ -185,17 +185,21 @@ def _tabulated(model: Foreign) -> tuple[float, float, Floats]:
     sd = np.sqrt(model.variance)
     low, centre, high = (np.quantile(model.draws, [0.25, 0.5, 0.75]) - model.mean) / sd
     nodes = centre + (high - low) * np.sinh(np.linspace(-REACH, REACH, NODES))
-    heights = model.log_density(model.mean + sd * nodes)
-    inside = np.flatnonzero(np.isfinite(heights))
+    log_densities = model.log_density(model.mean + sd * nodes)
+    inside = np.flatnonzero(np.isfinite(log_densities))
     edge = inside[_nearest(nodes[inside], nodes)]
-    heights = heights[edge] - heights[inside].max() - ((nodes - nodes[edge]) / (WALL * (high - low))) ** 2 / 2
-    pulls = -np.gradient(heights, nodes)
+    log_densities = (
+        log_densities[edge]
+        - log_densities[inside].max()
+        - ((nodes - nodes[edge]) / (WALL * (high - low))) ** 2 / 2
+    )
+    pulls = -np.gradient(log_densities, nodes)
     # The parabola with this slope whose top is at the nearest mode, unless the density itself curves more.
-    padded = np.pad(heights, 1, constant_values=-np.inf)
-    modes = nodes[(heights >= padded[:-2]) & (heights >= padded[2:])]
+    padded = np.pad(log_densities, 1, constant_values=-np.inf)
+    modes = nodes[(log_densities >= padded[:-2]) & (log_densities >= padded[2:])]
     distances = np.maximum(np.abs(nodes - modes[_nearest(modes, nodes)]), np.gradient(nodes))
     weights = np.maximum(np.abs(pulls) / distances, np.gradient(pulls, nodes))
-    return centre, high - low, np.stack([heights, pulls, np.maximum(weights, 1e-6)])
+    return centre, high - low, np.stack([log_densities, pulls, np.maximum(weights, 1e-6)])
 
 
 def family(models: Sequence[Any]) -> Family:

@@ -47,7 +47,9 @@ def fit_mixture(errors: Any, components: int | None = None) -> Mixture:
     least_sd = max(float(np.diff(points).min()), step)
 
     def best(size: int) -> tuple[float, Mixture]:
-        scouted = [_climb(each, points, counts, least_sd, SCOUTING_ROUNDS) for each in _starts(record, size)]
+        scouted = [
+            _climb(start, points, counts, least_sd, SCOUTING_ROUNDS) for start in _starts(record, size)
+        ]
         likelihood, mixture = _climb(max(scouted, key=_first)[1], points, counts, least_sd, ROUNDS)
         return 2 * likelihood - (3 * size - 1) * np.log(len(record)), mixture
 

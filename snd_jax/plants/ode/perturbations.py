@@ -116,6 +116,8 @@ def observability_covariance(
         if linearised:
             raise
         linear = None  # it is only for comparison
+    if plant.initial is None and linear is not None:
+        _clear_hidden(plant, free, horizon, linear, matrices)
     return ObservabilityCovariance(
         cast(Floats, linear) if matrices is None else matrices,
         None if matrices is None else linear,
@@ -186,6 +188,25 @@ def _linear(plant: OdePlant, free: list[int], basis: Floats, horizon: float, cen
     if not np.isfinite(matrices).all():
         raise InputError("The linearised plant blows up within `horizon`, because it is unstable.")
     return matrices
+
+
+def _clear_hidden(
+    plant: OdePlant, free: list[int], horizon: float, linear: Floats, simulated: Floats | None
+) -> None:
+    """Set to zero the round-off that is left where a place cannot see a parameter, as at a node of a rod."""
+    from snd_jax.kernels.responses import uncancelled_squares
+
+    (A, C), scales = plant.linearised(free), plant.scales(free)
+    A, C = A * scales / scales[:, None], C * scales
+    for k in range(-len(free), 0):
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = np.nan_to_num(uncancelled_squares(A, C, np.eye(len(A))[k], horizon), posinf=0)
+        # The closed form cancels squares, and a simulation cancels the responses themselves.
+        hidden = linear[:, k, k] < 1e-14 * squares
+        linear[hidden, k, :] = linear[hidden, :, k] = 0
+        if simulated is not None:
+            hidden &= simulated[:, k, k] < 1e-20 * squares
+            simulated[hidden, k, :] = simulated[hidden, :, k] = 0
 
 
 def _directions(given: Any, order: int) -> Floats:
