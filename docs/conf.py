@@ -1,18 +1,44 @@
 """Sphinx settings. `sphinx-build docs build/site` builds the manual and the API reference, offline."""
 
+import inspect
 import re
-from typing import Any
+from typing import Any, get_args, is_typeddict
 
-from snd_jax import __version__
+import snd_jax
 
-project, release = "snd_jax", __version__
+# Autodoc does not find a lazily exported name until it has been bound.
+for package in (snd_jax, snd_jax.criteria, snd_jax.plants):
+    vars(package).update({name: getattr(package, name) for name in package.__all__})
+
+project, release = "snd_jax", snd_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", f"snd_jax {release}"
 myst_heading_anchors = 4
 default_role = "code"  # docstrings set code in single backticks, as Markdown does
+add_module_names = False
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 suppress_warnings = ["misc.highlighting_failure"]  # excerpts of configs and of output need not parse
+
+
+def _add_options(_app: Any, kind: str, _name: str, function: Any, _options: Any, lines: list[str]) -> None:
+    """Describe the keywords behind `**options: Unpack[Options]` under each function that takes them."""
+    for parameter in inspect.signature(function).parameters.values() if kind == "function" else ():
+        tables = list(get_args(parameter.annotation)) if parameter.kind is parameter.VAR_KEYWORD else []
+        for table in filter(is_typeddict, tables):
+            lines += [
+                "",
+                f".. rubric:: {table.__name__}",
+                "",
+                *inspect.cleandoc(table.__doc__ or "").splitlines(),
+                "",
+            ]
+            tables += getattr(table, "__orig_bases__", ())
+
+
+def _escaped(match: re.Match[str]) -> str:
+    """Code that runs into a letter, as in `Mixture`s, needs an escaped space between the two."""
+    return f"\\{match[3]}" if match[3] else match[1] + (f"\\ {match[2]}" if match[2] else "")
 
 
 def _escape_formulas(
@@ -23,8 +49,9 @@ def _escape_formulas(
     for number, line in enumerate(lines):
         in_example = bool(line.strip()) and (in_example or line.lstrip().startswith(">>>"))
         if not in_example:
-            lines[number] = re.sub(r"(`[^`]*`)|([|*])", lambda match: match[1] or f"\\{match[2]}", line)
+            lines[number] = re.sub(r"(`[^`]*`)(\w)?|([|*])", _escaped, line)
 
 
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-docstring", _add_options, priority=300)
     app.connect("autodoc-process-docstring", _escape_formulas, priority=400)  # before Napoleon adds markup

@@ -54,3 +54,8 @@ __getattr__ = exports(
         "load_result": ".study.store",
     },
 )
+
+
+def __dir__() -> list[str]:
+    """With the names that are not loaded yet, so that editors and notebooks complete them."""
+    return sorted({*globals(), *__all__})

@@ -130,7 +130,9 @@ class Decision:
         replaced = {sensor["at"]: sensor["sensor"] for sensor in self.run.get("replaced", ())}
         columns = {
             "place": [", ".join(phrases.places(row)) for row in rows],
-            "from → to": [self._ends(row["at"]) for row in rows],
+            "from → to": [
+                "; ".join(dict.fromkeys(filter(None, map(self._ends, phrases.places(row))))) for row in rows
+            ],
             "sensor": [row["sensor"] for row in rows],
             "period": ["" if row.get("period") is None else str(row["period"]) for row in rows],
             "replaces": [
