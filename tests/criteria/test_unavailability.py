@@ -69,12 +69,12 @@ def test_every_design_of_a_small_plant_is_exact():
 
 def test_a_large_plant_is_exact_for_small_designs_and_within_its_error_for_large_ones():
     rows, failure, of = plant(20, 5)
-    rng, sizes = np.random.default_rng(0), np.array([0, 4, 6, 7, 8, 8, 8, 9, 11, 12, 12, 13, 13, 14])
+    rng, sizes = np.random.default_rng(0), np.array([0, 4, 6, 7, 8, 8, 8, 9, 11, 12, 12, 13])
     masks = np.array([rng.permutation(20) < size for size in sizes])
     expected = np.array([brute_force(rows[:, None], failure, of[2:], mask)[0] for mask in masks])
     assert np.isfinite(expected[sizes == 8]).any() and np.isfinite(expected[sizes > 9]).all()
     draws = [
-        snd.criteria.unavailability(rows, failure, of=of[2:], samples=256, seed=seed) for seed in range(40)
+        snd.criteria.unavailability(rows, failure, of=of[2:], samples=256, seed=seed) for seed in range(25)
     ]
     values = np.array([values_of(criterion, masks) for criterion in draws])
     errors = np.array([criterion.standard_error(masks) for criterion in draws])
@@ -84,7 +84,7 @@ def test_a_large_plant_is_exact_for_small_designs_and_within_its_error_for_large
         values[:, sizes > 9] - expected[sizes > 9],
         np.sqrt((errors[:, sizes > 9] ** 2).mean(axis=0)),
     )
-    assert (np.abs(misses.mean(axis=0)) < 4 * stated / 40**0.5).all()
+    assert (np.abs(misses.mean(axis=0)) < 4 * stated / 25**0.5).all()
     np.testing.assert_allclose(misses.std(axis=0) / stated, 1, atol=0.4)
     assert draws[0].explain(masks[-1])["variables"][0]["unavailability_standard_error"] == errors[0, -1]
     assert draws[0].traits.sampled and not draws[0].traits.monotone

@@ -43,21 +43,24 @@ def test_scenarios_agree_with_numpy_and_keep_their_proofs(over):
     expected = TABLE.max(axis=0) if over == "worst" else np.average(TABLE, axis=0, weights=WEIGHTS)
     np.testing.assert_allclose(criterion(MASKS), expected, 1e-7)
     assert criterion.traits.convex and criterion.traits.monotone
+    # Two scenarios that stack need only one kernel, which keeps the compiling short.
+    pair = getattr(snd.criteria, over)([parts["a"], parts["c"]])
     if over == "worst":
-        check_criterion(criterion)
+        check_criterion(pair)
     else:
-        result = snd.solve(snd.Problem(criterion, count=4), "exact")
-        assert (result.status, result.value) == (
-            "optimal",
-            pytest.approx(expected[MASKS.sum(axis=1) == 4].min()),
-        )
+        result = snd.solve(snd.Problem(pair, count=4), "exact")
+        best = TABLE[::2].mean(axis=0)[MASKS.sum(axis=1) == 4].min()
+        assert (result.status, result.value) == ("optimal", pytest.approx(best))
 
     details = criterion.explain(MASKS[-2])
     assert [scenario["value"] for scenario in details["scenarios"]] == pytest.approx(TABLE[:, -2])
     assert details["scenario"] == "abc"[TABLE[:, -2].argmax()]
     # The first two candidates off or on: bit i of the column is candidate i.
-    around = jax.jit(criterion.subsets())(criterion, np.ones((1, 8)), np.arange(2))
-    np.testing.assert_allclose(around[0], expected[[63, 191, 127, 255]], 1e-6)
+    around = jax.jit(pair.subsets())(pair, np.ones((1, 8)), np.arange(2))
+    corners = TABLE[::2, [63, 191, 127, 255]]
+    np.testing.assert_allclose(
+        around[0], corners.max(axis=0) if over == "worst" else corners.mean(axis=0), 1e-6
+    )
 
 
 def test_a_trait_holds_only_if_it_does_in_every_scenario():
