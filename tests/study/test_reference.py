@@ -65,7 +65,8 @@ def test_the_key_tables_are_current():
 @pytest.mark.parametrize(
     ("row", "module", "constant"),
     [
-        ("Streams", "plants.base", "MOST_PLACES"),
+        ("Streams", "plants.flowsheet", "MOST_STREAMS"),
+        ("Variables, rows", "plants.base", "MOST_PLACES"),
         ("Candidates", "plants.candidates", "MOST_CANDIDATES"),
         ("Ways to equip", "problem.space", "MOST_OPTIONS"),
         ("Readings", "config.catalogue", "MOST_CORRELATED"),
