@@ -58,17 +58,19 @@ def check_criterion(criterion, seed=0, designs=24):
 
     if traits.differentiable:
         weights = rng.uniform(0.2, 0.9, (2, size))
-        slopes = jax.jit(jax.grad(lambda w: criterion(w).sum()))(weights)
+        gradients = jax.jit(jax.grad(lambda w: criterion(w).sum()))(weights)
         direction = rng.normal(size=weights.shape) * 1e-5
         ahead, behind = values_of(criterion, np.vstack([weights + direction, weights - direction])).reshape(
             2, 2
         )
-        scale = np.abs(slopes * direction).sum(axis=1).max()
-        np.testing.assert_allclose((slopes * direction).sum(axis=1), (ahead - behind) / 2, atol=1e-4 * scale)
+        scale = np.abs(gradients * direction).sum(axis=1).max()
+        np.testing.assert_allclose(
+            (gradients * direction).sum(axis=1), (ahead - behind) / 2, atol=1e-4 * scale
+        )
         assert_lowers_for_cuda(lambda inner, w: (inner.gradient(w), inner.cut(w)), criterion, chunk)
     if traits.convex:
-        heights, slopes = jax.jit(lambda inner, w: inner.cut(w))(criterion, weights)
-        planes = heights[:, None] + np.einsum("wn,wmn->wm", slopes, masks - weights[:, None])
+        at_weights, gradients = jax.jit(lambda inner, w: inner.cut(w))(criterion, weights)
+        planes = at_weights[:, None] + np.einsum("wn,wmn->wm", gradients, masks - weights[:, None])
         assert below(planes, values)
 
 

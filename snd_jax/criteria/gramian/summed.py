@@ -35,7 +35,7 @@ class Summed(Information):
     def stacked_factor(self, masks: Masks) -> cholesky.Stacked:
         return (cholesky.library if self.skip_regular else cholesky.looped)(self.total(masks), self.skip)
 
-    def slopes(
+    def weight_gradients(
         self, factor: cholesky.Stacked, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]
     ) -> Masks:
         lifted = factor.lift(block)

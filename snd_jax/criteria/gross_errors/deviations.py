@@ -99,7 +99,7 @@ class Precision(Keyed):
             figures = jnp.sqrt(variances) * (self.scales / self.limits)[:, None]
             if self.prices is None:
                 figures *= shares(figures, soft)
-            gradients = information.slopes(
+            gradients = information.weight_gradients(
                 factor, block, jnp.where(variances > 0, -figures / (2 * variances), 0)
             )
             gradients = gradients if self.prices is None else gradients + self.prices

@@ -91,7 +91,7 @@ class Covariance(Criterion):
 
         def by_factor(factor: Factor, _: Masks) -> tuple[Values, Masks]:
             values, block, signs = measure.tangent(factor, soft)
-            return where_regular(factor.regular, values, information.slopes(factor, block, signs))
+            return where_regular(factor.regular, values, information.weight_gradients(factor, block, signs))
 
         if not information.can_sweep(len(weights)) or not isinstance(measure, TotalVariance | LogDeterminant):
             return information.evaluate(by_factor, weights, for_bounds=True)

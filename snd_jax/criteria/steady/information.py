@@ -155,7 +155,7 @@ class Information:
     def evaluate(self, function: Callable[[Any, Masks], T], masks: Masks, for_bounds: bool = False) -> T:
         """`function(factor, masks)` with a factor that can be trusted. Its arrays have the batch first.
 
-        With `for_bounds` it is more accurate, and the factor is one that `slopes` takes.
+        With `for_bounds` it is more accurate, and the factor is one that `weight_gradients` takes.
         """
 
         def fast(masks: Masks) -> tuple[T, Flags]:
@@ -213,7 +213,9 @@ class Information:
 
     # Derivatives and neighbours.
 
-    def slopes(self, factor: Any, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]) -> Masks:
+    def weight_gradients(
+        self, factor: Any, block: Float[Array, "q r batch"], signs: Float[Array, "r batch"]
+    ) -> Masks:
         """The gradient of a function of S = L Lᵀ whose derivative is L⁻ᵀ block diag(signs) blockᵀ L⁻¹."""
         if isinstance(factor, tableau.Pivoted):
             along = factor.along_rows(block)

@@ -1,8 +1,8 @@
 """Functions of the information S = L Lᵀ about the variables of interest, whose covariance is K S⁻¹ Kᵀ.
 
-Each gives its value, and a tangent plane in the form that `Information.slopes` turns into a gradient. With
-`soft`, a measure that is the worst of several pieces gives a mixture of the near-worst ones instead, which
-still lies below it.
+Each gives its value, and a tangent plane in the form that `Information.weight_gradients` takes. With `soft`,
+a measure that is the worst of several pieces gives a mixture of the near-worst ones instead, which still lies
+below it.
 """
 
 from typing import NamedTuple, Protocol

@@ -5,7 +5,7 @@ and never with a fixed size, so scaling a row or a column changes no decision, a
 matrix stay zeros. `tableau.py` applies the same rule in compiled code.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,20 +45,22 @@ def is_evenly_scaled(matrix: Floats) -> bool:
     """Whether the rows are of like size, and the columns too, so that entries can be compared at all."""
     for axis in (0, 1):
         largest = np.abs(matrix).max(axis=axis, initial=0.0)
-        largest = largest[largest > 0]
+        # A row of nothing but round-off, as for a stream that the balances force to zero, does not count.
+        largest = largest[largest > axis * ROUND_OFF * largest.max(initial=0.0)]
         if len(largest) and largest.max() > 1e3 * largest.min():
             return False
     return True
 
 
-def with_terms(matrix: Floats) -> tuple[Floats, Floats]:
+def with_terms(matrix: Floats, comparable: bool = False) -> tuple[Floats, Floats]:
     """A matrix as given, and the size of the terms that each entry is taken to have been computed from.
 
     An orthogonal basis, as from an SVD, has errors in proportion to each row and not to each entry, and has
-    1e-17 where it should have 0. That can only be recognised if the matrix is evenly scaled.
+    1e-17 where it should have 0. That can only be recognised if the matrix is evenly scaled, or if
+    another over the same unknowns has shown that the columns are `comparable`.
     """
     sizes = np.abs(matrix)
-    if is_exact(matrix) or not is_evenly_scaled(matrix):
+    if is_exact(matrix) or not (comparable or is_evenly_scaled(matrix)):
         return matrix, sizes
     largest = sizes.max(axis=1, keepdims=True, initial=0.0)
     real = sizes > ROUND_OFF * largest
@@ -171,10 +173,14 @@ class Elimination:
 
 
 def eliminate(
-    parts: Iterable[Floats], steps: Callable[[Elimination], T], *, precise: bool = False
+    parts: Sequence[Floats], steps: Callable[[Elimination], T], *, precise: bool = False
 ) -> tuple[Elimination, T]:
     """Apply `steps` to the stacked `parts`, and again in extended precision if float64 lost many digits."""
-    matrix, terms = (np.vstack(stack) for stack in zip(*map(with_terms, parts), strict=True))
+    comparable = any(
+        len(part) >= part.shape[1] and not is_exact(part) and is_evenly_scaled(part) for part in parts
+    )
+    pairs = [with_terms(part, comparable) for part in parts]
+    matrix, terms = (np.vstack(stack) for stack in zip(*pairs, strict=True))
     exact = is_exact(matrix)
     if not precise:
         work = Elimination(matrix, terms)

@@ -114,7 +114,7 @@ def test_table_2():
         for name in limits:
             # Detectability asks nothing of a key that is not measured.
             expected = (
-                [each or 0 for each in case[name]] if name == "detectability" else unbounded(case[name])
+                [figure or 0 for figure in case[name]] if name == "detectability" else unbounded(case[name])
             )
             np.testing.assert_allclose(column(build(name).explain(result.mask), name), expected, atol=1e-4)
 

@@ -27,12 +27,16 @@ def plain_values(masks, *model):
     full = covariance_of(np.ones(masks.shape[1], bool), *model)
     values = {name: np.full(len(masks), np.inf) for name in CRITERIA}
     for row, mask in enumerate(masks):
-        if (own := covariance_of(mask, *model)) is not None:
-            inverse, log_det = np.linalg.inv(own), np.linalg.slogdet(own)[1]
-            values["a"][row], values["d"][row], values["g"][row] = own.trace(), log_det, own.diagonal().max()
+        if (matrix := covariance_of(mask, *model)) is not None:
+            inverse, log_det = np.linalg.inv(matrix), np.linalg.slogdet(matrix)[1]
+            values["a"][row], values["d"][row], values["g"][row] = (
+                matrix.trace(),
+                log_det,
+                matrix.diagonal().max(),
+            )
             values["e"][row], values["t"][row] = -np.linalg.eigvalsh(inverse)[0], -inverse.trace()
             values["kld"][row] = (
-                (full @ inverse).trace() + log_det - np.linalg.slogdet(full)[1] - len(own)
+                (full @ inverse).trace() + log_det - np.linalg.slogdet(full)[1] - len(matrix)
             ) / 2
     return values
 
@@ -79,8 +83,10 @@ def test_the_contract_with_a_target_that_designs_overshoot_and_unknowns_of_no_in
     criterion = kld(rows, 1.0, of=np.eye(4)[:2], reference=[0.4, 0.6], shift=[0.1, 0])
     assert not criterion.traits.monotone
     check_criterion(criterion)
-    own = np.linalg.inv(np.linalg.inv(rows.T @ rows)[:2, :2])
-    expected = (np.diag(own) @ [0.4, 0.6] - np.log(np.linalg.det(own) * 0.24) - 2 + 0.01 * own[0, 0]) / 2
+    matrix = np.linalg.inv(np.linalg.inv(rows.T @ rows)[:2, :2])
+    expected = (
+        np.diag(matrix) @ [0.4, 0.6] - np.log(np.linalg.det(matrix) * 0.24) - 2 + 0.01 * matrix[0, 0]
+    ) / 2
     assert criterion(np.ones(10)) == pytest.approx(expected)
 
 
@@ -160,9 +166,9 @@ def test_gradients_are_finite_at_zero_weights_and_equal_eigenvalues():
         jax.grad(d_optimal([[1], [2]], 1.0, prior=[[1]]))(np.array([1.0, 0])), [-0.5, -2]
     )
     np.testing.assert_allclose(jax.grad(a_optimal(np.eye(2), 1.0))(np.ones(2)), [-1, -1])
-    slopes = jax.grad(e_optimal(np.eye(2), 1.0))(np.ones(2))
-    assert (slopes <= 0).all()
-    assert slopes.sum() == pytest.approx(-1)
+    gradients = jax.grad(e_optimal(np.eye(2), 1.0))(np.ones(2))
+    assert (gradients <= 0).all()
+    assert gradients.sum() == pytest.approx(-1)
 
 
 @pytest.mark.parametrize(
