@@ -53,6 +53,9 @@ class SolutionPool:
             for criterion in self.problem.criteria
             if criterion.traits.sampled
         }
+        if self._objective.traits.linear and not self.is_front:
+            prices = prices_of(self._objective)
+            self.bound = float(prices @ (self.problem.installed | self.problem.free & (prices < 0)))
         self._remembered: dict[tuple[int, bytes], float] = {}
 
     @property

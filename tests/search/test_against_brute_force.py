@@ -57,6 +57,7 @@ def check(problem, method, answer=None):
     best, slack = values.min(), 1e-9 * (1 + abs(values.min()))
     assert result.status != "infeasible"
     assert (result.history[:, 2] <= best + slack).all()
+    assert not problem.objectives[0].traits.linear or (result.history[:, 2] >= 0).all()
     assert result.bound is None or result.bound <= best + slack
     if result.mask is not None:
         (row,) = np.flatnonzero((masks == result.mask).all(axis=1))

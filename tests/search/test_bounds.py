@@ -176,6 +176,7 @@ def test_a_registered_bound_is_used_and_its_fixings_are_applied(monkeypatch):
             assert task.pool.best == pytest.approx(brute_force(task.problem)[1].min(initial=np.inf))
             visited[-1] += task.snapshot()["visited"]
     assert ProbingBound.fixings > 0
+    assert task.notes[0].startswith("Node bounds used: convex, monotone") and "probing" in task.notes[0]
     assert visited[1] < visited[0]
 
 

@@ -4,6 +4,7 @@ Nodes are taken in order of their bounds, so that the bound of the whole search 
 dives for better designs. What rules a node out is in `bounds/`. Small nodes are enumerated.
 """
 
+import re
 import time
 
 import numpy as np
@@ -54,6 +55,15 @@ class _Tree:
     @property
     def bound(self) -> float:
         return min(self.queue.bound, self.beam.bounds.min(initial=np.inf))
+
+    def describe(self) -> str:
+        """A note that names the bounds in use, after their classes."""
+        used: list[object] = [self.relaxation] if self.relaxation.applies(self.grouped.problem) else []
+        used += self.bounds
+        names = (
+            re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(bound).__name__.removesuffix("Bound")) for bound in used
+        )
+        return f"Node bounds used: {', '.join(names).lower() or 'the constraints alone'}."
 
     def open_nodes(self) -> Nodes:
         return join([self.beam, self.queue.everything()])
@@ -155,6 +165,8 @@ def prove(task: Task, weights: Floats | None = None, *, first_only: bool = False
         return nodes | {"visited": tree.visited, "beam": len(tree.beam.bounds)}
 
     task.snapshot = None if first_only else snapshot
+    if not first_only and tree.describe() not in task.notes:
+        task.notes.append(tree.describe())
     last = np.inf
     while len(tree) and tree.visited < last and not (first_only and len(pool.masks)):
         if task.cluster is not None and len(tree.queue) >= 32 * task.cluster.workers:
