@@ -12,16 +12,16 @@ from snd_jax.criteria.base import values_of
 from snd_jax.problem import Problem, Requirement
 from snd_jax.problem.dominance import Dominance
 from snd_jax.search.cuts.covering import VIOLATED, Covering, Cut
+from snd_jax.search.cuts.local_cover import LocalCoverCuts
 from snd_jax.search.relaxation.surrogate import with_trait
 
 CHAINS = 32
+TIME_SHARE = 0.4
 # Growth ends after this many calls of the kernel. The cut then lists more candidates than it has to.
 MOST_CALLS = 400
 
 
 class CoverCuts:
-    is_quick = False
-
     @staticmethod
     def applies(problem: Problem, requirement: Requirement) -> bool:
         return with_trait(requirement.criterion, "monotone") is not None
@@ -30,6 +30,8 @@ class CoverCuts:
         criterion = with_trait(requirement.criterion, "monotone")
         assert criterion is not None
         self.criterion, self.ceiling, self.problem = criterion, requirement.ceiling, problem
+        # Where the cuts can be grown around each key, these are only for the designs that those miss.
+        self.time_share = 0.0 if LocalCoverCuts.applies(problem, requirement) else TIME_SHARE
         self.dominance = Dominance(problem, criterion)
         self.candidates = np.flatnonzero(Covering(problem).purchasable)
         self.chains = min(CHAINS, 4 * criterion.chunk(CHAINS), max(2**14 // problem.size, 2))

@@ -21,7 +21,7 @@ LOSSES = 3
 class GainCuts:
     """For `precision`, `residual_precision`, `g` and `a` on a flowsheet."""
 
-    is_quick = True
+    time_share = np.inf
 
     @staticmethod
     def applies(problem: Problem, requirement: Requirement) -> bool:
@@ -36,9 +36,10 @@ class GainCuts:
         # No estimable stream has a variance over the sum of all, so a larger limit asks for no more.
         self.limits = np.minimum(self.target.limit / self.target.weights, 2 * flows.variance.sum() + 1e-300)
 
-    def _planes(
+    def planes(
         self, weights: Floats, keys: Ints, root: int, rng: np.random.Generator, is_limit: bool = True
     ) -> tuple[Floats, sparse.csr_array]:
+        """Planes below the variances of `keys`. Flow through unmeasured streams is routed towards `root`."""
         flows, streams = self.flows, self.target.keys[keys]
         shorted = np.bincount(flows.stream, weights > FAINT, len(flows.graph.source)) == 0
         shorted[streams] = False
@@ -55,7 +56,7 @@ class GainCuts:
         share = 1 / (1 + self.target.lost) if lost is None else 1.0
         point = weights * share
         point[[] if lost is None else lost] = 0
-        constants, rows = self._planes(point, keys, root, rng)
+        constants, rows = self.planes(point, keys, root, rng)
         found = []
         for needed, start, stop in zip(
             constants - self.limits[keys], rows.indptr, rows.indptr[1:], strict=False
@@ -85,7 +86,7 @@ class GainCuts:
             found += self._separate(weights, np.array([key]), root, rng)
         cuts = [cut for cuts, _ in found for cut in cuts]
         if self.target.measure == "sum" and not self.target.lost:
-            constants, rows = self._planes(weights, np.arange(len(self.limits)), 0, rng, is_limit=False)
+            constants, rows = self.planes(weights, np.arange(len(self.limits)), 0, rng, is_limit=False)
             total, needed = self.target.weights @ rows, self.target.weights @ constants - self.target.limit
             cuts += self.covering.cuts(np.arange(len(total)), total, float(needed), weights)
         return cuts

@@ -22,7 +22,7 @@ from snd_jax.problem import Problem, prices_of
 from snd_jax.search.cuts.covering import VIOLATED, Covering, Cut, as_matrix
 from snd_jax.search.cuts.highs import Programme, Solution
 from snd_jax.search.cuts.separators import SEPARATORS
-from snd_jax.search.flowsheet import circulation
+from snd_jax.search.flowsheet import circulation, growth
 from snd_jax.search.task import Task
 
 # The fractional rounds end when this many of them together raise the bound by less than this share.
@@ -30,8 +30,8 @@ PATIENCE, STALLED = 8, 1e-3
 DIVES, DIVE_ROUNDS = 4, 3
 # The first limit on one whole-number solve, in seconds. It grows when a solve reaches it.
 FIRST_SECONDS = 4.0
-# The slow kinds of cut may take this many seconds, and beyond that this share of the time so far.
-SLOW_SECONDS, SLOW_SHARE = 3.0, 0.3
+# Each kind of cut starts with its share of this many seconds.
+HEAD_START = 8.0
 
 
 def relaxation(problem: Problem, prices: Floats) -> Programme:
@@ -71,7 +71,7 @@ class Master:
             for requirement in task.problem.require
             if kind.applies(task.problem, requirement)
         ]
-        self._began, self._slow_seconds = time.perf_counter(), 0.0
+        self._began, self._seconds = time.perf_counter(), np.zeros(len(self.separators))
         self.programme = relaxation(task.problem, self.prices)
         self.lower, self.upper = self.programme.lower, self.programme.upper
         self.given = self.programme.rows.shape[0]
@@ -110,12 +110,12 @@ class Master:
         recalled = self.reserve @ point < 1 - VIOLATED
         self.programme.add_rows(self.reserve[recalled], 1.0)
         self.reserve, added = self.reserve[~recalled], int(recalled.sum())
-        for separator in self.separators:
+        for number, separator in enumerate(self.separators):
             began = time.perf_counter()
-            is_affordable = self._slow_seconds < SLOW_SECONDS + SLOW_SHARE * (began - self._began)
-            if separator.is_quick or is_affordable or (thorough and not added):
+            has_time = self._seconds[number] < separator.time_share * (HEAD_START + began - self._began)
+            if has_time or (thorough and not added):
                 added += self._add(separator(point, self.rng))
-                self._slow_seconds += 0 if separator.is_quick else time.perf_counter() - began
+                self._seconds[number] += time.perf_counter() - began
         return added
 
     def _set_aside(self, points: list[Floats]) -> None:
@@ -260,6 +260,7 @@ class Master:
         """Raise the pool's bound until it meets the best design."""
         if any(flows_of(requirement.criterion) for requirement in self.problem.require):
             yield from in_background(circulation.load)
+            yield from in_background(growth.load)
         points = []
         for point in self.fractional():
             points = [point]

@@ -9,14 +9,15 @@ from snd_jax.problem import Problem, Requirement
 from snd_jax.search.cuts.cover import CoverCuts
 from snd_jax.search.cuts.covering import Cut
 from snd_jax.search.cuts.gains import GainCuts
+from snd_jax.search.cuts.local_cover import LocalCoverCuts
 from snd_jax.search.cuts.tangent import TangentCuts
 
 
 class Separator(Protocol):
     """Finds inequalities that a point violates, and that every design keeps if it meets one requirement."""
 
-    is_quick: bool
-    """Whether it is quick enough for every point. The others share a part of the time."""
+    time_share: float
+    """The share of the time that it may take. Past that it runs only where the others find nothing."""
 
     @staticmethod
     def applies(problem: Problem, requirement: Requirement) -> bool: ...
@@ -26,4 +27,4 @@ class Separator(Protocol):
     def __call__(self, weights: Floats, rng: np.random.Generator) -> list[Cut]: ...
 
 
-SEPARATORS: tuple[type[Separator], ...] = (GainCuts, TangentCuts, CoverCuts)
+SEPARATORS: tuple[type[Separator], ...] = (GainCuts, LocalCoverCuts, TangentCuts, CoverCuts)

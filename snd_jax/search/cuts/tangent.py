@@ -22,7 +22,7 @@ def _planes(criterion: Criterion, weights: Array) -> tuple[Array, Array]:
 
 
 class TangentCuts:
-    is_quick = True
+    time_share = np.inf
 
     @staticmethod
     def applies(problem: Problem, requirement: Requirement) -> bool:

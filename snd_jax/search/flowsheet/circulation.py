@@ -83,7 +83,7 @@ def _neighbourhood(
 
 
 @inner
-def _potentials(mesh: Floats, count: int, potential: Floats) -> float:
+def potentials(mesh: Floats, count: int, potential: Floats) -> float:
     """By star-mesh elimination, the potentials with node 0 at 0 and node 1 at 1; and their conductance."""
     for node in range(count - 1, 1, -1):
         total = 0.0
@@ -128,7 +128,7 @@ def _circulations(
                 first, second = local[tree[graph.source[edge]]], local[tree[graph.target[edge]]]
                 mesh[max(first, second), min(first, second)] += conductance[edge]
                 constant += extra
-            rest = np.inf if is_loop else _potentials(mesh, count, potential)
+            rest = np.inf if is_loop else potentials(mesh, count, potential)
             if not rest > 0:
                 through, used, flow[key] = 0.0, 0, 0.0
                 break

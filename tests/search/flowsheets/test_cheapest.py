@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint
 
 import snd_jax as snd
 from snd_jax.problem.space import Space
+from snd_jax.search.cuts.cover import CoverCuts
 from snd_jax.search.cuts.separators import SEPARATORS
 from snd_jax.search.tree.bounds import cutting_planes
 from tests.search.flowsheets import plants
@@ -45,7 +46,7 @@ def test_no_cut_removes_a_feasible_design_and_every_failing_one_is_cut_off(kind)
                 kind(problem, requirement) for kind in SEPARATORS if kind.applies(problem, requirement)
             ):
                 found = [separator(point, rng) for point in (*failing, *mixed)]
-                assert any(found) and (separator.is_quick or all(found[: len(failing)]))
+                assert any(found) and (not isinstance(separator, CoverCuts) or all(found[: len(failing)]))
                 for cut in (cut for cuts in found for cut in cuts):
                     assert (masks[meets][:, cut.candidates] @ cut.coefficients >= 1 - 1e-9).all()
 
