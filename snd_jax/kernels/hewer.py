@@ -114,6 +114,6 @@ def refine(
     _, cycle, rounds, change, _ = lax.while_loop(
         lambda state: (state[3] > (1e-5 if single else 1e-12)) & (state[4] < MOST_ITERATIONS),
         iterate,
-        (X, Cycle(X, identity, identity, identity), jnp.int32(0), jnp.ones((), Q.dtype), 0),
+        (X, Cycle(X, identity, identity, identity), jnp.int32(0), jnp.ones((), Q.dtype), jnp.int32(0)),
     )
     return Refined(cycle, rounds, change < (1e-2 if single else 1e-6))

@@ -9,7 +9,7 @@ import numpy as np
 from snd_jax import arrays
 from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError
-from snd_jax.kernels.discretise import discretise
+from snd_jax.kernels.modes.discretise import discretise
 from snd_jax.plants.base import Plant, labels, positions
 
 MOST_STEPS = 10**9

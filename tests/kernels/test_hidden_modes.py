@@ -1,21 +1,22 @@
 """Hidden modes of symmetric rods, plates and beams against their closed forms. Nothing here is compiled."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
 from scipy import linalg
 
-from snd_jax.kernels.discretise import discretise
-from snd_jax.kernels.modes import visibility
-from snd_jax.kernels.spectrum import lasting_subspace
+from snd_jax.kernels.modes.discretise import discretise
+from snd_jax.kernels.modes.spectrum import lasting_subspace
+from snd_jax.kernels.modes.visibility import visibility_of
 from tests.filtering import rod, rod_nodes
 
 
 def hidden(A, C, period=1, **options):
     """The number of modes that each row of C misses on its own."""
     none = np.zeros((0, len(A)))
-    found = visibility(A, np.asarray(C, float), np.full(len(C), period), none, none, **options)
+    found = visibility_of(A, np.asarray(C, float), np.full(len(C), period), none, none, **options)
     return np.round(len(found.drop) - np.einsum("kii->k", found.seen)[found.reading]).astype(int).tolist()
 
 
@@ -98,3 +99,42 @@ def test_discretising_keeps_what_a_stiff_plant_conserves(rate):
         assert np.sort(np.abs(np.linalg.eigvals(transition) - 1))[conserved - 1] < 1e-14
     leaking = sampled(exchange - np.diag([0, 0, 1e-4]), 1.0)
     assert 1 - np.abs(np.linalg.eigvals(leaking)).max() == pytest.approx(4e-5, rel=1e-3)
+
+
+def exact_rank(rows):
+    rows, rank = [[Fraction(entry) for entry in row] for row in rows], 0
+    while rows := [row for row in rows if any(row)]:
+        pivot, rank = rows.pop(), rank + 1
+        column = next(k for k, entry in enumerate(pivot) if entry)
+        rows = [
+            [a - row[column] / pivot[column] * b for a, b in zip(row, pivot, strict=True)] for row in rows
+        ]
+    return rank
+
+
+def random_jordan_plant(seed):
+    """4 A and C in whole numbers, with repeated, defective and opposite eigenvalues in a mixed basis."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(2, 8)
+    A = np.diag(np.sort(rng.choice([4, 4, 3, 2, 0, -4, 5], size))) + np.diag(
+        4 * rng.integers(0, 2, size - 1), 1
+    )
+    C = rng.integers(-1, 2, (3, size))
+    for _ in range(rng.integers(0, 2 * size)):
+        target, source = rng.choice(size, 2, replace=False)
+        A[target] += A[source]
+        A[:, source] -= A[:, target]
+        C[:, source] -= C[:, target]
+    return A.astype(object), C.astype(object), int(rng.integers(1, 4)), 10 ** rng.uniform(-3, 3, size)
+
+
+def wrong_counts(seed):
+    A, C, period, units = random_jordan_plant(seed)
+    powers = [np.linalg.matrix_power(A, period * k) for k in range(len(A))]
+    expected = [len(A) - exact_rank([row @ power for power in powers]) for row in C]
+    found = hidden(A.astype(float) / 4 * units[:, None] / units, C.astype(float) / units, period)
+    return [(count, right) for count, right in zip(found, expected, strict=True) if count != right]
+
+
+def test_defective_plants_agree_with_rational_arithmetic():
+    assert [seed for seed in range(150) if wrong_counts(seed)] == []

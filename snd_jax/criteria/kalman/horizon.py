@@ -15,9 +15,9 @@ from snd_jax.criteria.kalman.model import Model, Variances
 from snd_jax.criteria.kalman.steady_state import Detectability, detectability
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels import hewer, recursion
+from snd_jax.kernels.modes.spectrum import growing_subspace
 from snd_jax.kernels.packed_filter import PackedPlant, packed_plant
 from snd_jax.kernels.pytree import pytree, static
-from snd_jax.kernels.spectrum import growing_subspace
 
 # The covariance, its sum so far, and the states that have overflowed.
 State = tuple[Array, Array | None, Array | None]

@@ -13,7 +13,7 @@ from snd_jax.arrays import Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.execution.lanes import map_rows
-from snd_jax.kernels import modes
+from snd_jax.kernels.modes.visibility import Visibility, visibility_of
 from snd_jax.kernels.pytree import on_device, pytree, require_precision, static
 from snd_jax.plants.base import labels
 from snd_jax.plants.state_space import square, step_counts
@@ -21,7 +21,7 @@ from snd_jax.plants.state_space import square, step_counts
 
 @pytree
 class HiddenModes(Criterion):
-    visibility: modes.Visibility
+    visibility: Visibility
     names: tuple[str, ...] = static()
 
     @property
@@ -51,9 +51,7 @@ class HiddenModes(Criterion):
         }
 
 
-def _hidden(
-    visibility: modes.Visibility, masks: Array
-) -> tuple[Int[Array, " batch"], Bool[Array, "batch p"]]:
+def _hidden(visibility: Visibility, masks: Array) -> tuple[Int[Array, " batch"], Bool[Array, "batch p"]]:
     return visibility.count(masks), visibility.hidden(masks)[1].T
 
 
@@ -86,5 +84,5 @@ def observability(
     known = np.zeros((0, states)) if free is None else arrays.matrix("free", free, columns=states)
     steps = step_counts("periods", periods, len(rows))
     step = float(arrays.vector("dt", dt, 1, sign="positive")[0]) if continuous else None
-    visibility = modes.visibility(transition, rows, steps, known, np.eye(states), dt=step)
+    visibility = visibility_of(transition, rows, steps, known, np.eye(states), dt=step)
     return on_device(HiddenModes(visibility, labels("names", names, states, "x")), dtype)

@@ -19,10 +19,11 @@ from snd_jax.criteria.base import Masks
 from snd_jax.criteria.kalman import host
 from snd_jax.criteria.kalman.model import Model, Variances
 from snd_jax.execution.chunks import chunk_size, on_cpu
-from snd_jax.kernels import hewer, modes, riccati
+from snd_jax.kernels import hewer, riccati
+from snd_jax.kernels.modes.spectrum import growing_subspace
+from snd_jax.kernels.modes.visibility import Visibility, visibility_of
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.kernels.riccati import Matrices, Steps
-from snd_jax.kernels.spectrum import growing_subspace
 
 # Where hidden modes put a kink in the criterion, its gradient is taken with every weight at least this.
 NUDGE = 1e-6
@@ -36,7 +37,7 @@ TOO_SHARP = 1e8
 class Detectability:
     """The test for modes that neither decay nor are seen."""
 
-    visibility: modes.Visibility
+    visibility: Visibility
     partial: bool = static()  # whether a design can hide a mode and still estimate all that counts
 
     def visible(self, A: Float[Array, "p p"], masks: Masks) -> tuple[Matrices, Bool[Array, "q batch"]]:
@@ -63,7 +64,7 @@ class Detectability:
 def detectability(model: Model, counted: Bools | None) -> Detectability | None:
     """None if every design is detectable. `counted` marks the variables that must all be estimable."""
     rows, periods, free = model.rows[model.row], model.periods[model.clock], model.rows[model.always > 0]
-    visibility = modes.visibility(model.A, rows, periods, free, model.of, lasting=True)
+    visibility = visibility_of(model.A, rows, periods, free, model.of, lasting=True)
 
     def covers(projectors: np.ndarray) -> bool:
         return bool((np.linalg.eigvalsh(projectors) > 1e-9).all())

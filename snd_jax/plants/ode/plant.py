@@ -325,5 +325,5 @@ def ode(
     if not (finite := np.isfinite(local(start)[0])).all():
         raise InputError(f"`f` is not finite at `guess`, for {listed(np.array(state_names)[~finite])}.")
     steady = steady_state(local, start, state_names)
-    found = {"steady_state": steady, "state_scales": _magnitudes(steady), "guess": start}
+    found: dict[str, Any] = {"steady_state": steady, "state_scales": _magnitudes(steady), "guess": start}
     return dataclasses.replace(plant, **found | _at(plant, steady, "the steady state"))

@@ -9,14 +9,15 @@ test), and the span is built only within a cluster, by Arnoldi's process.
 import numpy as np
 
 from snd_jax.arrays import Floats, Ints
-from snd_jax.kernels.spectrum import ROUND_OFF, Cluster, Complexes, clusters
+from snd_jax.kernels.modes.spectrum import ROUND_OFF, Cluster, Complexes, clusters
 
 # A direction this small, beside the terms that made it, is round-off.
 NEGLIGIBLE = 1e-10
 # Eigenvalues this close, beside the spread of all of them, are one.
 REPEATED = 1e-12
-# Clusters are tested together if their eigenvalues agree this closely after one period.
-ALIASED = 1e-5
+# Clusters are tested together if their eigenvalues agree this closely after one period. It is wide, since
+# round-off splits an eigenvalue that is k times defective by its own k-th root.
+ALIASED = 1e-2
 # Runs of Arnoldi's process. With two, both would miss an error by chance about once in a hundred.
 RUNS = 5
 
@@ -64,7 +65,7 @@ def _sampled(parts: list[Cluster], period: int, dt: float | None) -> list[Cluste
     logs = np.log(np.where(values == 0, 1e-300, values)) if dt is None else values * dt
     apart = period * (logs - logs[:, None])
     turns = np.round(apart.imag / (2 * np.pi))
-    aliased = np.abs(apart - 2j * np.pi * turns) < min(ALIASED * period, 0.01)
+    aliased = np.abs(apart - 2j * np.pi * turns) < ALIASED
     aliased &= (turns % period if dt is None else turns) != 0
     if dt is None:
         aliased |= np.diag((np.abs(values) < ALIASED) & (np.bincount(owners)[owners] > 1))
@@ -85,7 +86,7 @@ def _sampled(parts: list[Cluster], period: int, dt: float | None) -> list[Cluste
         else:
             growth = period * dt
             power = linalg.expm((block - np.eye(len(block)) * eigenvalues.real.max()) * growth)
-        noise = growth * max(part.block_error for part in members) * max(np.linalg.norm(power, 2), 1)
+        noise = growth * max(part.block_error for part in members) * max(float(np.linalg.norm(power, 2)), 1)
         basis, error = np.hstack([part.basis for part in members]), max(part.basis_error for part in members)
         merged.append(Cluster(basis, power, eigenvalues, error, noise))
     return merged
@@ -115,7 +116,7 @@ def seen_projectors(
     projectors = np.zeros((len(rows), size, size))
     if not size:
         return projectors
-    noise = max(noise, ROUND_OFF * float(np.linalg.norm(A, 2)), 1e-300)
+    noise = max(noise, ROUND_OFF * (float(np.linalg.norm(A, 2)) or 1.0))
     floor, row_error = REPEATED * float(np.linalg.norm(_shifted(A), 2)), max(row_error, NEGLIGIBLE)
     parts = [part._replace(block_error=max(part.block_error, floor)) for part in clusters(A, noise)]
     for period in np.unique(periods).tolist():

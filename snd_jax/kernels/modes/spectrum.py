@@ -167,5 +167,7 @@ def clusters(A: Floats, noise: float) -> list[Cluster]:
         basis, triangle = np.linalg.qr(V[:, start:end])
         block_error = noise * conditions[start:end].max() * np.linalg.norm(triangle, 2)
         restricted = triangle @ block @ np.linalg.inv(triangle)
-        found.append(Cluster(basis, restricted, np.diag(block), min(error, LARGEST_ERROR), block_error))
+        found.append(
+            Cluster(basis, restricted, np.diag(block), min(float(error), LARGEST_ERROR), block_error)
+        )
     return found

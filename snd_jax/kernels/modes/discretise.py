@@ -4,7 +4,7 @@ import numpy as np
 
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError
-from snd_jax.kernels.spectrum import Complexes, coupled_groups
+from snd_jax.kernels.modes.spectrum import Complexes, coupled_groups
 
 EPS = np.finfo(float).eps
 # Up to this many doublings leave too little round-off to move a mode off the unit circle.

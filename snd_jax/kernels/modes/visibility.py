@@ -1,6 +1,6 @@
 """Which modes of x ← A x a set of rows can see.
 
-What each row sees is found once, on the host, by `visibility`. Compiled code then only adds up the
+What each row sees is found once, on the host, by `visibility_of`. Compiled code then only adds up the
 projectors of the rows that are on: what their sum misses is hidden.
 """
 
@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Floats, Ints
 from snd_jax.kernels.dense import lapack
+from snd_jax.kernels.modes.spectrum import lasting_subspace, natural_units
+from snd_jax.kernels.modes.unobservable import seen_projectors
 from snd_jax.kernels.pytree import Leaf, pytree
-from snd_jax.kernels.spectrum import lasting_subspace, natural_units
-from snd_jax.kernels.unobservable import seen_projectors
 
 Masks = Float[Array, "batch n"]
 
@@ -57,7 +57,7 @@ class Visibility:
         return self.lift @ projector @ self.drop, lost
 
 
-def visibility(
+def visibility_of(
     A: Floats,
     rows: Floats,
     periods: Ints,
