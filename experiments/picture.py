@@ -25,7 +25,7 @@ def pixels(figure: Figure) -> Image.Image:
 def heading(run: phrases.Run, width: int) -> Figure:
     figure = Figure(figsize=(width / DPI, 0.75))
     figure.text(0, 0.62, decision.headline(run), size=15, weight="bold", color=panels.INK)
-    words = f"{decision.verdict(run)} New sensors are blue, and installed ones dark grey."
+    words = decision.verdict(run)
     figure.text(0, 0.22, words, size=10, color=panels.MUTED)
     return figure
 

@@ -92,7 +92,8 @@ def run_study(
     """`run`, once the config is checked and JAX is set up. An interrupt before any result is raised."""
     resolved, count, hardware = study.resolved(), len(list(study.points())), describe()
     with contextlib.ExitStack() as scratch:
-        folder = Folder(out or Path(scratch.enter_context(tempfile.TemporaryDirectory())), resolved)
+        path = out or Path(scratch.enter_context(tempfile.TemporaryDirectory()))
+        folder = Folder(path, resolved, study.config(study.base_point()).adopted)
         finished = folder.begin(resume)
         scratch.callback(folder.tidy)
         done = set(finished)

@@ -16,6 +16,7 @@ from snd_jax.cli.options import (
     open_study,
     prepare,
 )
+from snd_jax.search.registry import METHODS
 
 BAD_INPUT, NO_DESIGN, INTERRUPTED = 2, 3, 130
 
@@ -24,9 +25,7 @@ def run(
     config: ConfigArgument,
     out: OutOption = None,
     settings: SetOption = None,
-    method: Annotated[
-        str | None, typer.Option(help="auto, enumerate, relax, exact, greedy, genetic, nsga2 or cutsets.")
-    ] = None,
+    method: Annotated[str | None, typer.Option(help=f"One of auto, {', '.join(METHODS)}.")] = None,
     device: DeviceOption = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue an interrupted run in DIR.")] = False,
     cluster: Annotated[

@@ -1,5 +1,6 @@
 """From a checked config to its network and its problem."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -97,7 +98,12 @@ class Builder:
             )
             warnings.warn(message, InputWarning, stacklevel=2)
         state = config.limits.installed, config.limits.forbidden, config.limits.replace
-        return self._once((offer, *state), lambda: catalogue.equipped(offer, *state))
+        # Places that a file's labels have named keep the names that they have without labels, too.
+        numbered = "x" if "variables" in config.adopted else "y" if "names" in config.adopted else ""
+        return self._once(
+            (offer, *state, numbered),
+            lambda: dataclasses.replace(catalogue.equipped(offer, *state), numbered=numbered),
+        )
 
     def _scenario(self, config: Config, number: int, network: Network) -> tuple[Network, Ints]:
         """A scenario's network, and the number of each of its candidates in the common `network`."""

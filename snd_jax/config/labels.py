@@ -40,6 +40,7 @@ def match_labels(config: T) -> T:
         return config
     with located("plant"):
         plant = _match_plant(given.plant, given)
+    adopted = tuple(sorted(plant.model_fields_set - given.plant.model_fields_set))
 
     @functools.cache
     def built() -> Any:
@@ -57,7 +58,9 @@ def match_labels(config: T) -> T:
             if any(_labelled(table)):
                 with located(f"{key}.{number}"):
                     update.setdefault(key, list(getattr(given, key)))[number] = match(table, built())
-    return config.model_copy(update=update)
+    matched = given.model_copy(update=update)
+    matched._adopted = adopted
+    return matched
 
 
 def _labelled(table: Table) -> Iterator[LabelledList]:

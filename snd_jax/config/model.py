@@ -114,6 +114,7 @@ class Config(Table):
     """A list of values for each of some keys, named as for `--set`. Every combination is run."""
 
     _notes: tuple[str, ...] = PrivateAttr(())
+    _adopted: tuple[str, ...] = PrivateAttr(())
     _in_scenarios: tuple["Config", ...] = PrivateAttr(())
 
     @field_validator("search")
@@ -155,6 +156,11 @@ class Config(Table):
     def notes(self) -> tuple[str, ...]:
         """Sentences on the rows and columns of the config's files that are not used, and on conversions."""
         return self._notes
+
+    @property
+    def adopted(self) -> tuple[str, ...]:
+        """The keys of [plant] whose names were not given, but taken from the labels of a matrix file."""
+        return self._adopted
 
     @property
     def settings(self) -> Settings:

@@ -60,6 +60,7 @@ class Network:
     covariance: Floats | None = None  # of the readings' noise, if any of it is correlated
     per_place: int = 1
     replace: bool = False  # whether a new sensor may take an installed one's place
+    numbered: str = ""  # if "x", the places also go by x1, x2, ..., unless one has such a name
 
     def plant_of(self, kind: type[P], wanted: str) -> P:
         """The plant, which must be a `kind`; `wanted` says which plant kinds those are."""
@@ -175,7 +176,12 @@ class Network:
                 ]
             for spelling in spellings:
                 found[spelling].append(index)
-        return dict(found)
+        numbers = {place: f"{self.numbered}{at + 1}" for place, at in self.position.items() if self.numbered}
+        if numbers and self.position.keys().isdisjoint(numbers.values()):
+            for index, candidate in enumerate(self.candidates):
+                for spelling in dataclasses.replace(candidate, place=numbers[candidate.place]).spellings():
+                    found[spelling] += [index] * (not candidate.bundle)
+        return {spelling: indices for spelling, indices in found.items() if indices}
 
     @property
     def _places(self) -> list[str]:

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+from snd_jax.errors import listed
 from snd_jax.report import phrases
 from snd_jax.report.phrases import Run, counted, has_design, money, number, rounded, with_unit
 from snd_jax.study.labels import tables, with_labels
 from snd_jax.study.sweep import config_of
 
 Columns = dict[str, list[str]]
+
+MOST_LIMITS = 10
 
 
 def headline(run: Run) -> str:
@@ -85,6 +88,17 @@ def verdict(run: Run) -> str:
     )
 
 
+def group_limit(group: Mapping[str, Any], currency: str | None) -> str:
+    """An entry of `limits.groups` in words."""
+    parts = [
+        f"{key.replace('_', ' ')} {counted(group[key], 'sensor')}"
+        for key in ("at_least", "at_most")
+        if key in group
+    ]
+    parts += [f"a budget of {money(group['budget'], currency)}"] if "budget" in group else []
+    return f"{' and '.join(parts)} for {group.get('name') or listed(group['at'], 6)}"
+
+
 @dataclass(frozen=True)
 class Decision:
     """A run of a result, with the config that it was made from."""
@@ -115,6 +129,29 @@ class Decision:
     def findings(self) -> list[str]:
         """The notes about the answer, without the one on how the method was picked."""
         return [note for note in self.notes if not note.startswith("auto picked")]
+
+    @property
+    def limits(self) -> str:
+        """The limits within which the verdict holds, in words."""
+        limits, currency, found = self.config.get("limits", {}), phrases.currency(self.run), []
+        if "count" in limits:
+            found.append(f"the number of new sensors is {limits['count']:,}")
+        if "budget" in limits:
+            found.append(f"the budget is {money(limits['budget'], currency)}")
+        installed = self.run.get("installed") or limits.get("installed")
+        if installed or any(stream.get("installed") for stream in self.streams.values()):
+            found.append(f"installed sensors {'may be replaced' if limits.get('replace') else 'are kept'}")
+        if limits.get("required"):
+            found.append(f"{listed(limits['required'], 6)} must be bought")
+        if limits.get("forbidden"):
+            found.append(f"{listed(limits['forbidden'], 6)} cannot be bought")
+        found += [
+            f"{listed(group, 6)} are measured together or not at all" for group in limits.get("together", ())
+        ]
+        found += [group_limit(group, currency) for group in limits.get("groups", ())]
+        rest = [f"{len(found) - MOST_LIMITS} more are in the config"] * (len(found) > MOST_LIMITS)
+        each_place = f"a place holds at most {counted(limits.get('per_place', 1), 'sensor')}"
+        return f"Limits: {'; '.join([*found[:MOST_LIMITS], each_place, *rest])}."
 
     @property
     def purchases(self) -> Sequence[Mapping[str, Any]]:

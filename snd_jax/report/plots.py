@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import BoxStyle, FancyBboxPatch, PathPatch, Polygon
+from matplotlib.patches import BoxStyle, FancyBboxPatch, Patch, PathPatch, Polygon
 from matplotlib.path import Path
 
 from snd_jax.errors import InputError
@@ -114,15 +114,22 @@ def flowsheet(result: "Mapping[str, Any] | Result", run: int = 0) -> Figure:
     if not decision.streams:
         raise InputError("This plant is not a flowsheet.")
     drawing, marks = diagram.diagram(decision.plant, selection.labels(decision)), selection.marks(decision)
-    figure = canvas.NotebookFigure(figsize=(drawing.size[0] / 96, drawing.size[1] / 96))
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, drawing.size[0]), ylim=(drawing.size[1], 0))
+    width, height = max(drawing.size[0], 400), drawing.size[1] + 36  # with room for the legend
+    figure = canvas.NotebookFigure(figsize=(width / 96, height / 96))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
+    fills = {"new": BLUE, "installed": "#3d4a57"}
+    keys = [
+        (Patch(color=fill), f"{state} sensor") for state, fill in fills.items() if state in marks.values()
+    ]
+    keys.append((Patch(facecolor="white", edgecolor=GREY), "not measured"))
+    legend(axes, keys, loc="lower left", ncols=3)
     axes.set_axis_off()
     for pipe in drawing.pipes:
         path = Path(pipe.points, [Path.MOVETO] + [Path.CURVE4] * (len(pipe.points) - 1))
         axes.add_artist(PathPatch(path, fill=False, edgecolor=MUTED))
         axes.add_artist(Polygon(pipe.head, color=MUTED, linewidth=0))
     for box in drawing.boxes:
-        fill = {"new": BLUE, "installed": "#3d4a57"}.get(marks.get(box.name, "") if box.is_place else "")
+        fill = fills.get(marks.get(box.name, "") if box.is_place else "")
         plain = "#eef2f6" if box.kind in ("unit", "tank") else "white"
         edge = fill or ("white" if box.kind == "outside" else GREY)
         shape = BoxStyle("round", pad=0, rounding_size=3 if box.kind == "unit" else 10)

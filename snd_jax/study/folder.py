@@ -11,7 +11,7 @@ import itertools
 import json
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -64,23 +64,36 @@ def set_aside(folder: Path, names: Iterable[str]) -> None:
 
 
 class Folder:
-    """The results folder of one resolved config."""
+    """The results folder of one resolved config.
 
-    def __init__(self, path: Path, config: dict[str, Any]) -> None:
+    `adopted` are the keys of [plant] that were filled in from a matrix file's labels. Format 1 has no such
+    names, so what it stored for the same config is recognised without them.
+    """
+
+    def __init__(self, path: Path, config: dict[str, Any], adopted: Sequence[str] = ()) -> None:
         self.path, self.config, self.fingerprint = path, config, fingerprint(config)
         self.checkpoints = path / "checkpoint"
+        self._unlabelled = assigned(config, {f"plant.{key}": None for key in adopted}) if adopted else None
 
     def _stored(self) -> dict[str, Any] | None:
         """The result that is here, if it is of this config."""
         file = self.path / "result.json"
-        return load_result(file) if file.exists() and not holds_another(file, self.config) else None
+        forms = filter(None, (self.config, self._unlabelled))
+        return (
+            load_result(file)
+            if file.exists() and not all(holds_another(file, form) for form in forms)
+            else None
+        )
 
     def begin(self, resume: bool) -> dict[int, Any]:
         """Make sure that the folder can be written, and give the finished runs if resuming."""
         finished = self._finished() if resume else {}
         if not resume and self._saved():
             set_aside(self.path, ["checkpoint"])
-        self._save(OWNER, {})
+        if resume and (owner := self.checkpoints / OWNER).exists():
+            write_atomically(owner, owner.read_bytes())  # in its own format, until the study moves on
+        else:
+            self._save(OWNER, {})
         return finished
 
     def _saved(self) -> list[Path]:
@@ -103,6 +116,12 @@ class Folder:
         ]:
             try:
                 saved = json.loads(file.read_bytes())
+                if (
+                    file.name == OWNER
+                    and self._unlabelled
+                    and saved["fingerprint"] == fingerprint(self._unlabelled)
+                ):
+                    self.fingerprint = saved["fingerprint"]  # which the searches' checkpoints carry too
                 is_ours = saved["format"] <= FORMAT and saved["fingerprint"] == self.fingerprint
                 finished |= {saved["number"]: saved["run"]} if file.name != OWNER else {}
             except (OSError, ValueError, KeyError, TypeError):

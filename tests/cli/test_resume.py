@@ -220,3 +220,14 @@ def test_a_users_own_checkpoint_folder_survives(snd, tmp_path):
     Path("checkpoint/model-3.pt").write_text("weights")
     assert snd("run", cases.write(tmp_path, "enumerate", limits={"count": 25}), "--out", ".").status == 0
     assert contents("checkpoint") == {Path("checkpoint/model-3.pt"): b"weights"}
+
+
+def test_a_study_of_format_1_whose_matrix_has_labels_is_continued_and_keeps_its_names(snd):
+    shutil.copytree(Path(__file__).parents[1] / "data/labelled-format-1", "out")
+    kept = json.loads(Path("out/checkpoint/run-1.json").read_text())["run"]
+    assert snd("run", "out/config.toml", "--out", "out", "--resume").status == 0
+    first, second = runs_in("out")
+    assert first == kept and [sensor["at"] for sensor in second["sensors"]] == ["feed", "steam", "drain"]
+    designs = "--design", "x1,x2:meter", "--design", "feed,steam"
+    by_number, by_label = json.loads(snd("evaluate", "out/config.toml", "--json", *designs).out)
+    assert by_number == by_label and by_label["value"] == pytest.approx(1 + 2 + 3)

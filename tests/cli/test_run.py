@@ -102,6 +102,8 @@ def test_one_run_says_what_to_buy_and_what_it_gains(snd):
     (run,) = snd_jax.load_result("results/loop")["runs"]
     assert (status, err, run["sweep"], places(run)) == (0, "", {}, ["<i>back"])
     assert "Buy 1 sensor at a cost of 60: <i>back\n" in out
+    limits = "Limits: the budget is 60; installed sensors are kept; a place holds at most 1 sensor."
+    assert limits in out and limits in Path("results/loop/report.html").read_text("utf-8")
     assert re.search(r"^=1\+1 +2 +2 +2$", out, re.M)
     assert re.search(rf"^\[bold\]mix +not estimable +{5**0.5:.4g} +1.6$", out, re.M)
     assert run["contributions"][0]["variables_lost"] == ["[bold]mix", "<i>back"]

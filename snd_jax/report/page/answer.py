@@ -39,7 +39,11 @@ def badge(run: Run) -> Html:
 
 def answer(decision: Decision) -> Html:
     run = decision.run
-    head = joined(tag("h2", words.headline(run), " ", badge(run)), tag("p.verdict", words.verdict(run)))
+    head = joined(
+        tag("h2", words.headline(run), " ", badge(run)),
+        tag("p.verdict", words.verdict(run)),
+        tag("p.note", decision.limits),
+    )
     if not has_design(run):
         return joined(head, (tag("p", prose(note)) for note in decision.findings))
     knee = (

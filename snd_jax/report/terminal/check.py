@@ -15,6 +15,7 @@ from snd_jax.errors import listed
 from snd_jax.plants.candidates import Candidate
 from snd_jax.plants.flowsheet import Flowsheet
 from snd_jax.plants.linear import LinearPlant
+from snd_jax.report.decision import group_limit
 from snd_jax.report.phrases import counted, money, number, printable, setting, shown, with_unit
 from snd_jax.report.terminal.tables import table
 from snd_jax.study.cases import Study
@@ -138,9 +139,17 @@ def _sensors(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
         yield from table(columns, ("places", "sd", "sd, %", "cost", "periods"), rows)
     if network.covariance is not None:
         yield "Some of the noise is correlated."
-    for label, mask in (("Installed", network.installed), ("Forbidden", network.forbidden)):
-        if mask.any():
-            yield f"{label}: {listed((network.label(int(index)) for index in np.flatnonzero(mask)), names)}"
+    installed, barred = (
+        dict.fromkeys(map(network.label, np.flatnonzero(mask).tolist()))
+        for mask in (network.installed, network.forbidden)
+    )
+    # A second copy of an installed meter that is not for sale is barred, but the user did not forbid it.
+    for label, group in (
+        ("Installed", list(installed)),
+        ("Forbidden", [name for name in barred if name not in installed]),
+    ):
+        if group:
+            yield f"{label}: {listed(group, names)}"
 
 
 def _keys(criterion: Any) -> str:
@@ -157,10 +166,7 @@ def _limits(config: Config) -> Iterator[str]:
     for places in limits.together:
         yield f"Measure all of {listed(places)}, or none."
     for group in limits.groups:
-        parts = [f"at least {counted(group.at_least, 'sensor')}"] if group.at_least is not None else []
-        parts += [f"at most {counted(group.at_most, 'sensor')}"] if group.at_most is not None else []
-        parts += [f"a budget of {money(group.budget, config.currency)}"] if group.budget is not None else []
-        yield f"At {listed(group.at)}{f' ({group.name})' if group.name else ''}: {' and '.join(parts)}."
+        yield f"Keep to {group_limit(group.model_dump(exclude_none=True), config.currency)}."
     if limits.replace:
         yield "A new sensor may replace an installed one."
     if config.scenarios:
@@ -209,8 +215,9 @@ def _observability(survey: Survey, names: int) -> Iterator[str]:
         if seen.additions:
             price = money(seen.cost, survey.config.currency)
             labels = [network.label(index) for index in seen.additions]
+            which = "The cheapest additions" if seen.is_cheapest else "Additions"
             yield (
-                f"The cheapest additions that make {'all the others' if seen.beyond_reach else 'everything'} "
+                f"{which} that make {'all the others' if seen.beyond_reach else 'everything'} "
                 f"observable are {counted(len(seen.additions), 'sensor')} at a cost of {price}: "
                 f"{listed(labels, names)}"
             )

@@ -88,6 +88,7 @@ def _run(decision: Decision) -> Parts:
     else:
         yield from _answer(decision)
     yield f"Status {run['status']}. {words.verdict(run)}"
+    yield decision.limits
     yield from decision.findings
     if "front" not in run and phrases.has_design(run):
         yield from _purchases(decision)

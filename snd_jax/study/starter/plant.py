@@ -47,6 +47,11 @@ def describe_plant(
         *([setting("columns", columns)] if columns else []),
     )
     streams = table.rows
+    if any({"percent", "sd"} & set(row) for row in (*streams, *(offers or ()))):
+        draft.assume(
+            "an accuracy in the tables is one standard deviation, unless they state a coverage factor "
+            "or a confidence level, such as k = 2 or 95 %."
+        )
     if closed := _closed(streams, offers or ()):
         draft.assume(f"these have a flow of 0, so they are closed and need no meter: {listed(closed, 8)}.")
         draft.add(setting("closed", list(closed)))
@@ -61,6 +66,9 @@ def describe_plant(
     draft.add("", "[limits]")
     if offers is not None:
         _installed(draft, bare, offers)
+    if any(stream.get("installed") for stream in streams):
+        draft.assume("installed meters are kept. `replace = true` lets a new meter take the place of one.")
+        draft.suggest("replace = true")
     unpriced = [stream["name"] for stream in streams if "cost" not in stream and not stream.get("installed")]
     if offers is None and unpriced and any("cost" in stream for stream in streams):
         draft.assume(f"no meter can be bought where the table has no cost: {listed(unpriced, 8)}.")
