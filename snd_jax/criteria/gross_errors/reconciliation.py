@@ -127,7 +127,7 @@ class Reconciliation:
             masks > 0,
             jnp.round(squares.sum(axis=-1)).astype(jnp.int32),
         )
-        if not information.has_second_pass():
+        if information.weakest is None or not information.has_second_pass():
             return fit, jnp.zeros(len(masks), bool)
 
         # Where rows come very close, even a figure that looks like round-off may be real.

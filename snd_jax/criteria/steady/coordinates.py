@@ -75,7 +75,7 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
     )
     work = Elimination(structure.matrix * strengths[:, None], structure.settled_terms() * strengths[:, None])
     work.inverse, work.log_scales = structure.inverse, structure.log_scales
-    _pivot_on_readings(work, 1.0 * is_reading, wanted)
+    _pivot_on_readings(work, is_reading.astype(float), wanted)
     kept = [*np.flatnonzero(read), *np.flatnonzero(wanted)]
     moved, terms, skip = work.matrix[:count, kept], work.settled_terms()[:count, kept], int(read.sum())
     growth = _growth_bound(moved, len(rows))
@@ -157,7 +157,7 @@ def _probe(rows: Floats, terms: Floats, skip: int, readings: int) -> tuple[float
     weakest, generic, close = float(trials > 0), True, False
     rng, turns = np.random.default_rng(0), np.zeros(count)
     for _ in range(trials):
-        work, waiting = Elimination(rows, terms), rows.any(axis=1)
+        work, waiting = Elimination(rows, terms), np.count_nonzero(rows, axis=1) > 0
         order, is_prior = turns + rng.random(count), np.arange(count) >= readings
         for columns in itertools.chain(
             [np.arange(size) < skip] * skip, [np.arange(size) >= skip] * (size - skip)
@@ -209,7 +209,7 @@ class Design:
 
 def design(rows: Floats, of: Floats, terms: Floats | None = None) -> Design:
     """The unit-noise `rows` and the combinations `of`, in the axes of the heaviest rows."""
-    weights, every = 1.0 * (np.arange(len(rows) + len(of)) < len(rows)), np.ones(of.shape[1], bool)
+    weights, every = np.append(np.ones(len(rows)), np.zeros(len(of))), np.ones(of.shape[1], bool)
 
     def steps(work: Elimination) -> dict[int, int]:
         work.equilibrate(weights)

@@ -122,8 +122,8 @@ def _model(rows: ArrayLike, variance: ArrayLike | None, options: Options) -> _Mo
         sd, shared = split_noise(arrays.covariance("covariance", covariance, size))
 
     if arrays.is_traced(readings, sd, wanted, prior):
-        information, moved = traced.information(readings, sd, shared, wanted, prior)
-        return _Model(information, moved, *traced.inverse_and_log_det(moved), labels, dtype)
+        built, moved = traced.information(readings, sd, shared, wanted, prior)
+        return _Model(built, moved, *traced.inverse_and_log_det(moved), labels, dtype)
     known = readings[:0] if prior is None else square_root(arrays.covariance("prior", prior, unknowns))
     if extra := shared.shape[1]:
         readings, wanted = np.hstack([readings, shared]), np.pad(wanted, ((0, 0), (0, extra)))
@@ -131,6 +131,11 @@ def _model(rows: ArrayLike, variance: ArrayLike | None, options: Options) -> _Mo
     information, plant = of_readings(readings, sd, wanted, known)
     exact = (None, None) if sd.all() else (readings[sd == 0], wanted)
     return _Model(information, plant.of, plant.inverse, plant.log_det, labels, dtype, *exact)
+
+
+def _lower_root(rows: Floats) -> Floats:
+    """The lower triangle L with L Lᵀ = rowsᵀ rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r")).T
 
 
 def a_optimal(
@@ -145,7 +150,7 @@ def a_optimal(
     weighted = model.weighted(weights)
     if arrays.is_traced(weighted):
         return model.criterion(measures.TotalVariance(weighted.T, triangular=False))
-    return model.criterion(measures.TotalVariance(np.linalg.qr(weighted, mode="r").T))
+    return model.criterion(measures.TotalVariance(_lower_root(weighted)))
 
 
 def d_optimal(rows: ArrayLike, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
@@ -239,4 +244,4 @@ def _covariance_root(information: Information, mask: Floats) -> Floats | None:
     axes = design(rows * roots, np.eye(information.unknowns)[information.skip :], terms * roots)
     if not axes.estimable.all():
         return None
-    return np.asarray(np.linalg.qr(axes.whitened, mode="r").T)
+    return _lower_root(axes.whitened)

@@ -46,7 +46,7 @@ def _tridiagonal(matrix: Float[Array, "q q batch"]) -> tuple[Array, Array]:
         rest = rest - mirror[:, None] * image - image[:, None] * mirror
         return jnp.pad(rest, ((0, 1), (0, 1), (0, 0))), (matrix[0, 0], length * length)
 
-    parts, steps = [], len(matrix) - 2
+    parts, steps = list[tuple[Array, Array]](), len(matrix) - 2
     for count in filter(None, (steps // 2, steps - steps // 2)):
         matrix, part = lax.scan(reflect, matrix, length=count)
         matrix, parts = matrix[:-count, :-count], [*parts, part]

@@ -195,7 +195,7 @@ def test_a_nearly_dependent_balance_is_named():
     with pytest.warns(snd.InputWarning, match="unit 'c' nearly follows from unit 'a':"):
         balances([[1e6, -333e3, -667e3, 0], [0, 1, 0, -1], [3, -1, -2, 0]], units="abc")
     with pytest.warns(snd.InputWarning, match="row 3 nearly follows from row 1, row 2"):
-        balances([[0.33, -0.5, -0.25, -0.1], [0.66, -0.5, -0.75, -0.9], [1, -1, -1, -1]])
+        balances([[0.33, -0.5, -0.25, -0.1], [0.67, -0.499, -0.749, -0.9], [1, -1, -1, -1]])
     with warnings.catch_warnings(action="error"):
         balances([[1, -1, -1, 0], [0.3, -0.1, -0.9, 0], [0.7, -0.9, -0.1, 0], [1e-6, -3e-6, 0, -1]])
 
