@@ -176,7 +176,7 @@ def _probe(rows: Floats, terms: Floats, skip: int, readings: int) -> tuple[float
                 continue
             # A small entry can make a reading barely redundant, or give it a small gain.
             weakest = min(weakest, distances[apart].min(), 1e4 * sizes[sizes > 0].min())
-            clear = (sizes > NOT_SURELY_NONZERO * work.terms[:, free]).any(axis=1)
+            clear = np.asarray((sizes > NOT_SURELY_NONZERO * work.terms[:, free]).any(axis=1))
             close = close or not clear[apart].all()
             row = int(np.where(apart, order, np.inf).argmin())
             work.pivot(row, int(free[sizes[row].argmax()]), work.free)
