@@ -88,7 +88,7 @@ def search_rows(case: str) -> Iterator[tuple[list[object], bool]]:
 
 TABLES = {
     "kernels": (kernel_rows, KERNELS, "kernel | form | chunk | launches | more in loops | bytes a design"),
-    "rows": (search_rows, SEARCHES, "search | wanted | in the worst batch | with the small batches | chunks"),
+    "rows": (search_rows, SEARCHES, "search | wanted | in the worst call | with the small batches | chunks"),
 }
 
 

@@ -55,7 +55,8 @@ def fitted(chunk: int, batch: int) -> int:
     """
     if on_cpu():
         return chunk
-    shapes = [shape for shape in LADDER if shape < chunk] + [chunk]
+    most = 1 << (int(chunk).bit_length() - 1)  # so that a ceiling which follows the batch has few values too
+    shapes = [shape for shape in LADDER if shape < most] + [most]
     return max((shape for shape in shapes if shape <= 2 * batch), default=shapes[0])
 
 

@@ -82,6 +82,15 @@ def _spread(rng: Generator) -> Case:
     return scoring(rng, criteria.a_optimal(rows, sds**2), plain, tolerance=1e-6)
 
 
+@check("careful second pass")
+def _nearly_alike(rng: Generator) -> Case:
+    """Some designs rely on the small difference between two readings, which the fast pass cannot resolve."""
+    rows = small_rows(rng)[:7]
+    rows[1] = rows[0] + 1e-6 * rng.normal(size=UNKNOWNS)
+    plain = measured(np.trace, rows)
+    return scoring(rng, criteria.a_optimal(rows, 1.0), plain, least_share=0.6, tolerance=1e-6)
+
+
 @check("float32 products")
 def _single_precision(rng: Generator) -> Case:
     """TF32 keeps 10 bits of each factor, and would be off by about 1e-4 here."""

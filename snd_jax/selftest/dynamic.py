@@ -71,6 +71,15 @@ def _horizon(rng: Generator) -> Case:
     return scoring(rng, criterion, lambda mask: _traces(A, C, Q, mask, 15)[-1])
 
 
+@check("Kalman tables")
+def _tables(rng: Generator) -> Case:
+    """Each sensor reads one of several uncoupled states, so the values are looked up block by block."""
+    A, C, Q = np.diag([0.9, 0.7, 0.5]), np.tile(np.eye(STATES), (2, 1)), np.eye(STATES)
+    periods = np.resize([1, 2], CANDIDATES)
+    criterion = criteria.multirate(A, C, Q, 1.0, periods, horizon=6, P0=np.eye(STATES))
+    return scoring(rng, criterion, lambda mask: sum(_traces(A, C, Q, mask, 6, periods)))
+
+
 @check("Kalman periodic steady state")
 def _periodic(rng: Generator) -> Case:
     (A, C, Q), periods = _plant(rng, 0.7), np.resize([1, 2, 3], CANDIDATES)
@@ -99,9 +108,9 @@ def _gramian(rng: Generator) -> Case:
     matrices = roots.mT @ roots
 
     def plain(mask: Bools) -> float:
-        return -np.linalg.slogdet(matrices[mask].sum(axis=0))[1]
+        return -np.linalg.eigvalsh(matrices[mask].sum(axis=0))[-1]
 
-    return scoring(rng, criteria.gramian(matrices, measure="log_det"), plain)
+    return scoring(rng, criteria.gramian(matrices, measure="norm"), plain)
 
 
 @check("matrix exponential")

@@ -1,4 +1,6 @@
-"""Checks of the kernels for data reconciliation and gross errors."""
+"""Checks of the kernels for data reconciliation, gross errors and failed sensors."""
+
+import itertools
 
 import numpy as np
 from numpy.random import Generator
@@ -22,6 +24,21 @@ def _residual_precision(rng: Generator) -> Case:
         return np.sqrt(max(map(variance, mask & ~np.eye(CANDIDATES, dtype=bool))))
 
     return scoring(rng, criteria.residual_precision(rows, 1.0), plain)
+
+
+@check("unavailability")
+def _unavailability(rng: Generator) -> Case:
+    """Against the sum over all the ways in which six sensors can be up or down."""
+    rows, down = rng.integers(-1, 2, (6, 3)).astype(float), 0.1
+    states = np.array(list(itertools.product([False, True], repeat=len(rows))))
+    chances = np.where(states, 1 - down, down).prod(axis=1)
+    lost = np.array([gains(rows, state, rows[:1]) is None for state in states])
+    digits = 2 ** np.arange(len(rows))[::-1]
+
+    def plain(mask: Bools) -> float:
+        return np.inf if lost[mask @ digits] else chances @ lost[(states & mask) @ digits]
+
+    return scoring(rng, criteria.unavailability(rows, down, of=rows[:1]), plain)
 
 
 def _after_elimination(rows: Floats, mask: Bools, bias: Floats) -> Floats:

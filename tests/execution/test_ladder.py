@@ -41,6 +41,10 @@ def test_any_batch_above_the_smallest_shape_is_at_least_half_wanted(calls, most)
     assert len(set(shapes)) <= 5
 
 
+def test_a_ceiling_that_is_the_batch_itself_gives_few_shapes(calls):
+    assert {chunks.fitted(batch, batch) for batch in range(64, 1000)} == {64, 128, 256, 512}
+
+
 def test_a_cpu_keeps_its_chunk():
     assert chunks.fitted(2048, 3) == 2048
 
