@@ -119,13 +119,19 @@ def test_doubtful_designs_get_their_careful_values_from_the_host_and_in_a_progra
     np.testing.assert_allclose(criterion(MASKS), expected, rtol=1e-6)
     launches.clear()
     np.testing.assert_allclose(compiler.jit(score_chunk)(criterion, MASKS), expected, rtol=1e-6)
-    assert (launches, trials.notes()) == ([len(MASKS)], [])
+    assert launches == [2 * kernel.BLOCK, len(MASKS)]  # the trial for float masks, and the program
+    assert trials.notes() == []
 
 
 def test_a_derivative_goes_by_the_plain_form(launches):
-    criterion, weights = CRITERIA["d"](), np.full((1, SIZE), 0.5)
+    criterion, weights = CRITERIA["d"](), np.full((kernel.BLOCK, SIZE), 0.5)
     gradient = jax.jit(jax.grad(lambda point: criterion.score(point)[0]))(weights)
     np.testing.assert_allclose(gradient[0], -2 * np.diag(ROWS @ np.linalg.solve(ROWS.T @ ROWS, ROWS.T)))
+
+
+def test_single_designs_under_vmap_do_not_take_a_block_each(launches):
+    jax.eval_shape(jax.vmap(CRITERIA["d"]()), MASKS)
+    assert launches == []
 
 
 def test_a_program_for_the_cpu_gets_the_plain_form_beside_a_card(card, monkeypatch):

@@ -71,7 +71,7 @@ class Covariance(Criterion):
 
     def _fast(self, masks: Masks) -> tuple[Values, Flags]:
         """The values by the fast pass, and which of them are doubtful."""
-        if fused.is_usable(self.information, self.measure, masks):
+        if len(masks) >= fused.LEAST_TRACED and fused.is_usable(self.information, self.measure, masks):
             values = fused.traced_values(self.information, self.measure, masks)
             return values, jnp.isnan(values)
         factor = self.information.factor(masks)

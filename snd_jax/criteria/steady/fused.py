@@ -28,6 +28,8 @@ from snd_jax.kernels.dense import cholesky
 from snd_jax.kernels.fused import Ref, Triangle, Vector
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
+# Traced code gives the kernel no fewer masks. Under `vmap`, each design would take a whole block.
+LEAST_TRACED = fused.BLOCK // 2
 # How closely the two forms must agree in the trial, by the bytes of a number.
 AGREEMENT = {4: 1e-4, 8: 1e-10}
 
