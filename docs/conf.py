@@ -4,6 +4,8 @@ import inspect
 import re
 from typing import Any, get_args, is_typeddict
 
+from sphinx.pycode import ModuleAnalyzer
+
 import snd_jax
 
 # Autodoc does not find a lazily exported name until it has been bound.
@@ -21,6 +23,13 @@ autodoc_typehints = "none"
 suppress_warnings = ["misc.highlighting_failure"]  # excerpts of configs and of output need not parse
 
 
+def _bases(table: Any) -> list[Any]:
+    """The tables that a TypedDict extends. Python 3.11 does not record them, so compare their keys."""
+    known = filter(is_typeddict, vars(inspect.getmodule(table)).values())
+    smaller = [other for other in known if other.__annotations__.keys() < table.__annotations__.keys()]
+    return sorted(smaller, key=lambda other: len(other.__annotations__))[-1:]
+
+
 def _add_options(_app: Any, kind: str, _name: str, function: Any, _options: Any, lines: list[str]) -> None:
     """Describe the keywords behind `**options: Unpack[Options]` under each function that takes them."""
     for parameter in inspect.signature(function).parameters.values() if kind == "function" else ():
@@ -33,7 +42,12 @@ def _add_options(_app: Any, kind: str, _name: str, function: Any, _options: Any,
                 *inspect.cleandoc(table.__doc__ or "").splitlines(),
                 "",
             ]
-            tables += getattr(table, "__orig_bases__", ())
+            documented = ModuleAnalyzer.for_module(table.__module__).find_attr_docs()
+            for key in table.__annotations__:
+                if text := documented.get((table.__name__, key)):
+                    lines.append(f"- `{key}`: {' '.join(text).strip()}")
+            lines.append("")
+            tables += _bases(table)
 
 
 def _escaped(match: re.Match[str]) -> str:

@@ -8,7 +8,7 @@ import pytest
 
 from snd_jax.report.charts import panels
 from snd_jax.report.outcomes import Check
-from snd_jax.report.page import charts, page
+from snd_jax.report.page import charts, flowsheets, page
 from snd_jax.report.page import document as limits
 from snd_jax.report.phrases import number
 from snd_jax.study.sweep import config_of
@@ -197,7 +197,7 @@ def test_a_large_plant_is_drawn_around_its_keys_and_purchases_in_a_small_file():
     assert {name for kind, name in drawn if "new" in kind} == {name for _, name in drawn} & set(
         names[100:1400]
     )
-    assert 50 < len(drawn) < 400 and len(text.encode()) < 2e6
+    assert 50 < len(drawn) <= 17 * flowsheets.MOST_NEIGHBOURHOODS and len(text.encode()) < 2e6
     assert read.rows[1][:2] == ["orifice", "1,300"]
     assert re.findall(r"<li>(FT-\d+)", text) == names[100:1400]
 

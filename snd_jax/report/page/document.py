@@ -172,9 +172,9 @@ class _Writer:
         return joined(
             tag(
                 "p",
-                "The best trade-off is at ",
+                "The knee of the curve is at ",
                 tag("a", sweeps.sentence(self.points[knee]), href=f"#run-{knee + 1}"),
-                ", the knee of the curve: beyond it, each further step gains less.",
+                ": beyond it, each further step gains less.",
             ),
             tag(
                 "p",
