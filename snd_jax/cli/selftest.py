@@ -29,7 +29,7 @@ def _summary(hardware: dict[str, Any], outcomes: Sequence["Outcome"]) -> "Parts"
         "First run, s": column("first_seconds", ".1f"),
         "Second run, ms": column("seconds", ",.1f", 1000),
     }
-    names = {
+    names: dict[str, list[str]] = {
         "Kernel": [outcome.name for outcome in outcomes],
         "Outcome": [outcome.status for outcome in outcomes],
     }

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from snd_jax import criteria
 from snd_jax.arrays import Floats
-from snd_jax.criteria.base import Criterion
+from snd_jax.criteria.base import Criterion, Masks
 from snd_jax.criteria.steady import fused
 from snd_jax.execution import trials
 from snd_jax.execution.chunks import on_cpu
@@ -99,7 +99,7 @@ def _single_precision(rng: Generator) -> Case:
     return scoring(rng, criterion, measured(MEASURES["e"], rows), tolerance=1e-5)
 
 
-def gradient_rows(criterion: Criterion, weights: Floats) -> object:
+def gradient_rows(criterion: Criterion, weights: Masks) -> Masks:
     return criterion.gradient(weights)[1]
 
 

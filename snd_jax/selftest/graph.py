@@ -22,12 +22,14 @@ KEYS = [0, 3, 6]
 
 def _on_graph(rng: Generator, builder: Any, keys: list[int] | None) -> tuple[Criterion, Floats, Any]:
     """The criterion, with the rows that its meters read at unit noise, and the rows of its keys."""
-    plant = flowsheet([Stream(name, *(None if end == "-" else end for end in name)) for name in STREAMS])
+    plant = flowsheet(
+        [Stream(name, name[0].strip("-") or None, name[1].strip("-") or None) for name in STREAMS]
+    )
     # It is the wide spread of the variances that selects the graph kernel on so small a plant.
     sds = rng.permutation(np.logspace(0, 3.5, len(STREAMS)))
-    criterion = builder(plant, sds**2, of=keys and [STREAMS[key] for key in keys])
+    criterion = builder(plant, sds**2, of=[STREAMS[key] for key in keys] if keys else None)
     assert isinstance(criterion, OnGraph), "the graph kernel was not chosen"
-    return criterion, plant.rows / sds[:, None], keys and plant.rows[keys]
+    return criterion, plant.rows / sds[:, None], plant.rows[keys] if keys else None
 
 
 @check("graph: determinant")

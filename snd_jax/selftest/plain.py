@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from snd_jax.arrays import Bools, Floats
 
@@ -35,11 +36,11 @@ def measured(
     return value
 
 
-def divergence_from(reference: Floats) -> Callable[[Floats], float]:
+def divergence_from(reference: ArrayLike) -> Callable[[Floats], float]:
     """The Kullback-Leibler divergence between Gaussians with one mean, as a measure of a covariance."""
 
     def measure(covariance: Floats) -> float:
-        ratio = np.linalg.solve(covariance, reference)
+        ratio = np.linalg.solve(covariance, np.asarray(reference, float))
         return (np.trace(ratio) - np.linalg.slogdet(ratio)[1] - len(ratio)) / 2
 
     return measure
