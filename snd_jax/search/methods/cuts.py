@@ -4,9 +4,7 @@ Destroy-and-repair search finds the designs. Cuts that every feasible design kee
 to minimise the price over them, and the proof once its cheapest solution is feasible.
 """
 
-import numpy as np
-
-from snd_jax.problem import Problem, prices_of
+from snd_jax.problem import Problem
 from snd_jax.search.flowsheet.scope import why_not_on_graph
 from snd_jax.search.heuristics.alongside import alongside, from_the_best_design
 from snd_jax.search.heuristics.pruning import DestroyAndRepair
@@ -27,8 +25,6 @@ def search(task: Task) -> Steps:
     from snd_jax.search.cuts.master import Master
     from snd_jax.search.flowsheet.local_search import LocalSearch
 
-    prices = prices_of(task.problem.objectives[0])
-    task.pool.raise_bound(np.where(task.problem.installed, prices, np.minimum(prices, 0)).sum())
     task.snapshot = from_the_best_design
     improving = DestroyAndRepair(task) if why_not_on_graph(task.problem) else LocalSearch(task)
     yield from alongside(task, improving.steps(), Master(task).steps())
