@@ -240,7 +240,8 @@ def faults(
         weights = np.vstack([rng.uniform(0.05, 1, SIZE), np.maximum(masks[expected.argmin()], 1e-7)])
         at, gradients = jax.device_get(_cut(criterion, weights))
         terms = gradients[:, None] * (masks - weights[:, None])
-        round_off = 1e-12 * (np.abs(at)[:, None] + np.abs(terms).sum(axis=2))  # as the search allows
+        # The search allows the same for round-off.
+        round_off = 1e-12 * (np.abs(np.where(at < np.inf, at, 0))[:, None] + np.abs(terms).sum(axis=2))
         done["bounds"] += 2 * len(masks)
         if not (at[:, None] + terms.sum(axis=2) - round_off <= expected + slack).all():
             yield "a plane lies above a design"
@@ -287,11 +288,13 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0)
     options, done = parser.parse_args(), Counter[str](wrong=0)
     jax.config.update("jax_enable_x64", True)
-    for number in range(options.first, options.first + options.plants):
+    # Plants with the same criteria go together, so that their programs stay compiled.
+    numbers, cycle = range(options.first, options.first + options.plants), len(STEADY) * len(GROSS)
+    for number in sorted(numbers, key=lambda number: (number // 3000, number % cycle)):
         for fault in trial(number, done):
             done["wrong"] += 1
             print(fault, flush=True)
-        if done["plants"] % 100 == 0 or done["plants"] == options.plants:
+        if done["plants"] % 250 == 0 or done["plants"] == options.plants:
             counts = ", ".join(f"{title} {count:,}" for title, count in sorted(done.items()))
             print(f"{counts}; {time.process_time():.0f} CPU seconds", flush=True)
     return int(done["wrong"] > 0)

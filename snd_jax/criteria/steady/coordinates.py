@@ -85,6 +85,7 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
         weakest, generic, close = float(np.abs(moved[moved != 0]).min(initial=1.0)), False, False
     else:
         weakest, generic, close = _probe(moved, terms, skip, len(rows))
+        weakest = min(weakest, np.abs(moved[moved != 0]).min(initial=1.0), _nearest_pair(moved))
         close = close or is_close_call(work)
     return Coordinates(
         moved,
@@ -145,12 +146,23 @@ def is_close_call(work: Elimination) -> bool:
     return bool(work.largest_dropped > _allowance(work) or work.weakest_pivot < NOT_SURELY_NONZERO)
 
 
+def _nearest_pair(rows: Floats) -> float:
+    """How close two rows come without being parallel. Such rows are neighbours along almost any direction."""
+    lengths = np.linalg.norm(rows, axis=1)
+    units, lengths = rows[lengths > 0] / lengths[lengths > 0, None], lengths[lengths > 0]
+    along = units @ np.cos(np.arange(1, rows.shape[1] + 1) ** 2)
+    order = np.argsort(np.abs(along))
+    angles = np.linalg.norm(np.diff((units * np.copysign(1, along)[:, None])[order], axis=0), axis=1)
+    distances = angles * np.minimum(lengths[order][:-1], lengths[order][1:])
+    return float(distances[angles > NOT_SURELY_ZERO].min(initial=1.0))
+
+
 def _probe(rows: Floats, terms: Floats, skip: int, readings: int) -> tuple[float, bool, bool]:
     """Build trial designs a row at a time, and see how near each other row comes to their span.
 
     The answers are the least distance that is not zero, whether none was zero, and whether there was a close
-    call. The trials take turns through the `readings`, so that they find every pair that is nearly parallel.
-    The rows after those are the prior's, which every design has.
+    call. The trials take turns through the `readings`. The rows after those are the prior's, which every
+    design has.
     """
     count, size = rows.shape
     trials = min(-(-count // size) + 1, MOST_PROBES, PROBE_WORK // (count * size**2))
@@ -175,7 +187,7 @@ def _probe(rows: Floats, terms: Floats, skip: int, readings: int) -> tuple[float
                 waiting[row], weakest = False, min(weakest, known[row])
                 continue
             # A small entry can make a reading barely redundant, or give it a small gain.
-            weakest = min(weakest, distances[apart].min(), 1e4 * sizes[sizes > 0].min())
+            weakest = min(weakest, distances[apart].min(), 30 * sizes[sizes > 0].min())
             clear = np.asarray((sizes > NOT_SURELY_NONZERO * work.terms[:, free]).any(axis=1))
             close = close or not clear[apart].all()
             row = int(np.where(apart, order, np.inf).argmin())

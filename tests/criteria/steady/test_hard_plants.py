@@ -102,6 +102,14 @@ def test_nearly_parallel_rows_among_ordinary_ones():
     np.testing.assert_allclose(criterion(np.tile(masks, (20, 1)))[:32], expected, atol=1e-6)
 
 
+def test_two_poor_readings_that_differ_by_a_precisely_known_flow():
+    rows = np.array([[0, 0, 1], [0, 1, 0], [1, 0, -1], [1, 0, 0], [1, 1, 0], [1, 0, 0]])
+    variance = np.array([2365, 0.0024, 2345, 0.0032, 0.0044, 0.0062]) ** 2
+    criterion = a_optimal(rows * (1 + 2e-16 * np.eye(6, 3, -4)), variance)
+    expected = exact_values("a_optimal", every_mask(6), rows, variance, np.eye(3))
+    np.testing.assert_allclose(criterion(every_mask(6)), expected, rtol=1e-6)
+
+
 def test_the_gradient_at_tiny_weights_is_the_closed_form():
     criterion, weights = a_optimal([[1, 1], [1, 0], [0, 1]], 1.0), np.array([1, 1e-14, 0])
     value, gradient = jax.value_and_grad(criterion)(weights)
