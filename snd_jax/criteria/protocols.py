@@ -119,6 +119,10 @@ class Approximable(Protocol):
         """A differentiable criterion that prefers much the same designs, or None. It proves nothing."""
         return self if self.traits.differentiable else self.lower_bound()
 
+    def worst_of(self) -> list[tuple[Any, float]] | None:
+        """If the value is the largest of several criteria, each with its positive factor; else None."""
+        return None
+
     def grades(self) -> tuple[Ints, Floats] | None:
         """A label and a merit for each candidate, if the criterion is monotone and knows them.
 

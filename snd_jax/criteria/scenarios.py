@@ -167,6 +167,11 @@ class Scenarios(Criterion):
                 return mask
         return None
 
+    def worst_of(self) -> list[tuple[Criterion, float]] | None:
+        factors = np.asarray(self.weights, np.float64)
+        is_plain = self.is_worst and (factors > 0).all()
+        return list(zip(self.parts, factors.tolist(), strict=True)) if is_plain else None
+
     def grades(self) -> tuple[Ints, Floats] | None:
         """Candidates share a label if they do in every scenario, and every scenario ranks them alike."""
         found: list[Any] = [part.grades() for part in self.parts]

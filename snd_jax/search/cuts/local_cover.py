@@ -76,7 +76,7 @@ class LocalCoverCuts:
             np.cumsum(np.diff(area.place, prepend=-1) != 0) - 1
         ]
         at_least = np.where(room == 1, running - (running - weights[offered])[first], weights[offered])
-        price, found, idle = problem.costs[offered] / (problem.costs.max() or 1.0), {}, 0
+        price, found, idle = problem.costs[offered] / (problem.costs.max() or 1.0), dict[bytes, Cut](), 0
         for chain in range(MOST_CHAINS):
             noise = rng.random((2, len(edges)))[:, area.edge]
             liking = at_least * (1 + (chain > 0) * noise[0]) + 1e-4 * (2 * noise[1] - price)

@@ -18,7 +18,7 @@ from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import values_of
 from snd_jax.criteria.flows import flows_of
 from snd_jax.execution.background import in_background
-from snd_jax.problem import Problem, prices_of
+from snd_jax.problem import FINITE, Problem, Requirement, prices_of
 from snd_jax.search.cuts.covering import VIOLATED, Covering, Cut, as_matrix
 from snd_jax.search.cuts.highs import Programme, Solution
 from snd_jax.search.cuts.separators import SEPARATORS
@@ -51,6 +51,14 @@ def relaxation(problem: Problem, prices: Floats) -> Programme:
     return programme
 
 
+def _parts_of(requirement: Requirement) -> list[Requirement]:
+    """A limit on the worst of several scenarios, as a limit on each. Each then gets its own cuts."""
+    parts = requirement.criterion.worst_of()
+    if parts is None:
+        return [requirement]
+    return [Requirement(part, min(requirement.ceiling / factor, FINITE)) for part, factor in parts]
+
+
 def price_step(prices: Floats) -> float:
     """The largest step of which every price is a multiple; 0 if there is none."""
     for digits in range(7):
@@ -65,10 +73,11 @@ class Master:
         self.pool, self.problem, self.rng = task.pool, task.problem, np.random.default_rng(task.settings.seed)
         self.prices = prices_of(task.problem.objectives[0])
         self.step = price_step(self.prices)
+        self.requirements = [part for requirement in task.problem.require for part in _parts_of(requirement)]
         self.separators = [
             kind(task.problem, requirement)
             for kind in SEPARATORS
-            for requirement in task.problem.require
+            for requirement in self.requirements
             if kind.applies(task.problem, requirement)
         ]
         self._began, self._seconds = time.perf_counter(), np.zeros(len(self.separators))
@@ -258,7 +267,7 @@ class Master:
 
     def steps(self) -> Generator[str | None, None, None]:
         """Raise the pool's bound until it meets the best design."""
-        if any(flows_of(requirement.criterion) for requirement in self.problem.require):
+        if any(flows_of(requirement.criterion) for requirement in self.requirements):
             yield from in_background(circulation.load)
             yield from in_background(growth.load)
         points = []

@@ -24,4 +24,5 @@ def compiled(function: F) -> F:
 
 def inner(function: F) -> F:
     """A function that only compiled loops call."""
-    return cast(F, numba.njit(function, **_OPTIONS | {"no_cpython_wrapper": True}))
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return cast(F, numba.njit(function, **options))

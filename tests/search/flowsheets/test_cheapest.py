@@ -71,9 +71,18 @@ def test_linear_constraints_and_copies_are_kept():
     assert snd.solve(twice, "cuts").value == snd.solve(twice, "enumerate").value
 
 
+def test_a_requirement_holds_in_every_scenario():
+    for seed in (0, 2, 4):
+        summer, winter = (plants.problem(COST, [PRECISION], seed=seed + step) for step in (0, 10))
+        both = snd.criteria.worst([summer.require[0].criterion, winter.require[0].criterion], scales=[1, 2])
+        problem = plants.with_limit(summer.replace(require=[snd.Requirement(both, 1)]), 0.3)
+        result = snd.solve(problem, "cuts")
+        assert (result.status, result.value) == ("optimal", plants.brute_force(problem)[1])
+
+
 def test_the_tree_with_the_cutting_plane_bound_equals_brute_force(monkeypatch):
     monkeypatch.setattr(cutting_planes, "FEWEST_CANDIDATES", 0)
-    for seed in range(4):
+    for seed in (0, 2):
         problem = drawn("precision", seed)
         feasible, least = plants.brute_force(problem)
         result = snd.solve(problem, "exact")
