@@ -57,3 +57,8 @@ def rod(cells, insulated=False):
 def rod_nodes(cells):
     """How many of the modes sin(k π j / (n + 1)) vanish at each cell j of a rod with fixed ends."""
     return [math.gcd(cell, cells + 1) - 1 for cell in range(1, cells + 1)]
+
+
+def cascade(rates):
+    """The continuous A of first-order tanks in series, each fed by the one before it."""
+    return np.diag(rates[1:], -1) - np.diag(rates)

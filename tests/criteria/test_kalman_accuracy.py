@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from scipy import linalg
 
 import snd_jax as snd
 from snd_jax.criteria import kalman, multirate
@@ -165,3 +166,22 @@ def test_exact_readings_have_a_true_convex_bound(horizon):
     assert (height + (EVERY - weights) @ gradient[0] <= values + 1e-9).all()
     ahead = by_steps(A, C, Q, variance / [1e9, 1e-6, 0.5, 0.3], MASKS[0], 200)[-1].sum()
     assert horizon or float(height[0] + 1e-6 * gradient[0, 1]) == pytest.approx(ahead, rel=1e-8)
+
+
+def test_nothing_is_proved_where_round_off_decides_what_is_seen():
+    # The end of a rod sees every mode, but in a step of 40 all but the slowest die away.
+    A, last = rod(5), np.eye(5)[4:]
+
+    def status(observable):
+        require = [snd.Requirement(observable, at_most=0)]
+        return snd.solve(snd.Problem(snd.criteria.cost([1.0]), require=require), "enumerate").status
+
+    assert status(snd.criteria.observability(A, last, continuous=True, dt=40.0)) == "optimal"
+    assert status(snd.criteria.observability(linalg.expm(40 * A), last)) == "unknown"
+
+
+def test_a_lasting_mode_that_is_seen_by_about_the_threshold_is_in_doubt():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    A, none = turn @ np.diag([1.0, -1.0, 0.5]) @ turn.T, np.zeros((0, 1), bool)
+    doubts = [kalman(A, [turn @ [share, 1, 1]], 1.0, 1.0).why_unproved(none) for share in (0, 2e-11, 1e-3)]
+    assert [doubt is not None for doubt in doubts] == [False, True, False]

@@ -10,13 +10,14 @@ from scipy import linalg
 from snd_jax.kernels.modes.discretise import discretise
 from snd_jax.kernels.modes.spectrum import lasting_subspace
 from snd_jax.kernels.modes.visibility import visibility_of
-from tests.filtering import rod, rod_nodes
+from tests.filtering import cascade, rod, rod_nodes
 
 
-def hidden(A, C, period=1, **options):
-    """The number of modes that each row of C misses on its own."""
+def hidden(A, C, period=1, decided=False, **options):
+    """The number of modes that each row of C misses on its own. With `decided`, it must be beyond doubt."""
     none = np.zeros((0, len(A)))
     found = visibility_of(A, np.asarray(C, float), np.full(len(C), period), none, none, **options)
+    assert not (decided and found.undecided)
     return np.round(len(found.drop) - np.einsum("kii->k", found.seen)[found.reading]).astype(int).tolist()
 
 
@@ -29,8 +30,8 @@ def test_each_sensor_of_an_insulated_rod_misses_the_modes_with_a_node_there():
         # cos(k π (2j + 1) / 2n) vanishes for (gcd(2j + 1, n) − 1) / 2 of the wave numbers k.
         expected = [(math.gcd(2 * cell + 1, cells) - 1) // 2 for cell in range(cells)]
         A, C = rod(cells, insulated=True), np.eye(cells)
-        assert hidden(A, C, dt=50.0) == expected, cells
-        assert hidden(sampled(A, 1.0), C) == expected, cells
+        assert hidden(A, C, dt=50.0, decided=True) == expected, cells
+        assert hidden(sampled(A, 1.0), C, decided=True) == expected, cells
 
 
 @pytest.mark.parametrize("cells", [9, 20, 35])
@@ -49,7 +50,7 @@ def test_a_lightly_damped_beam_hides_two_states_for_each_node(masses, viscous, i
     stiffness, identity = rod(masses) @ rod(masses), np.eye(masses)
     A = np.block([[0 * identity, identity], [-stiffness, -viscous * identity - internal * stiffness]])
     C, expected = np.eye(masses, 2 * masses), [2 * nodes for nodes in rod_nodes(masses)]
-    assert hidden(A, C, dt=0.3) == hidden(sampled(A, 0.3), C) == expected
+    assert hidden(A, C, dt=0.3, decided=True) == hidden(sampled(A, 0.3), C, decided=True) == expected
     undamped = viscous == internal == 0
     for dt in (0.3, 3000.0 if undamped else 1.0):
         assert hidden(sampled(A, dt), C, lasting=True) == (expected if undamped else [0] * masses)
@@ -66,6 +67,43 @@ def test_a_long_cascade_is_seen_from_its_end_but_twins_are_not_told_apart():
     A, C = np.diag(rates[1:], -1) - np.diag(rates), np.eye(30)
     assert hidden(A, C[[29, 9]], dt=1.0) == [0, 20]
     assert hidden(linalg.block_diag(A, A), np.hstack([C, C])[[29]], dt=1.0) == [30]
+
+
+RATES = {
+    "equal": np.ones(60),
+    "rising": np.linspace(1, 2, 60),
+    "mixed": np.random.default_rng(0).uniform(0.5, 2, 60),
+}
+
+
+@pytest.mark.parametrize("dt", [0.01, 0.1, 1.0, 5.0])
+@pytest.mark.parametrize("rates", RATES)
+def test_a_sensor_in_a_discretised_cascade_misses_only_the_tanks_after_it(rates, dt):
+    A, C = linalg.expm(cascade(RATES[rates]) * dt), np.eye(60)[[59, 30]]
+    order = np.random.default_rng(1).permutation(60)
+    assert hidden(A, C, decided=True) == [0, 29]
+    assert hidden(A[np.ix_(order, order)], C[:, order], period=2, decided=True) == [0, 29]
+
+
+def test_a_discretised_cascade_with_backflow_a_recycle_a_twin_or_a_wandering_feed():
+    A, C = cascade(RATES["rising"]), np.eye(60)[[59, 30]]
+    assert hidden(linalg.expm(A + 0.3 * np.eye(60, k=59)), C, decided=True) == [0, 0]
+    assert hidden(np.kron(np.eye(2), linalg.expm(A)), np.hstack([C, C]), decided=True) == [60, 89]
+    backflow = cascade(RATES["mixed"]) + 0.1 * np.diag(RATES["mixed"][1:], 1)
+    assert hidden(linalg.expm(0.1 * backflow), C[:1], decided=True) == [0]
+    fed = cascade(np.append(0, 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, 59)))
+    for dt in (0.1, 1.0):
+        assert hidden(linalg.expm(fed * dt), C, lasting=True, decided=True) == [0, 0]
+
+
+def test_a_stray_entry_does_not_reveal_a_mode():
+    shapes = np.sin(np.pi * np.outer([1 / 2, 1 / 3, 0.37], np.arange(1, 7)))
+    modal = np.diag(np.exp(-0.05 * np.arange(1, 7) ** 2))
+    assert hidden(modal, shapes, decided=True) == [3, 2, 0]
+    # The same readings, each through a lag of its own.
+    lagged = np.block([[modal, np.zeros((6, 3))], [shapes, np.diag([0.5, 0.6, 0.7])]])
+    assert hidden(lagged, np.eye(9)[6:]) == [5, 4, 2]
+    assert hidden(linalg.expm(np.pi * np.array([[0, 1], [-1, 0]])), np.eye(2)) == [1, 1]
 
 
 @pytest.mark.parametrize("gap", [1e-5, 1e-7, 1e-9])

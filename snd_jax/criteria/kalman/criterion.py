@@ -19,6 +19,7 @@ from snd_jax.criteria.kalman.model import Filter, Model, Variances
 from snd_jax.criteria.steady.measures import shares
 from snd_jax.execution.chunks import map_chunks, on_cpu
 from snd_jax.execution.lanes import map_rows
+from snd_jax.kernels.modes.visibility import UNDECIDED
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
 
 SEARCH_CHUNK = 32
@@ -137,6 +138,10 @@ class FilteredVariance(Criterion):
             return None
         model = self.filter.model.on_host()
         return model.row * len(model.periods) + model.clock, model.gain
+
+    def why_unproved(self, masks: Bools) -> str | None:
+        test = getattr(self.filter, "whole", self.filter).detectability
+        return UNDECIDED if test is not None and test.visibility.undecided else None
 
     def relative_to(self, limits: Floats) -> Criterion:
         ratios = np.asarray(self.weights) / arrays.vector("at_most", limits, len(self.names), sign="positive")

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Int
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Floats, Ints
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.execution.lanes import map_rows
-from snd_jax.kernels.modes.visibility import Visibility, visibility_of
+from snd_jax.kernels.modes.visibility import UNDECIDED, Visibility, visibility_of
 from snd_jax.kernels.pytree import on_device, pytree, require_precision, static
 from snd_jax.plants.base import labels
 from snd_jax.plants.state_space import square, step_counts
@@ -41,6 +41,9 @@ class HiddenModes(Criterion):
     def grades(self) -> tuple[Ints, Floats]:
         """Candidates with one row and one period see the same."""
         return np.asarray(self.visibility.reading, np.int64), np.ones(self.size)
+
+    def why_unproved(self, masks: Bools) -> str | None:
+        return UNDECIDED if self.visibility.undecided else None
 
     def explain(self, mask: ArrayLike) -> Details:
         count, lost = map_rows(_hidden, self.visibility, one_mask(mask, self.size)[None], 1)

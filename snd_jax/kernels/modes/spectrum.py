@@ -87,6 +87,14 @@ def growing_subspace(A: Floats) -> Floats:
     return _ordered_schur(A, values, least > 1 + MARGINAL)
 
 
+def lasting_states(A: Floats) -> Bools:
+    """Marks as many states in each coupled group as the group has modes that do not decay."""
+    marked = np.zeros(len(A), bool)
+    order = np.concatenate([np.flatnonzero(group) for group in coupled_groups(A)])
+    marked[order] = _moduli(A)[2] >= 1 - MARGINAL
+    return marked
+
+
 def lasting_subspace(A: Floats) -> tuple[Floats, float, float]:
     """Orthonormal columns that span the modes that do not decay; their error; and that of A within them.
 

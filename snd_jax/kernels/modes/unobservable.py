@@ -8,7 +8,7 @@ test), and the span is built only within a cluster, by Arnoldi's process.
 
 import numpy as np
 
-from snd_jax.arrays import Floats, Ints
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.kernels.modes.spectrum import ROUND_OFF, Cluster, Complexes, clusters
 
 # A direction this small, beside the terms that made it, is round-off.
@@ -92,43 +92,51 @@ def _sampled(parts: list[Cluster], period: int, dt: float | None) -> list[Cluste
     return merged
 
 
-def _hidden(parts: list[Cluster], row: Floats, row_error: float) -> Complexes:
-    """Columns that span what a row does not see. The row has at most unit length."""
-    columns = [np.zeros((len(row), 0))]
+def _hidden(parts: list[Cluster], row: Floats, row_error: float) -> tuple[Complexes, bool]:
+    """Columns that span what a row of at most unit length does not see, and whether that is beyond doubt."""
+    columns, clear = [np.zeros((len(row), 0))], True
     for part in parts:
         seen, error = row @ part.basis, max(part.basis_error, row_error)
         if len(seen) > 1:
-            columns.append(part.basis @ _arnoldi(part.block, seen, part.block_error, error)[0])
-        elif abs(seen[0]) <= error:
-            columns.append(part.basis)
-    return np.hstack(columns)
+            unseen, ended = _arnoldi(part.block, seen, part.block_error, error)
+            columns.append(part.basis @ unseen)
+            clear &= ended
+        else:
+            clear &= not NEGLIGIBLE / 100 < abs(seen[0]) < 100 * NEGLIGIBLE
+            if abs(seen[0]) <= error:
+                columns.append(part.basis)
+    return np.hstack(columns), clear
 
 
 def seen_projectors(
     A: Floats, rows: Floats, periods: Ints, *, dt: float | None, noise: float, row_error: float
-) -> Floats:
-    """For each row, the orthogonal projector on the subspace that it sees.
+) -> tuple[Floats, Bools, Bools]:
+    """For each row: the orthogonal projector on what it sees; whether each mode was clearly seen or hidden;
+    and whether its sampling may make different eigenvalues equal.
 
     With `dt` the plant is dx/dt = A x, and a step lasts that long. The rows have at most unit length, and are
     in error by `row_error`. The entries of A are in error by `noise`, or by round-off if that is more.
     """
     size = len(A)
     projectors = np.zeros((len(rows), size, size))
+    clear, aliased = np.ones(len(rows), bool), np.zeros(len(rows), bool)
     if not size:
-        return projectors
+        return projectors, clear, aliased
     noise = max(noise, ROUND_OFF * (float(np.linalg.norm(A, 2)) or 1.0))
     floor, row_error = REPEATED * float(np.linalg.norm(_shifted(A), 2)), max(row_error, NEGLIGIBLE)
     parts = [part._replace(block_error=max(part.block_error, floor)) for part in clusters(A, noise)]
     for period in np.unique(periods).tolist():
         sampled = _sampled(parts, period, dt)
+        aliased[periods == period] = sampled is not None
         for index in np.flatnonzero(periods == period):
-            hidden = _hidden(sampled or parts, rows[index], row_error)
+            hidden, clear[index] = _hidden(sampled or parts, rows[index], row_error)
             if hidden.size and sampled is None and len(parts) > 1:
                 # Along a chain of states a mode can fade below round-off and still be seen. The zeros of A
                 # show that, and only the direct process keeps them.
                 direct, certain = _arnoldi(A, rows[index], 30 * noise, row_error)
-                hidden = direct if certain and direct.shape[1] < hidden.shape[1] else hidden
+                if certain and direct.shape[1] < hidden.shape[1]:
+                    hidden, clear[index] = direct, True
             orthonormal = np.linalg.qr(hidden)[0]
             shares, vectors = np.linalg.eigh((orthonormal @ orthonormal.conj().T).real)
             projectors[index] = vectors[:, shares < 0.25] @ vectors[:, shares < 0.25].T
-    return projectors
+    return projectors, clear, aliased
