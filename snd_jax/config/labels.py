@@ -109,7 +109,7 @@ def _match_plant(table: Any, config: Table) -> Any:
             elif labels[0] != "0" or not _only_counts(labels):
                 names[name_key] = adopted[name_key] = list(labels)
     # A config that speaks of x1 or y2 keeps these names; the labels then only match its files to each other.
-    spoken = set(_texts(config.model_dump(exclude={"plant", "title"})))
+    spoken = set(texts_in(config.model_dump(exclude={"plant", "title"})))
     adopted = {
         key: labels
         for key, labels in adopted.items()
@@ -244,9 +244,10 @@ def _are_defaults(names: Names) -> bool:
     return _counts(names, "xyu", [1])
 
 
-def _texts(value: Any) -> Iterator[str]:
+def texts_in(value: Any) -> Iterator[str]:
+    """Every string in nested tables and lists."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)
+            yield from texts_in(item)

@@ -1,10 +1,10 @@
 """A first config: a copy of a bundled case, or one written for a stream table. Loads no JAX."""
 
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
+from snd_jax.config.labels import texts_in
 from snd_jax.errors import InputError, suggest
 from snd_jax.readers.files.cells import split_spec
 from snd_jax.study.cases import bundled
@@ -54,18 +54,10 @@ def default_name(source: str, upgrade: bool = False) -> str:
     return f"{split_spec(source)[0].stem}{'-upgrade' * upgrade}.toml"
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)
-
-
 def _from_case(path: Path) -> Starter:
     text = path.read_text("utf-8")
     beside = {
         file.relative_to(path.parent).as_posix(): file for file in path.parent.rglob("*") if file.is_file()
     }
-    named = dict.fromkeys(spec.partition(":")[0] for spec in _texts(tomllib.loads(text)))
+    named = dict.fromkeys(spec.partition(":")[0] for spec in texts_in(tomllib.loads(text)))
     return Starter(text, {name: beside[name].read_bytes() for name in named if name in beside})
