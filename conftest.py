@@ -1,5 +1,6 @@
 """Settings for the tests and the docstrings' examples."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -15,12 +16,17 @@ jax.config.update("jax_enable_x64", True)
 UNOPTIMISED = (
     "snd_jax/",
     "tests/criteria/gross_errors/",
+    "tests/criteria/non_gaussian/test_sampled.py::test_contract",
+    "tests/criteria/steady/test_criteria.py::test_the_contract",
+    "tests/criteria/steady/test_traced_plants",
     "tests/criteria/test_kalman",
     "tests/criteria/test_multirate",
+    "tests/criteria/test_on_graph.py::test_the_shared_suite",
     "tests/criteria/test_parameters",
     "tests/criteria/test_unavailability",
     "tests/plants/test_equations",
     "tests/plants/test_transients",
+    "tests/released/",
     "tests/search/",
     "tests/study/test_dynamic_bundles",
     "tests/study/test_limits",
@@ -36,6 +42,9 @@ def pytest_configure(config: pytest.Config) -> None:
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # Tracing makes many short-lived objects, and records pytest's deep call stack with each operation.
+    gc.set_threshold(100_000, 20, 100)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)

@@ -58,9 +58,9 @@ def test_an_infeasible_problem_names_the_nearest_limit_that_works():
     assert poor.notes[-1].endswith("The cheapest budget that works is 1.")
     strict = snd.solve(snd.Problem(cost([1, 2, 3]), require=[snd.Requirement(a, 0.2, name="Precision")]))
     assert strict.status == "infeasible"
-    assert (
-        "Precision cannot meet its limit of 0.2. The nearest value that can be met is 0.3334"
-        in strict.notes[-1]
+    assert strict.notes[-1] == (
+        "Precision cannot meet its limit of 0.2. x1 can reach only 0.3333. "
+        "The nearest value that can be met is 0.3334."
     )
 
 
