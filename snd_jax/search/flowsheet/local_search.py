@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from snd_jax.arrays import Ints
-from snd_jax.execution.background import in_background
+from snd_jax.execution.background import WAITING, in_background
 from snd_jax.search.flowsheet import construction
 from snd_jax.search.flowsheet.annealing import anneal, load
 from snd_jax.search.flowsheet.model import GraphProblem
@@ -59,7 +59,7 @@ class LocalSearch:
             self._take_if_better((yield from construction.near_keys(problem, self.distances, self.pool)))
         else:
             self._take_if_better((yield from construction.reverse_greedy(problem, self.pool, self.rng)))
-        yield None
+        yield WAITING  # a run that is out of time stops here, before it starts to compile
         yield from in_background(load)
         if problem.objective is None:
             # Give up what is not needed, starting far from the key streams.
@@ -98,10 +98,10 @@ class LocalSearch:
         near = self.distances.nearest_places(rng.choice(centres), int(rng.integers(SMALLEST, LARGEST)), rng)
         return np.union1d(near, rng.permutation(self._spare)[:SPARE])
 
-    def steps(self) -> Iterator[int]:
-        """Improve the design for ever. Yields the number of steps since it last got better."""
-        for _ in self._construct():
-            yield 0
+    def steps(self) -> Iterator[int | str]:
+        """Improve the design for ever. Yields the number of steps since it last got better, or `WAITING`."""
+        for step in self._construct():
+            yield WAITING if step == WAITING else 0
         idle, surveyed = 0, None
         while True:
             if self.pool.best < self.standing[1] or (self.standing[0] > 0 and len(self.pool.masks)):

@@ -11,6 +11,9 @@ from snd_jax.search.heuristics.pruning import DestroyAndRepair
 from snd_jax.search.relaxation.surrogate import with_trait
 from snd_jax.search.task import Steps, Task, single_objective
 
+# On a flowsheet of up to this many places, the cuts alone often finish within this many seconds.
+FEW_PLACES, HEAD_START = 100, 3.0
+
 
 def why_not_applicable(problem: Problem) -> str | None:
     if not problem.objectives[0].traits.linear:
@@ -27,4 +30,5 @@ def search(task: Task) -> Steps:
 
     task.snapshot = from_the_best_design
     improving = DestroyAndRepair(task) if why_not_on_graph(task.problem) else LocalSearch(task)
-    yield from alongside(task, improving.steps(), Master(task).steps())
+    head_start = HEAD_START if len(task.space.index) <= FEW_PLACES else 0.0
+    yield from alongside(task, improving.steps(), Master(task).steps(), head_start=head_start)
