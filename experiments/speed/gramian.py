@@ -71,10 +71,11 @@ def run() -> Iterator[Comparison]:
     yield Comparison(task, seconds, peer, "RK45 loop", note=f"errors {reached:.0e} and {error(theirs):.0e}")
     yield Comparison(f"{task}, first call", first, note="imports diffrax and compiles")
 
-    model, starts = column.deviations([0]), SIZE * np.stack([np.eye(33), -np.eye(33)])
+    starts = np.split(SIZE * np.stack([np.eye(33), -np.eye(33)]), [32], axis=2)  # states, and the parameter
+    model = column.deviations([0])
     for horizon in (np.float64(HORIZON), np.float64(100 * HORIZON)):
-        program = _responses.lower(model, starts, horizon).compile()
-        seconds, (outcome, *_) = timed(partial(program, model, starts, horizon))
+        program = _responses.lower(model, *starts, horizon).compile()
+        seconds, (outcome, *_) = timed(partial(program, model, *starts, horizon))
         memory = program.memory_analysis().temp_size_in_bytes
         note = f"{int(outcome.steps):,} steps in {memory / 2**20:.2f} MiB of working memory"
         yield Comparison(f"{task}, horizon {horizon:g}", seconds, note=note)

@@ -11,6 +11,7 @@ from timing import Comparison, timed
 import snd_jax as snd
 from snd_jax.config.build import Builder
 from snd_jax.config.model import validate
+from snd_jax.criteria.flows import flows_of
 
 SECONDS = 60
 
@@ -38,7 +39,7 @@ def by_scip(problem: snd.Problem) -> tuple[float, float]:
     """SCIP's best price and bound. Key j has gains λ = eⱼ + Cᵀπ, with |λᵢ| ≤ zᵢ and var = Σ vᵢ λᵢ² / zᵢ."""
     import pyscipopt
 
-    flows, model = problem.require[0].criterion.flow_variances(), pyscipopt.Model()
+    flows, model = flows_of(problem.require[0].criterion), pyscipopt.Model()
     model.hideOutput()
     model.setParam("limits/time", SECONDS)
     bought = [model.addVar(vtype="B", obj=price) for price in problem.costs]
