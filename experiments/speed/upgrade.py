@@ -1,5 +1,6 @@
 """The cheapest upgrade of generated sites by `cuts`, against SCIP on the cone form with bounded gains."""
 
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -57,7 +58,11 @@ def by_scip(problem: snd.Problem) -> tuple[float, float]:
             )
             shares.append(share)
         model.addCons(pyscipopt.quicksum(shares) <= 1)
-    model.optimize()
+    with tempfile.TemporaryDirectory() as folder:
+        # The METIS ordering in SCIP's wheels corrupts memory on the larger plants, so Ipopt orders by AMD.
+        Path(folder, "ipopt.opt").write_text("mumps_pivot_order 0\n", "utf-8")
+        model.setParam("nlpi/ipopt/optfile", f"{folder}/ipopt.opt")
+        model.optimize()
     return model.getPrimalbound(), model.getDualbound()
 
 
