@@ -1,11 +1,9 @@
 """`local_search` on generated sites of growing size, each in a new process."""
 
-import json
+import multiprocessing
 import resource
-import subprocess
-import sys
 from collections.abc import Iterator
-from pathlib import Path
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -18,6 +16,7 @@ from speed.upgrade import site_problem
 
 def design(size: int, seconds: float) -> dict[str, float]:
     """The least total variance with meters on 70% of the streams."""
+    jax.config.update("jax_enable_x64", True)
     problem = site_problem(site(size), objective={"criterion": "a"}, limits={"count": size * 7 // 10})
     result = snd.solve(problem, time_limit=seconds)
     first = result.history[np.isfinite(result.history[:, 1])][0]
@@ -30,15 +29,11 @@ def design(size: int, seconds: float) -> dict[str, float]:
 
 def run() -> Iterator[Comparison]:
     for size, seconds in [(500, 20), (5000, 30), (50_000, 60)]:
-        command = [sys.executable, "-m", "speed.sites", str(size), str(seconds)]
-        found = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
+        # A forked child would start with this process's peak memory; the server's children start afresh.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+            found = pool.submit(design, size, seconds).result()
         note = (
             f"first design after {found['first']:.1f} s, {found['excess']:.1%} above the last; "
             f"gap {1 - found['bound'] / found['value']:.1%}; peak memory {found['peak'] / 1e6:.2f} GB"
         )
         yield Comparison(f"`a` on {size:,} streams, with a limit of {seconds} s", found["seconds"], note=note)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print(json.dumps(design(int(sys.argv[1]), float(sys.argv[2]))))

@@ -27,7 +27,7 @@ from snd_jax.criteria.base import (
     values_of,
 )
 from snd_jax.errors import InputError
-from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
+from snd_jax.kernels.pytree import Leaf, on_device, pytree, static, static_names
 
 Several = Sequence[Criterion] | Mapping[str, Criterion]
 
@@ -40,7 +40,7 @@ class Scenarios(Criterion):
     parts: tuple[Criterion, ...]
     weights: Float[Leaf, " scenarios"]  # as given for a mean; for the worst, a factor on each value
     is_worst: bool = static()
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = static_names()
 
     @property
     def size(self) -> int:

@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from snd_jax.execution import blas, compiler
 from snd_jax.execution.chunks import fitted, map_first, on_cpu, staggered
-from snd_jax.kernels.pytree import pytree, static
+from snd_jax.kernels.pytree import pytree, static, without_names
 
 Step = Callable[[Any, Any], Any]
 Item = TypeVar("Item")
@@ -114,6 +114,7 @@ def map_lanes(
     step: Step, shared: Any, parts: Sequence[Any], fetch: Callable[[Any], Any] = jax.device_get
 ) -> list[Any]:
     """`fetch(step(shared, part))` for each part. The parts are NumPy pytrees of one shape."""
+    shared = without_names(shared)
     if jax.local_device_count() > 1:
         return _over_devices(step, shared, parts, fetch)
     shared = jax.device_put(shared)

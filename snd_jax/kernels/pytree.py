@@ -1,7 +1,8 @@
 """Frozen dataclasses that pass through `jit` as arguments, and the precision of their arrays."""
 
+import contextvars
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
@@ -20,7 +21,25 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def static_names() -> Any:
+    """A static tuple of names that only host code reads. Compiled code may use their number."""
+    return dataclasses.field(metadata={"static": True, "names": True})
+
+
+_blanking = contextvars.ContextVar("blanking", default=False)
+
+
+def without_names(tree: T) -> T:
+    """`tree` with its `static_names()` blank, so that trees which differ only in those share a program."""
+    token = _blanking.set(True)
+    try:
+        leaves, structure = jax.tree.flatten(tree)
+    finally:
+        _blanking.reset(token)
+    return cast(T, structure.unflatten(leaves))
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, static_names, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields, unless `static()`, are traced arrays."""
     # Not `register_dataclass`: its structures compare equal across classes whose fields match, and `jit`
@@ -28,9 +47,13 @@ def pytree(cls: type[T]) -> type[T]:
     frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fixed = [field.name for field in dataclasses.fields(frozen) if field.metadata.get("static")]
     traced = [field.name for field in dataclasses.fields(frozen) if field.name not in fixed]
+    named = [field.name for field in dataclasses.fields(frozen) if field.metadata.get("names")]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
+        choices = {name: getattr(node, name) for name in fixed}
+        if named and _blanking.get():
+            choices |= {name: ("",) * len(choices[name]) for name in named}
+        return [getattr(node, name) for name in traced], tuple(choices.values())
 
     def unflatten(choices: tuple[Any, ...], children: Any) -> T:
         return frozen(**dict(zip(fixed + traced, (*choices, *children), strict=True)))

@@ -19,7 +19,7 @@ from snd_jax.criteria.steady.preparation import UNDECIDED
 from snd_jax.criteria.steady.structure import Structure
 from snd_jax.execution.chunks import chunk_size, map_chunks
 from snd_jax.execution.lanes import map_rows
-from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
+from snd_jax.kernels.pytree import Leaf, on_device, pytree, static, static_names
 
 Chances = Float[Array, "batch variables"]
 
@@ -28,7 +28,7 @@ Chances = Float[Array, "batch variables"]
 class Unavailability(Criterion):
     failure: Float[Leaf, " n"]  # the chance that each candidate is down
     limits: Float[Leaf, " variables"]  # each variable's chance is divided by this
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = static_names()
     undecided: bool = static()  # whether float64 cannot tell if some readings are dependent
 
     @property

@@ -22,7 +22,7 @@ from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.echelon import square_root
 from snd_jax.kernels.dense.tableau import in_own_axes
-from snd_jax.kernels.pytree import HostArray, Leaf, pytree, require_precision, static
+from snd_jax.kernels.pytree import HostArray, Leaf, pytree, require_precision, static_names
 from snd_jax.plants.base import labels
 
 # The fast pass takes √R_jj, or a gain over the key's sd, for zero below the middle one of these. A design
@@ -51,8 +51,8 @@ class KeyOptions(TypedDict, total=False):
 class Layout:
     """The plant for `explain`, which runs on the host. A traced plant has only its names."""
 
-    names: tuple[str, ...] = static()
-    places: tuple[str, ...] = static()
+    names: tuple[str, ...] = static_names()
+    places: tuple[str, ...] = static_names()
     reads: Bool[Leaf, "keys n"]
     # One column for the sds, and then the rows of unit noise beside their terms. The keys are the last rows.
     table: HostArray | None

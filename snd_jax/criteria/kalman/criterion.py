@@ -20,7 +20,7 @@ from snd_jax.criteria.steady.measures import shares
 from snd_jax.execution.chunks import map_chunks, on_cpu
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.modes.visibility import UNDECIDED
-from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
+from snd_jax.kernels.pytree import Leaf, on_device, pytree, static, static_names
 
 SEARCH_CHUNK = 32
 CHART_POINTS = 400
@@ -36,7 +36,7 @@ class FilteredVariance(Criterion):
     weights: Float[Leaf, " q"]
     best: Bool[Leaf, " n"]  # the design with the best candidate at each place
     exact: Bool[Leaf, " n"] | None  # the candidates with no noise, if there are any
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = static_names()
     worst: bool = static()
     horizon: int | None = static()
     multirate: bool = static()

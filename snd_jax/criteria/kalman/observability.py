@@ -14,7 +14,7 @@ from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.modes.visibility import UNDECIDED, Visibility, visibility_of
-from snd_jax.kernels.pytree import on_device, pytree, require_precision, static
+from snd_jax.kernels.pytree import on_device, pytree, require_precision, static_names
 from snd_jax.plants.base import labels
 from snd_jax.plants.state_space import square, step_counts
 
@@ -22,7 +22,7 @@ from snd_jax.plants.state_space import square, step_counts
 @pytree
 class HiddenModes(Criterion):
     visibility: Visibility
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = static_names()
 
     @property
     def size(self) -> int:

@@ -31,7 +31,7 @@ from snd_jax.criteria.steady.covariance import Covariance
 from snd_jax.errors import InputError, InputWarning, listed, located
 from snd_jax.execution.lanes import lane_count, map_lanes
 from snd_jax.kernels.dense.echelon import independent_rows
-from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
+from snd_jax.kernels.pytree import Leaf, on_device, pytree, static_names
 from snd_jax.plants.noise.distributions import JointMixture, can_sample, draw, noise_models
 
 SAMPLES_IN_ONE_DIMENSION = 2**17
@@ -61,7 +61,7 @@ class SampledDivergence(Criterion):
     estimator: Estimator
     reference: Reference
     outline: Leaf  # quantiles of each variable under the reference, for the charts
-    sensors: tuple[str, ...] = static()  # each candidate and its noise, in words
+    sensors: tuple[str, ...] = static_names()  # each candidate and its noise, in words
 
     @property
     def size(self) -> int:

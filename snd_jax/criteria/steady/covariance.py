@@ -30,7 +30,7 @@ from snd_jax.execution.chunks import on_cpu
 from snd_jax.kernels.dense import eigenvalue, subsets
 from snd_jax.kernels.dense.cholesky import Factor, growth_limit
 from snd_jax.kernels.dense.logarithm import log, log_above
-from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
+from snd_jax.kernels.pytree import Leaf, on_device, pytree, static, static_names
 
 # `least_squares` is not offered if the prior is weaker than this beside the most precise readings.
 WEAKEST_PRIOR = 1e-9
@@ -47,7 +47,7 @@ class Covariance(Criterion):
     measure: Measure
     of: Float[Leaf, "variables q"]
     floor: Measure | None  # a convex, monotone measure below `measure`, if that is not both
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = static_names()
     declared: Traits = static()
 
     @property
