@@ -1,5 +1,6 @@
 """Known answers, problems with no design, and searches that stop early."""
 
+import dataclasses
 import itertools
 import math
 
@@ -110,16 +111,24 @@ def test_the_proof_survives_a_full_queue(wide, monkeypatch):
     assert (result.status, result.value) == ("optimal", pytest.approx(wide[2]))
 
 
-def test_another_budget_compiles_nothing():
-    problem, compiled = problem_of("a", "budget", 0), []
-    snd.solve(problem.replace(budget=6), "exact")
+def with_other_names(problem):
+    objective = problem.objectives[0]
+    renamed = dataclasses.replace(objective, names=tuple(f"other {name}" for name in objective.names))
+    return problem.replace(objective=renamed)
+
+
+@pytest.mark.parametrize("change", [lambda problem: problem.replace(budget=7), with_other_names])
+def test_another_budget_or_other_names_compile_nothing(change):
+    problem, compiled = problem_of("a", "budget", 0).replace(budget=6), []
+    snd.solve(problem, "exact")
+    changed = change(problem)
 
     def listen(event, *_, **__):
         compiled.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        assert snd.solve(problem.replace(budget=7), "exact").status == "optimal"
+        assert snd.solve(changed, "exact").status == "optimal"
         assert not compiled
         jax.jit(lambda x: x + 1)(0)
         assert compiled
