@@ -128,7 +128,7 @@ def _peak_memory(draws: int) -> tuple[float, int]:
 def run() -> Iterator[Comparison]:
     task = "sampled divergence, 7 designs of 2,000,000 draws"
     first, values = timed(ours)
-    seconds = best_time(ours, 2)
+    seconds = best_time(ours)
     models = [
         candidate.noise
         for candidate in snd.load_problem("three-streams", {"objective.samples": DRAWS}).model.candidates
@@ -136,8 +136,8 @@ def run() -> Iterator[Comparison]:
     note = f"the peer is scaled from {RECIPE_DRAWS} draws"
     yield Comparison(task, seconds, _recipe_seconds(models), "the paper's recipe in NumPy", 100, note)
 
-    peer, theirs = timed(lambda: numpy_method(models))
-    np.testing.assert_allclose(values, theirs, atol=0.005)
+    np.testing.assert_allclose(values, numpy_method(models), atol=0.005)
+    peer, seconds = best_time(lambda: numpy_method(models)), best_time(ours)
     yield Comparison(task, seconds, peer, "our method in NumPy", 4, note="only ours gives standard errors")
     yield Comparison(f"{task}, first call", first, note="includes compiling")
 

@@ -172,7 +172,7 @@ def _slab(rows: _Rows, part: tuple[Any, jax.Array]) -> Any:
     return map_first(functools.partial(rows.kernel, rows.shared), *part)
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
     """An empty array that a CPU device takes without copying it."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
@@ -219,7 +219,7 @@ def _map_slabs(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
             # Rows past the stride are not used, but spare a copy.
             rows = array[start : start + capacity * chunk]
             if len(rows) < capacity * chunk:
-                slab = _aligned((capacity * chunk, *array.shape[1:]), array.dtype)
+                slab = aligned_empty((capacity * chunk, *array.shape[1:]), array.dtype)
                 slab[: len(rows)] = rows
                 slab[len(rows) : len(rows) + -len(rows) % chunk] = rows[-1:]
                 rows = slab
@@ -233,6 +233,6 @@ def _map_slabs(kernel: Step, shared: Any, batch: Any, chunk: int) -> Any:
     def join(*pieces: Any) -> Any:
         flat = [piece.reshape(len(piece) * piece.shape[1], *piece.shape[2:]) for piece in pieces]
         used = [piece[: min(stride, size - start)] for piece, start in zip(flat, starts, strict=True)]
-        return np.concatenate(used, out=_aligned((size, *flat[0].shape[1:]), flat[0].dtype))
+        return np.concatenate(used, out=aligned_empty((size, *flat[0].shape[1:]), flat[0].dtype))
 
     return jax.tree.map(join, *outputs)

@@ -24,6 +24,7 @@ from snd_jax.criteria.non_gaussian import likelihood
 from snd_jax.criteria.non_gaussian.likelihood import Family, Mixtures, Residuals, Switches, over_rows
 from snd_jax.criteria.steady.information import Information
 from snd_jax.execution.chunks import chunk_size
+from snd_jax.execution.lanes import aligned_empty
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from snd_jax.plants.noise.distributions import Foreign, Mixture, Model, draw
@@ -327,7 +328,7 @@ def _kind(model: Model) -> tuple[str, bool]:
 def with_draws(blank: Estimator, models: Sequence[Model], seed: tuple[int, int]) -> Estimator:
     """`blank` with fresh draws in standard units. A candidate's depend only on the seed and its number."""
     owners: Ints = np.asarray(blank.owners)
-    draws, every = np.empty((len(owners), blank.count), np.float32), _with_prior(models)
+    draws, every = aligned_empty((len(owners), blank.count), np.dtype(np.float32)), _with_prior(models)
 
     def fill(row: int) -> None:
         owner = owners[row]

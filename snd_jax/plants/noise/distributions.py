@@ -14,6 +14,8 @@ from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, located
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# Draws are scaled this many at a time, so that the temporary arrays stay in the cache.
+BLOCK = 2**13
 # Weights typed as 0.333, 0.333, 0.333 are meant to sum to one.
 WEIGHTS_TOLERANCE = 0.005
 
@@ -55,12 +57,14 @@ class Mixture:
         self.variance = float(self.weights @ (self.sds**2 + (self.means - self.mean) ** 2))
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        uniform, picked = rng.random(count), np.zeros(count, np.intp)
+        errors, picked = rng.random(count), np.zeros(count, np.min_scalar_type(len(self.weights)))
         for edge in np.cumsum(self.weights)[:-1]:  # many times quicker than a search, for a few components
-            picked += uniform > edge
-        errors = rng.standard_normal(count)
-        errors *= self.sds.take(picked)
-        errors += self.means.take(picked)
+            picked += errors > edge
+        for start in range(0, count, BLOCK):
+            block, components = errors[start : start + BLOCK], picked[start : start + BLOCK].astype(np.intp)
+            rng.standard_normal(out=block)
+            block *= self.sds.take(components)
+            block += self.means.take(components)
         return errors
 
     def log_terms(self, errors: Floats) -> Floats:
@@ -161,6 +165,8 @@ class JointMixture:
 
 def draw(source: Any, rng: np.random.Generator, count: int) -> Floats:
     """`count` draws from one of our models, a user's, or a SciPy distribution of either generation."""
+    if type(source) is Mixture:  # its draws need neither a check nor a copy
+        return source.sample(rng, count)
     if hasattr(source, "rvs"):
         draws = source.rvs(size=count, random_state=rng)
     else:
