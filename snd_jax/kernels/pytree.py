@@ -36,7 +36,7 @@ def without_names(tree: T) -> T:
         leaves, structure = jax.tree.flatten(tree)
     finally:
         _blanking.reset(token)
-    return cast(T, structure.unflatten(leaves))
+    return cast(T, jax.tree.unflatten(structure, leaves))
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, static_names, dataclasses.field))

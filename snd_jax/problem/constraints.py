@@ -118,7 +118,7 @@ class Constraints:
     def most_sensors(self) -> int:
         """An upper bound on the number of new sensors in a design that fits."""
         affordable = (np.sort(self.costs[self.free]).cumsum() <= self.spendable * (1 + 1e-12)).sum()
-        most = int(min(affordable, self._room if self.count is None else self.count))
+        most = int(min(int(affordable), self._room if self.count is None else self.count))
         if (
             self.given
             and not self.is_counted

@@ -95,7 +95,8 @@ class LocalSearch:
         meters = problem.edge[self.choices > 0]
         centres = problem.keys if rng.random() < 0.4 or not len(meters) else meters
         centres = self._worst if len(self._worst) and rng.random() < 0.7 else centres
-        near = self.distances.nearest_places(rng.choice(centres), int(rng.integers(SMALLEST, LARGEST)), rng)
+        centre, size = int(rng.choice(centres)), int(rng.integers(SMALLEST, LARGEST))
+        near = self.distances.nearest_places(centre, size, rng)
         return np.union1d(near, rng.permutation(self._spare)[:SPARE])
 
     def steps(self) -> Iterator[int | str]:

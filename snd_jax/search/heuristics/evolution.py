@@ -179,7 +179,7 @@ def initial_population(task: Task) -> Population:
     space, size = task.space, task.settings.population
     rng, widths = np.random.default_rng(task.settings.seed), space.valid.sum(axis=0)
     chosen = rng.random((size, len(widths))) < rng.random((size, 1)) ** 0.5
-    genes = chosen * np.ceil(rng.random(chosen.shape) * (widths - 1)).astype(np.int64)
+    genes = (chosen * np.ceil(rng.random(chosen.shape) * (widths - 1))).astype(np.int64)
     if space.constraints.side:
         # Breeding repairs only the count and the budget, so it starts from designs that fit the other rows.
         genes = space.repair(genes, rng.gumbel(size=(size, *space.valid.shape)))

@@ -102,17 +102,14 @@ class DestroyAndRepair:
                 idle % RESTART == 0 or not self.problem.feasible(space.masks(current[None]))
             ):
                 current = space.choices(self.pool.masks[:1])[0]
-            bought = rng.permutation(len(current))[
-                : int(min(len(current), 4 * (current > 0).sum() + 2) ** rng.random()) + 1
-            ]
+            held = int((current > 0).sum())
+            bought = rng.permutation(len(current))[: int(min(len(current), 4 * held + 2) ** rng.random()) + 1]
             trial, preference = current.copy(), rng.lognormal(sigma=rng.random(), size=len(current))
             trial[bought] = self.fullest[bought]
             preference[trial != current] *= rng.choice([1e-4, 1.0])
             for _ in self._repair(trial, preference):
                 yield idle
-            leeway = (
-                LEEWAY * rng.exponential() * space.total(self.prices, current) / max((current > 0).sum(), 1)
-            )
+            leeway = LEEWAY * rng.exponential() * space.total(self.prices, current) / max(held, 1)
             if space.total(self.prices, trial) <= space.total(self.prices, current) + leeway:
                 current = trial
             idle = 0 if self.pool.best < best else idle + 1

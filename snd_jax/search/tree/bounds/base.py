@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snd_jax.arrays import Bools, Floats
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.problem import Problem
 from snd_jax.problem.space import Space
 from snd_jax.search.task import Task
@@ -40,7 +40,7 @@ class NodeBatch:
     def after(self, bounds: "Bounds") -> Bools:
         """The options that are still allowed after the fixings in `bounds`."""
 
-        def held(candidates: Bools) -> Floats:
+        def held(candidates: Bools) -> Ints:
             return np.pad(candidates, ((0, 0), (0, 1)))[:, self.space.members].sum(axis=3)
 
         allowed = self.allowed if bounds.off is None else self.allowed & (held(bounds.off) == 0)

@@ -28,7 +28,8 @@ class CuttingPlaneBound(NodeBound):
     @staticmethod
     def applies(problem: Problem) -> bool:
         on_graph = any(flows_of(requirement.criterion) for requirement in problem.require)
-        return on_graph and problem.objectives[0].traits.linear and problem.free.sum() >= FEWEST_CANDIDATES
+        is_large = int(problem.free.sum()) >= FEWEST_CANDIDATES
+        return on_graph and problem.objectives[0].traits.linear and is_large
 
     def __call__(self, nodes: NodeBatch, cutoff: float) -> Bounds:
         master, deadline = self.master, time.perf_counter() + SECONDS
