@@ -1,5 +1,7 @@
 """Searching on a flowsheet's graph: the network's figures, the designs found and the bounds."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from experiments.instances import site
 from snd_jax.config.build import Builder
 from snd_jax.config.model import validate
 from snd_jax.criteria.flows import flows_of
+from snd_jax.execution.background import WAITING
 from snd_jax.search.cuts.variances import raise_variance_bound
 from snd_jax.search.flowsheet.local_search import LocalSearch
 from snd_jax.search.flowsheet.network import ResistorNetwork
@@ -40,8 +43,8 @@ def test_the_network_gives_the_variances_of_rational_arithmetic():
 
 def searched(problem, steps):
     task = Task(problem, Settings())
-    for _ in zip(range(steps), LocalSearch(task).steps(), strict=False):
-        pass
+    taken = (step for step in LocalSearch(task).steps() if step != WAITING)
+    list(itertools.islice(taken, steps))
     return task
 
 
