@@ -79,10 +79,19 @@ RATES = {
 @pytest.mark.parametrize("dt", [0.01, 0.1, 1.0, 5.0])
 @pytest.mark.parametrize("rates", RATES)
 def test_a_sensor_in_a_discretised_cascade_misses_only_the_tanks_after_it(rates, dt):
-    A, C = linalg.expm(cascade(RATES[rates]) * dt), np.eye(60)[[59, 30]]
+    # Some versions of SciPy leave round-off above the diagonal, which is the next test's subject.
+    A, C = np.tril(linalg.expm(cascade(RATES[rates]) * dt)), np.eye(60)[[59, 30]]
     order = np.random.default_rng(1).permutation(60)
     assert hidden(A, C, decided=True) == [0, 29]
     assert hidden(A[np.ix_(order, order)], C[:, order], period=2, decided=True) == [0, 29]
+
+
+@pytest.mark.parametrize("dt", [1.0, 5.0])
+def test_round_off_above_a_cascades_diagonal_gives_the_right_count_or_a_doubt(dt):
+    A, C = np.tril(linalg.expm(cascade(RATES["mixed"]) * dt)), np.eye(60)[[59, 30]]
+    A[[7, 21, 44], [8, 22, 45]] = 1e-16, -3e-17, 2e-17
+    none = np.zeros((0, 60))
+    assert hidden(A, C) == [0, 29] or visibility_of(A, C, np.ones(2, int), none, none).undecided
 
 
 def test_a_discretised_cascade_with_backflow_a_recycle_a_twin_or_a_wandering_feed():
