@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 import snd_jax as snd
 from snd_jax.criteria.base import values_of
@@ -36,6 +37,22 @@ def test_finds_the_best_value_and_claims_no_proof(stopping_rule, limits):
     result = snd.solve(problem, method="cutsets", stopping_rule=stopping_rule)
     assert (result.status, result.bound) == ("feasible", None)
     assert result.value == pytest.approx(values_of(problem.objectives[0], masks).min())
+
+
+def test_no_design_breaks_a_linear_constraint():
+    problem, rng = (
+        snd.load_problem("seven-streams-value", {"objective.samples": 999}),
+        np.random.default_rng(0),
+    )
+    found = 0
+    for _ in range(8):
+        rows, feasible = rng.integers(-1, 3, (2, 7)), rng.random(7) < 0.6
+        lower, upper = rows @ feasible - rng.integers(0, 2, 2), rows @ feasible + rng.integers(0, 2, 2)
+        result = snd.solve(problem.replace(constraints=[LinearConstraint(rows, lower, upper)]), "cutsets")
+        if result.status != "unknown":
+            found += 1
+            assert (lower <= rows @ result.mask).all() and (rows @ result.mask <= upper).all()
+    assert found > 4
 
 
 def test_the_stopping_rule_ends_branches():
