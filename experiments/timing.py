@@ -1,7 +1,9 @@
 """What the benchmark's sections share: a stopwatch and a row of the table."""
 
+import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,3 +33,9 @@ def best_time(work: Callable[[], Any], repeats: int = 5) -> float:
     """The shortest wall time of several calls, after one that compiles."""
     timed(work)
     return min(timed(work)[0] for _ in range(repeats))
+
+
+def with_fresh_memory(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The call's result from a new process. A forked child would start with this one's peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments).result()

@@ -74,7 +74,7 @@ def why_unavailable() -> str | None:
     """What is missing, if JAX cannot compile for CUDA here."""
     try:
         _card()
-    except (RuntimeError, NotImplementedError) as error:
+    except RuntimeError as error:
         return f"JAX's CUDA plugin is needed; docs/gpus-and-clusters.md says how to install it ({error})"
     return None
 

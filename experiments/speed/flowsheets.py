@@ -1,10 +1,8 @@
 """Scoring large flowsheets on their graph, against a SuperLU loop; and time and memory as the plant grows."""
 
-import multiprocessing
 import resource
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -14,7 +12,7 @@ from instances import site
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
-from timing import Comparison, best_time, timed
+from timing import Comparison, best_time, timed, with_fresh_memory
 
 import snd_jax as snd
 from snd_jax.arrays import Bools, Floats
@@ -102,5 +100,4 @@ def growth(streams: int) -> list[Comparison]:
 def run() -> Iterator[Comparison]:
     yield from against_superlu(snd.plants.flowsheet(site(2000)))
     for streams in (500, 5000, 50_000):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-            yield from pool.submit(growth, streams).result()
+        yield from with_fresh_memory(growth, streams)

@@ -2,15 +2,13 @@
 
 import functools
 import itertools
-import multiprocessing
 import resource
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from timing import Comparison, best_time, timed
+from timing import Comparison, best_time, timed, with_fresh_memory
 
 import snd_jax as snd
 from snd_jax.arrays import Floats
@@ -137,13 +135,11 @@ def run() -> Iterator[Comparison]:
     yield Comparison(task, seconds, _recipe_seconds(models), "the paper's recipe in NumPy", 100, note)
 
     np.testing.assert_allclose(values, numpy_method(models), atol=0.005)
-    peer, seconds = best_time(lambda: numpy_method(models)), best_time(ours)
+    peer = best_time(lambda: numpy_method(models))
     yield Comparison(task, seconds, peer, "our method in NumPy", 4, note="only ours gives standard errors")
     yield Comparison(f"{task}, first call", first, note="includes compiling")
 
-    # A forked child would start with this process's peak; the server's children start afresh.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        seconds, peak = pool.submit(_peak_memory, 10 * DRAWS).result()
+    seconds, peak = with_fresh_memory(_peak_memory, 10 * DRAWS)
     assert peak < MEMORY_LIMIT, peak
     note = f"peak memory {peak / 1e9:.2f} GB, of {MEMORY_LIMIT / 1e9:g} allowed; includes compiling"
     yield Comparison("the same with 20,000,000 draws", seconds, note=note)

@@ -1,14 +1,12 @@
 """`local_search` on generated sites of growing size, each in a new process."""
 
-import multiprocessing
 import resource
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 from instances import site
-from timing import Comparison
+from timing import Comparison, with_fresh_memory
 
 import snd_jax as snd
 from speed.upgrade import site_problem
@@ -29,9 +27,7 @@ def design(size: int, seconds: float) -> dict[str, float]:
 
 def run() -> Iterator[Comparison]:
     for size, seconds in [(500, 20), (5000, 30), (50_000, 60)]:
-        # A forked child would start with this process's peak memory; the server's children start afresh.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-            found = pool.submit(design, size, seconds).result()
+        found = with_fresh_memory(design, size, seconds)
         note = (
             f"first design after {found['first']:.1f} s, {found['excess']:.1%} above the last; "
             f"gap {1 - found['bound'] / found['value']:.1%}; peak memory {found['peak'] / 1e6:.2f} GB"

@@ -40,11 +40,8 @@ def test_finds_the_best_value_and_claims_no_proof(stopping_rule, limits):
 
 
 def test_no_design_breaks_a_linear_constraint():
-    problem, rng = (
-        snd.load_problem("seven-streams-value", {"objective.samples": 999}),
-        np.random.default_rng(0),
-    )
-    found = 0
+    problem = snd.load_problem("seven-streams-value", {"objective.samples": 999})
+    rng, found = np.random.default_rng(0), 0
     for _ in range(8):
         rows, feasible = rng.integers(-1, 3, (2, 7)), rng.random(7) < 0.6
         lower, upper = rows @ feasible - rng.integers(0, 2, 2), rows @ feasible + rng.integers(0, 2, 2)

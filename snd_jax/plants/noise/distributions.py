@@ -165,8 +165,6 @@ class JointMixture:
 
 def draw(source: Any, rng: np.random.Generator, count: int) -> Floats:
     """`count` draws from one of our models, a user's, or a SciPy distribution of either generation."""
-    if type(source) is Mixture:  # its draws need neither a check nor a copy
-        return source.sample(rng, count)
     if hasattr(source, "rvs"):
         draws = source.rvs(size=count, random_state=rng)
     else:
