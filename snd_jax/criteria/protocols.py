@@ -14,9 +14,8 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from snd_jax.arrays import Bools, Floats, Ints
-
-Masks = Float[Array, "batch n"]
-Values = Float[Array, " batch"]
+from snd_jax.estimation.batches import Masks as Masks
+from snd_jax.estimation.batches import Values as Values
 
 
 @dataclass(frozen=True)

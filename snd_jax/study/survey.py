@@ -8,10 +8,10 @@ import numpy as np
 from snd_jax.config.build import Builder
 from snd_jax.config.model import Config
 from snd_jax.errors import listed, located
+from snd_jax.estimation.observability import Observability, observability
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
 from snd_jax.study.cases import Study
-from snd_jax.study.observability import Observability, observability
 
 if TYPE_CHECKING:
     from snd_jax.problem import Problem

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from snd_jax import InputError
+from snd_jax.estimation.observability import observability
 from snd_jax.plants.candidates import Candidate, Network
 from snd_jax.plants.flowsheet import MOST_STREAMS, Stream, flowsheet
 from snd_jax.plants.linear import balances
-from snd_jax.study.observability import observability
 from tests.flowsheets import random_flowsheet
 
 pytestmark = pytest.mark.filterwarnings("ignore::snd_jax.InputWarning")

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
+from snd_jax.estimation.observability import observability
 from snd_jax.plants.candidates import Candidate, Network
 from snd_jax.plants.linear import balances, measurements
-from snd_jax.study.observability import observability
 
 pytestmark = pytest.mark.filterwarnings("ignore::snd_jax.InputWarning")
 

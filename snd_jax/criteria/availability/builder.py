@@ -14,8 +14,8 @@ from snd_jax.criteria.availability.chances import ByDiagram, ByPatterns
 from snd_jax.criteria.availability.diagrams import from_every_subset, from_flowsheet
 from snd_jax.criteria.base import Criterion
 from snd_jax.criteria.bundles import checked_owners
-from snd_jax.criteria.steady.structure import structure
 from snd_jax.errors import InputError
+from snd_jax.estimation.dense.estimability import estimability
 from snd_jax.kernels.dense.echelon import square_root
 from snd_jax.kernels.pytree import on_device, require_precision
 from snd_jax.plants.base import labels, positions
@@ -83,7 +83,7 @@ def unavailability(
     unknowns = readings.shape[1]
     wanted = np.eye(unknowns) if given["of"] is None else arrays.matrix("of", given["of"], columns=unknowns)
     known = None if prior is None else square_root(arrays.covariance("prior", prior, unknowns))
-    determined = on_device(structure(readings, wanted, numbers, known), dtype)
+    determined = on_device(estimability(readings, wanted, numbers, known), dtype)
     shared = (
         failure,
         np.ones(len(wanted)),

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
-from snd_jax.criteria.steady.preparation import UNDECIDED
-from snd_jax.criteria.steady.structure import Structure
+from snd_jax.estimation.dense.estimability import Estimability
+from snd_jax.estimation.dense.preparation import UNDECIDED
 from snd_jax.execution.chunks import chunk_size, map_chunks
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static, static_names
@@ -119,7 +119,7 @@ class ByPatterns(Unavailability):
     chance of failure and weighted back (importance sampling), so that rare double failures are still seen.
     """
 
-    structure: Structure
+    structure: Estimability
     listed: Bool[
         Leaf, "orders patterns n"
     ]  # by order: whether the design's first, second, ... sensor is down

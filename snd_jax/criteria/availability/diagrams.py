@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from snd_jax.arrays import Ints
-from snd_jax.criteria.steady.structure import Structure
+from snd_jax.estimation.dense.estimability import Estimability
 from snd_jax.execution.lanes import map_rows
 from snd_jax.plants.graph import StreamGraph
 
@@ -40,11 +40,11 @@ def _padded(places: Sequence[Sequence[int]], size: int, levels: Sequence[Ints], 
     return Diagram(members, children, roots)
 
 
-def _estimable(structure: Structure, masks: Any) -> Any:
+def _estimable(structure: Estimability, masks: Any) -> Any:
     return structure.estimable(masks)
 
 
-def from_every_subset(structure: Structure, places: Sequence[Sequence[int]], size: int) -> Diagram:
+def from_every_subset(structure: Estimability, places: Sequence[Sequence[int]], size: int) -> Diagram:
     """The diagram of any plant, from the table of all subsets of `places`, each a list of candidates."""
     masks = np.zeros((2 ** len(places), size), bool)
     masks[:, [group[0] for group in places]] = np.arange(len(masks))[:, None] >> np.arange(len(places)) & 1

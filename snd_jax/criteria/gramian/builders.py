@@ -19,9 +19,9 @@ from snd_jax.criteria.gramian.traced import TracedMeasure
 from snd_jax.criteria.steady import measures
 from snd_jax.criteria.steady.builders import CONVEX, LOG_CONVEX
 from snd_jax.criteria.steady.covariance import Covariance
-from snd_jax.criteria.steady.information import Information
-from snd_jax.criteria.steady.preparation import prepare
 from snd_jax.errors import InputError, suggest
+from snd_jax.estimation.dense.information import Information
+from snd_jax.estimation.dense.preparation import prepare
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.echelon import square_root
 from snd_jax.kernels.pytree import on_device, pytree, require_precision

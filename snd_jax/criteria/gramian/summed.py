@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from snd_jax.arrays import Floats, is_traced
 from snd_jax.criteria.base import Masks
-from snd_jax.criteria.steady.information import Information
+from snd_jax.estimation.dense.information import Information
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.dense import cholesky, lapack
 from snd_jax.kernels.pytree import Leaf, pytree

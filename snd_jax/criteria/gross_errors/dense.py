@@ -17,8 +17,8 @@ from snd_jax.criteria.gross_errors.deviations import (
 )
 from snd_jax.criteria.gross_errors.reconciliation import KeyOptions, Reconciliation, reconciliation
 from snd_jax.criteria.gross_errors.undetected import Detectability, Resilience
-from snd_jax.criteria.steady import traced
 from snd_jax.errors import InputError
+from snd_jax.estimation.dense import traced
 from snd_jax.kernels.pytree import on_device
 
 

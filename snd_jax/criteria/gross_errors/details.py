@@ -7,9 +7,9 @@ from scipy import special
 
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Details
-from snd_jax.criteria.gross_errors.fit import Fit
 from snd_jax.criteria.gross_errors.reconciliation import Layout
 from snd_jax.errors import InputError
+from snd_jax.estimation.dense.fit import Fit
 
 SIGNIFICANCE = 0.05
 POWER = 0.5

@@ -20,11 +20,11 @@ from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.reconciliation import Reconciliation
-from snd_jax.criteria.steady import preparation
 from snd_jax.criteria.steady.covariance import where_regular
 from snd_jax.criteria.steady.dense import CONVEX
 from snd_jax.criteria.steady.measures import shares
 from snd_jax.errors import InputError
+from snd_jax.estimation.dense import preparation
 from snd_jax.kernels.dense.cholesky import Factor
 from snd_jax.kernels.pytree import Leaf, on_device, pytree
 

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Masks
-from snd_jax.criteria.gross_errors.fit import Fit, fit_in_own_axes
-from snd_jax.criteria.steady import traced
-from snd_jax.criteria.steady.coordinates import design
-from snd_jax.criteria.steady.information import CLEARLY_APART, FEW, FEW_CHUNK, Flags, Information
-from snd_jax.criteria.steady.preparation import of_readings
 from snd_jax.errors import InputError
+from snd_jax.estimation.dense import traced
+from snd_jax.estimation.dense.coordinates import design
+from snd_jax.estimation.dense.fit import Fit, fit_in_own_axes
+from snd_jax.estimation.dense.information import CLEARLY_APART, FEW, FEW_CHUNK, Flags, Information
+from snd_jax.estimation.dense.preparation import of_readings
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.echelon import square_root

@@ -10,7 +10,7 @@ from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.deviations import Keyed, after_one_loss, precision_of
-from snd_jax.criteria.gross_errors.fit import Fit
+from snd_jax.estimation.dense.fit import Fit
 from snd_jax.kernels.pytree import Leaf, pytree
 
 

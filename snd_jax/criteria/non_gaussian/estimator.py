@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.non_gaussian import likelihood
 from snd_jax.criteria.non_gaussian.likelihood import Family, Mixtures, Residuals, Switches, over_rows
-from snd_jax.criteria.steady.information import Information
+from snd_jax.estimation.dense.information import Information
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.execution.lanes import aligned_empty
 from snd_jax.kernels.dense import lapack

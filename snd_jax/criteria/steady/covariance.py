@@ -13,9 +13,7 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
-from snd_jax.criteria.steady import fused, preparation
-from snd_jax.criteria.steady.coordinates import design
-from snd_jax.criteria.steady.information import Flags, Information
+from snd_jax.criteria.steady import fused
 from snd_jax.criteria.steady.least_squares import LeastSquares
 from snd_jax.criteria.steady.measures import (
     Divergence,
@@ -26,6 +24,9 @@ from snd_jax.criteria.steady.measures import (
     WeakestDirection,
     WorstVariance,
 )
+from snd_jax.estimation.dense import preparation
+from snd_jax.estimation.dense.coordinates import design
+from snd_jax.estimation.dense.information import Flags, Information
 from snd_jax.execution.chunks import on_cpu
 from snd_jax.kernels.dense import eigenvalue, subsets
 from snd_jax.kernels.dense.cholesky import Factor, growth_limit

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, Traits
-from snd_jax.criteria.steady import measures, traced
-from snd_jax.criteria.steady.coordinates import EXACT, design
-from snd_jax.criteria.steady.correlation import split_noise
+from snd_jax.criteria.steady import measures
 from snd_jax.criteria.steady.covariance import Covariance
-from snd_jax.criteria.steady.information import Information
-from snd_jax.criteria.steady.preparation import of_readings
 from snd_jax.errors import InputError, InputWarning, listed
+from snd_jax.estimation.dense import traced
+from snd_jax.estimation.dense.coordinates import EXACT, design
+from snd_jax.estimation.dense.correlation import split_noise
+from snd_jax.estimation.dense.information import Information
+from snd_jax.estimation.dense.preparation import of_readings
 from snd_jax.kernels.dense.echelon import independent_rows, square_root
 from snd_jax.kernels.pytree import Leaf, on_device, require_precision
 

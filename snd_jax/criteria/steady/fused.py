@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Masks, Values, score_chunk
-from snd_jax.criteria.steady.information import SAFE_GROWTH, Information
 from snd_jax.criteria.steady.measures import Divergence, LogDeterminant, Measure, TotalVariance, WorstVariance
+from snd_jax.estimation.dense.information import SAFE_GROWTH, Information
 from snd_jax.execution import trials
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.execution.compiler import full_precision

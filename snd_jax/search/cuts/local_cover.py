@@ -4,10 +4,10 @@ import numpy as np
 
 from snd_jax.arrays import Floats, Ints
 from snd_jax.criteria.flows import flows_of
+from snd_jax.estimation.graph.forest import adjacency
 from snd_jax.problem import Problem, Requirement
 from snd_jax.search.cuts.covering import VIOLATED, Cut
 from snd_jax.search.cuts.gains import GainCuts
-from snd_jax.search.flowsheet.forest import adjacency
 from snd_jax.search.flowsheet.growth import SHORT, Surroundings, left_out
 
 # A neighbourhood holds the units that the key's circulation passes, up to the second number, and is widened

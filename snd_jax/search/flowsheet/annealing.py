@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.search.flowsheet.compiled import compiled, inner
+from snd_jax.kernels.compiled import compiled, inner
 
 PRICE, SUM, MAX, LOG_DET = range(4)
 # The most edges that one round buys.

@@ -16,9 +16,9 @@ from scipy import sparse
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.flows import FlowVariances
+from snd_jax.estimation.graph.forest import Forest, spanning_forest
+from snd_jax.kernels.compiled import compiled, inner
 from snd_jax.plants.graph import StreamGraph
-from snd_jax.search.flowsheet.compiled import compiled, inner
-from snd_jax.search.flowsheet.forest import Forest, spanning_forest
 
 REWEIGHTINGS = 8
 # A weight below this counts as no meter, and no conductance exceeds the key's flow by more than its inverse.

@@ -5,9 +5,9 @@ from collections.abc import Generator
 import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.estimation.graph.network import BLOCK, ResistorNetwork
 from snd_jax.search.flowsheet.model import GraphProblem, Target
 from snd_jax.search.flowsheet.neighbourhood import Distances
-from snd_jax.search.flowsheet.network import BLOCK, ResistorNetwork
 from snd_jax.search.pool import SolutionPool
 
 # Harms are estimated from between these numbers of random vectors; larger plants get fewer.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.kernels.compiled import compiled, inner
 from snd_jax.search.flowsheet.circulation import potentials
-from snd_jax.search.flowsheet.compiled import compiled, inner
 
 # The conductance of an unmeasured stream, as a multiple of the limit. Star-mesh elimination never subtracts.
 SHORT = 1e30

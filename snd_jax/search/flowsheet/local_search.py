@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from snd_jax.arrays import Ints
+from snd_jax.estimation.graph.network import ResistorNetwork
 from snd_jax.execution.background import WAITING, in_background
 from snd_jax.search.flowsheet import construction
 from snd_jax.search.flowsheet.annealing import anneal, load
 from snd_jax.search.flowsheet.model import GraphProblem
 from snd_jax.search.flowsheet.neighbourhood import Distances, neighbourhood, smallest
-from snd_jax.search.flowsheet.network import ResistorNetwork
 from snd_jax.search.task import Task
 
 # A plant of up to this many places is one neighbourhood; a larger one has neighbourhoods within these sizes.

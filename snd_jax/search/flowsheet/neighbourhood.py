@@ -6,11 +6,11 @@ from scipy.sparse import csgraph
 
 from snd_jax.arrays import Floats, Ints
 from snd_jax.criteria.base import values_of
+from snd_jax.estimation.graph.forest import adjacency
+from snd_jax.estimation.graph.network import ResistorNetwork
 from snd_jax.search.flowsheet import annealing
 from snd_jax.search.flowsheet.annealing import Neighbourhood
-from snd_jax.search.flowsheet.forest import adjacency
 from snd_jax.search.flowsheet.model import GraphProblem, Target
-from snd_jax.search.flowsheet.network import ResistorNetwork
 
 # A gain below this is taken to be zero.
 NO_GAIN = 1e-7

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from snd_jax.config.model import Config
 from snd_jax.errors import InputError, listed, suggest
+from snd_jax.estimation.observability import Observability, observability
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
-from snd_jax.study.observability import Observability, observability
 from snd_jax.study.starter.draft import Starter, setting
 
 SECONDS = 20  # for each run of a sweep; the first spends some of it compiling

@@ -14,7 +14,7 @@ import snd_jax as snd
 from experiments.random_plants import GROSS, Truth, trial
 from snd_jax import arrays
 from snd_jax.criteria import a_optimal, d_optimal, precision, residual_precision, t_optimal
-from snd_jax.criteria.steady.coordinates import coordinates
+from snd_jax.estimation.dense.coordinates import coordinates
 from snd_jax.kernels.dense.echelon import in_row_space, independent_rows
 from snd_jax.plants.linear import balances, measurements
 from tests.problems import every_mask

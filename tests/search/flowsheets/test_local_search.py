@@ -10,10 +10,10 @@ from experiments.instances import site
 from snd_jax.config.build import Builder
 from snd_jax.config.model import validate
 from snd_jax.criteria.flows import flows_of
+from snd_jax.estimation.graph.network import ResistorNetwork
 from snd_jax.execution.background import WAITING
 from snd_jax.search.cuts.variances import raise_variance_bound
 from snd_jax.search.flowsheet.local_search import LocalSearch
-from snd_jax.search.flowsheet.network import ResistorNetwork
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
 from tests.search.flowsheets import plants

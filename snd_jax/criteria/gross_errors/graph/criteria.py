@@ -21,9 +21,9 @@ from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one
 from snd_jax.criteria.flows import FlowVariances
 from snd_jax.criteria.gross_errors.graph.details import describe
 from snd_jax.criteria.gross_errors.undetected import Finite
-from snd_jax.criteria.steady.graph.circuit import HUGE, in_parallel, reconciled, rounded
 from snd_jax.criteria.steady.graph.details import variances_of
 from snd_jax.criteria.steady.graph.variances import ByKey, OnGraph, Worst
+from snd_jax.estimation.graph.circuit import HUGE, in_parallel, reconciled, rounded
 from snd_jax.kernels.graph.program import Program, rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree
 

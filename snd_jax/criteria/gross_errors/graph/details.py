@@ -8,9 +8,9 @@ import numpy as np
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Details
 from snd_jax.criteria.gross_errors.details import thresholds
-from snd_jax.criteria.steady.graph.circuit import Circuit, reconciled, rounded
 from snd_jax.criteria.steady.graph.details import information_of, parallel_of
 from snd_jax.criteria.steady.graph.meters import Meters
+from snd_jax.estimation.graph.circuit import Circuit, reconciled, rounded
 from snd_jax.plants.graph import StreamGraph
 
 

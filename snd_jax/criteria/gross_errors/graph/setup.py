@@ -10,9 +10,9 @@ from snd_jax.criteria.gross_errors import deviations, undetected
 from snd_jax.criteria.gross_errors.dense import whole
 from snd_jax.criteria.gross_errors.details import thresholds
 from snd_jax.criteria.gross_errors.graph.criteria import GlobalTest, Precision, ResidualPrecision
-from snd_jax.criteria.steady.graph.circuit import Circuit
 from snd_jax.criteria.steady.graph.meters import Meters, Named
 from snd_jax.errors import InputError
+from snd_jax.estimation.graph.circuit import Circuit
 from snd_jax.kernels.graph.plan import Plan
 from snd_jax.kernels.pytree import on_device, pytree
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Details
-from snd_jax.criteria.steady.graph.circuit import SHORT, Circuit, in_parallel, reconciled, rounded
 from snd_jax.criteria.steady.graph.meters import Meters
+from snd_jax.estimation.graph.circuit import SHORT, Circuit, in_parallel, reconciled, rounded
 from snd_jax.kernels.graph.plan import plan
 
 

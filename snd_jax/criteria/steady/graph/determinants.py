@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from snd_jax.criteria.base import Masks, Traits, Values
 from snd_jax.criteria.flows import FlowVariances
-from snd_jax.criteria.steady.graph.circuit import SHORT, ByStream, in_parallel, log_product, reconciled
 from snd_jax.criteria.steady.graph.variances import OnGraph
+from snd_jax.estimation.graph.circuit import SHORT, ByStream, in_parallel, log_product, reconciled
 from snd_jax.kernels.graph.program import Program, rows
 from snd_jax.kernels.pytree import Leaf, pytree, static
 

@@ -14,12 +14,12 @@ from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, dtype_of
 from snd_jax.criteria.flows import FlowVariances
 from snd_jax.criteria.steady.covariance import Covariance
-from snd_jax.criteria.steady.graph.circuit import HUGE, SHORT, Circuit
 from snd_jax.criteria.steady.graph.details import information_of, variances_of
 from snd_jax.criteria.steady.graph.determinants import Divergence, LogDeterminant
 from snd_jax.criteria.steady.graph.meters import Measure, Meters, Named
 from snd_jax.criteria.steady.graph.variances import Sum, Worst
 from snd_jax.errors import InputError, listed
+from snd_jax.estimation.graph.circuit import HUGE, SHORT, Circuit
 from snd_jax.kernels.graph.plan import Plan, plan
 from snd_jax.kernels.graph.recorder import TooDenseError
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, require_precision, static

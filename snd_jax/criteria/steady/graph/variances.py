@@ -13,10 +13,10 @@ from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
 from snd_jax.criteria.flows import FlowVariances
-from snd_jax.criteria.steady.graph.circuit import ByStream, Circuit, in_parallel, reconciled, rounded
 from snd_jax.criteria.steady.graph.details import describe
 from snd_jax.criteria.steady.graph.meters import Meters, Named
 from snd_jax.criteria.steady.measures import shares
+from snd_jax.estimation.graph.circuit import ByStream, Circuit, in_parallel, reconciled, rounded
 from snd_jax.kernels.graph.program import Program, rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree
 

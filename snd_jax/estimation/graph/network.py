@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.estimation.graph.forest import components, spanning_forest
+from snd_jax.kernels.compiled import compiled
 from snd_jax.plants.graph import StreamGraph
-from snd_jax.search.flowsheet.compiled import compiled
-from snd_jax.search.flowsheet.forest import components, spanning_forest
 
 # Right-hand sides are solved in blocks of about this many numbers.
 BLOCK = 2**21

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 
 from snd_jax import arrays
 from snd_jax.arrays import Floats, Ints
-from snd_jax.criteria.base import Masks
-from snd_jax.criteria.steady.coordinates import coordinates
-from snd_jax.criteria.steady.information import Information
 from snd_jax.errors import InputError
+from snd_jax.estimation.batches import Masks
+from snd_jax.estimation.dense.coordinates import coordinates
+from snd_jax.estimation.dense.information import Information
 from snd_jax.kernels.dense import cholesky, lapack
 from snd_jax.kernels.dense.echelon import square_root
 from snd_jax.kernels.pytree import Leaf, pytree

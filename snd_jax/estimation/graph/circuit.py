@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from snd_jax.criteria.base import Masks, Values
+from snd_jax.estimation.batches import Masks, Values
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.kernels.dense.logarithm import log
 from snd_jax.kernels.graph.program import Program, rows

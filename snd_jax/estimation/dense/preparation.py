@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.criteria.steady.coordinates import Coordinates, coordinates, design
-from snd_jax.criteria.steady.information import (
+from snd_jax.estimation.dense.coordinates import Coordinates, coordinates, design
+from snd_jax.estimation.dense.information import (
     CLEARLY_APART,
     SAFE_GROWTH_OF_BOUNDS,
     UNROLL_MOST,

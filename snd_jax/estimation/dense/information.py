@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Floats, Ints
-from snd_jax.criteria.base import Masks, Values
+from snd_jax.estimation.batches import Masks, Values
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.dense import cholesky, lapack, tableau
 from snd_jax.kernels.dense.sweep import sweep

@@ -5,15 +5,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from snd_jax.arrays import Floats, Ints
-from snd_jax.criteria.base import Masks
-from snd_jax.criteria.steady.coordinates import coordinates
+from snd_jax.estimation.batches import Masks
+from snd_jax.estimation.dense.coordinates import coordinates
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.kernels.dense.tableau import in_own_axes
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
 
 @pytree
-class Structure:
+class Estimability:
     rows: Float[Leaf, "r p"]
     terms: Float[Leaf, "r p"]
     of: Float[Leaf, "variables p"]
@@ -30,12 +30,12 @@ class Structure:
         return ((of == 0) | (basis[:, :, None] >= 0)).all(axis=1)
 
 
-def structure(
+def estimability(
     rows: Floats, of: Floats, owners: Ints | None = None, prior_rows: Floats | None = None
-) -> Structure:
+) -> Estimability:
     """Set up on the host. `owners` has the candidate of each row; default: one row each."""
     prior = rows[:0] if prior_rows is None else prior_rows
     plant = coordinates(rows, np.ones(len(rows)), of, prior)
     numbers = np.append(np.arange(len(rows)) if owners is None else owners, np.full(len(prior), -1))
     padded = np.pad(plant.of, ((0, 0), (plant.skip, 0)))
-    return Structure(plant.rows, plant.terms, padded, numbers, plant.undecided)
+    return Estimability(plant.rows, plant.terms, padded, numbers, plant.undecided)

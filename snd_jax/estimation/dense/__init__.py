@@ -1,0 +1,1 @@
+"""Estimation from dense rows, for any linear Gaussian model."""
