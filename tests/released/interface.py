@@ -11,6 +11,11 @@ import snd_jax as snd
 from snd_jax.cli import app
 
 SCHEMA = Path(__file__).parents[2] / "docs" / "config.schema.json"
+DATA = Path(__file__).parents[1] / "data"
+RELEASES = {
+    file.stem.removeprefix("interface-"): json.loads(file.read_bytes())
+    for file in sorted(DATA.glob("interface-*.json"))
+}
 
 
 def parameters(function):

@@ -1,6 +1,5 @@
-"""Programs written against release 0.1.0 keep working. The stored interface is never written again."""
+"""Programs written against each release keep working. The stored interfaces are never written again."""
 
-import json
 import shutil
 import subprocess
 import sys
@@ -14,16 +13,22 @@ import pytest
 import snd_jax as snd
 from snd_jax.kernels.pytree import Leaf, pytree, static
 from tests.released import interface
+from tests.released.interface import DATA, RELEASES
 
-DATA = Path(__file__).parents[1] / "data"
-RELEASED = json.loads((DATA / "interface-0.1.0.json").read_text("utf-8"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# The Python of each page of each release's manual, once if it did not change.
+EXAMPLES = {
+    "\n".join(lines).strip(): f"{version}-{page}"
+    for version, stored in RELEASES.items()
+    for page, lines in stored["examples"].items()
+}
 
 
-def test_every_released_call_still_binds():
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_released_call_still_binds(version):
     current = interface.python_names()
-    assert RELEASED["python"].keys() <= current.keys()
-    for name, released in RELEASED["python"].items():
+    assert RELEASES[version]["python"].keys() <= current.keys()
+    for name, released in RELEASES[version]["python"].items():
         now = {item[0]: item for item in current[name]}
         positional = [item[0] for item in released if item[1] in POSITIONAL]
         assert [key for key in now if now[key][1] in POSITIONAL][: len(positional)] == positional, name
@@ -34,28 +39,32 @@ def test_every_released_call_still_binds():
         assert all(default is not None or kind.startswith("VAR_") for _, kind, default in added), name
 
 
-def test_every_released_flag_is_still_taken():
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_released_flag_is_still_taken(version):
     current = interface.flags()
-    for command, flags in RELEASED["flags"].items():
+    for command, flags in RELEASES[version]["flags"].items():
         assert set(flags) <= set(current[command]), command
 
 
-def test_every_released_config_key_is_still_taken():
-    assert set(RELEASED["config"]) <= set(interface.config_keys())
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_released_config_key_is_still_taken(version):
+    assert set(RELEASES[version]["config"]) <= set(interface.config_keys())
 
 
-@pytest.mark.parametrize("page", RELEASED["examples"])
-def test_the_examples_of_the_released_manual_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("code", EXAMPLES, ids=EXAMPLES.get)
+def test_the_examples_of_the_released_manual_run(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    exec(compile("\n".join(RELEASED["examples"][page]), page, "exec"), namespace)
+    exec(compile(code, EXAMPLES[code], "exec"), namespace)
     assert len(namespace) > 1
 
 
-def test_a_criterion_and_a_search_added_as_the_released_manual_says_are_used(tmp_path):
+def test_a_criterion_and_a_search_added_as_the_manual_of_0_1_says_are_used(tmp_path):
     """In a copy of the package, into which both files are dropped."""
     package = shutil.copytree(Path(snd.__file__).parent, tmp_path / "snd_jax")
-    (package / "study/tables/variance_norm.py").write_text("\n".join(RELEASED["added_criterion"]), "utf-8")
+    (package / "study/tables/variance_norm.py").write_text(
+        "\n".join(RELEASES["0.1.0"]["added_criterion"]), "utf-8"
+    )
     (package / "search/first_four.py").write_text("""
 import numpy as np
 def objection(problem):
@@ -90,7 +99,7 @@ CALLED = set()
 
 @pytree
 class Coverage(snd.criteria.Criterion):
-    """A subclass written against the released hooks, which notes each one that is called."""
+    """A subclass written against the hooks of release 0.1.0, which notes each one that is called."""
 
     reach: Leaf
     smooth: bool = static()
