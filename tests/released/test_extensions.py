@@ -55,11 +55,11 @@ assert result.status == "optimal"
 assert np.isclose(result.value, np.min(norm.objectives[0](masks[masks.sum(axis=1) == 4])))
 
 rng = np.random.default_rng(0)
-variance, prices = snd.criteria.a_optimal(rng.normal(size=(9, 2)), 1.0), rng.uniform(1, 3, 9)
+reach, prices = rng.uniform(1, 3, (2, 9))
+missed = snd.criteria.custom(lambda mask: 1 / (1 + mask @ reach), 9, monotone=True)
 masks = np.arange(2**9)[:, None] >> np.arange(9) & 1
-limit = 1.5 * float(variance(np.ones(9)))
-best = (masks @ prices)[np.asarray(variance(masks)) <= limit].min()
-problem = snd.Problem(snd.criteria.cost(prices), require=[snd.Requirement(variance, limit)])
+best = (masks @ prices)[masks @ reach >= 9].min()
+problem = snd.Problem(snd.criteria.cost(prices), require=[snd.Requirement(missed, 0.1)])
 for method, status in ("at_random", "feasible"), ("exact", "optimal"), ("cuts", "optimal"):
     result = snd.solve(problem, method)
     assert result.status == status and np.isclose(result.value, best), result
