@@ -16,6 +16,7 @@ from snd_jax.cli.options import (
     open_study,
     prepare,
 )
+from snd_jax.files import locked
 from snd_jax.search.registry import METHODS
 
 BAD_INPUT, NO_DESIGN, INTERRUPTED = 2, 3, 130
@@ -49,12 +50,12 @@ def run(
 
     from snd_jax.api import run_study
 
-    result = None
-    with contextlib.suppress(KeyboardInterrupt):
+    result, out = None, out or Path("results") / study.name
+    with locked(out), contextlib.suppress(KeyboardInterrupt):
         result = run_study(
             study,
             builder,
-            out or Path("results") / study.name,
+            out,
             resume=resume,
             cluster=cluster,
             checkpoint_every=checkpoint_every,

@@ -3,6 +3,8 @@
 result.json, designs.csv, report.html
 checkpoint/   run-N.json for each finished run, and search-N.npz for the one under way
 earlier/N/    what a different config left here before
+
+Whoever writes to a folder holds `files.locked` on it meanwhile.
 """
 
 import contextlib
@@ -11,13 +13,13 @@ import itertools
 import json
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from snd_jax.config.overrides import assigned
 from snd_jax.errors import InputError, InputWarning
-from snd_jax.files import advice, replacing, write_atomically
+from snd_jax.files import write_atomically, write_together
 from snd_jax.study.store import FORMAT, load_result, plain
 
 RESULT_FILES = ("result.json", "designs.csv", "report.html")
@@ -44,23 +46,22 @@ def holds_another(file: Path, config: dict[str, Any]) -> bool:
         return True
 
 
+def write_folder(folder: Path, files: Mapping[str, str | bytes], keep: Iterable[str] = ()) -> None:
+    """Write the named `files`, all of them or none. What `keep` names is first moved to a new earlier/N."""
+    present = [name for name in keep if (folder / name).exists()]
+    target = next(path for n in itertools.count(1) if not (path := folder / "earlier" / str(n)).exists())
+    write_together(
+        {folder / name: data.encode() if isinstance(data, str) else data for name, data in files.items()},
+        {folder / name: target / name for name in present},
+    )
+    if present:
+        message = f"{folder} held {', '.join(present)} from another run; moved to {target}."
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
 def set_aside(folder: Path, names: Iterable[str]) -> None:
     """Move those of `names` that exist into a new earlier/N, and say so."""
-    present = [folder / name for name in names if (folder / name).exists()]
-    if not present:
-        return
-    target = next(path for n in itertools.count(1) if not (path := folder / "earlier" / str(n)).exists())
-    try:
-        target.mkdir(parents=True)
-        for path in present:
-            path.replace(target / path.name)
-    except OSError as error:
-        remedy = advice(Path(error.filename or folder), error)
-        raise InputError(
-            f"{folder}: earlier results cannot be moved aside: {error.strerror}. {remedy}"
-        ) from None
-    moved = ", ".join(path.name for path in present)
-    warnings.warn(f"{folder} held {moved} from another run; moved to {target}.", InputWarning, stacklevel=2)
+    write_folder(folder, {}, keep=names)
 
 
 class Folder:
@@ -156,8 +157,6 @@ class Folder:
         """Write the files. Those of another config, or of a complete run of this one, move aside first."""
         stored = self._stored()
         is_fuller = stored is not None and not complete and stored["complete"]
-        with replacing({self.path / name: text.encode() for name, text in files.items()}):
-            if stored is None or is_fuller:
-                set_aside(self.path, RESULT_FILES)
+        write_folder(self.path, files, keep=RESULT_FILES if stored is None or is_fuller else ())
         if complete:
             self._clear()
