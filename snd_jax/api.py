@@ -14,7 +14,7 @@ from snd_jax import __version__
 from snd_jax.config.build import Builder
 from snd_jax.errors import InputError, located, suggest
 from snd_jax.execution.devices import describe
-from snd_jax.files import write_atomically
+from snd_jax.files import locked, write_atomically
 from snd_jax.problem import Problem
 from snd_jax.report.designs import designs_csv
 from snd_jax.report.page import page
@@ -73,7 +73,7 @@ def run(
         raise InputError("`resume` needs `out`, the folder that holds the checkpoints.")
     study = load_study(config, settings, allow_code=allow_code)
     builder = checked_builder(study, list(study.points()))
-    with _in_float64():
+    with locked(out), _in_float64():
         options: dict[str, Any] = {"resume": resume, "cluster": cluster, "checkpoint_every": checkpoint_every}
         return run_study(study, builder, None if out is None else Path(out), verbose=verbose, **options)
 

@@ -18,6 +18,7 @@ from snd_jax.cli.init import init
 from snd_jax.cli.run import BAD_INPUT, INTERRUPTED, run
 from snd_jax.cli.selftest import selftest
 from snd_jax.errors import InputError, InputWarning
+from snd_jax.files import droppable_output
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _command in (run, evaluate, compare, check, init, selftest):
@@ -71,7 +72,7 @@ def main() -> None:
             said.add(str(message))
             _say("warning", message)
 
-    with warnings.catch_warnings(), _rare_garbage_collection():
+    with warnings.catch_warnings(), _rare_garbage_collection(), droppable_output():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show
         try:

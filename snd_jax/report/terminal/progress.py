@@ -1,6 +1,7 @@
 """A progress bar on standard error. Where that is a log and not a terminal, a line now and then."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, Self
@@ -8,6 +9,7 @@ from typing import Any, Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from snd_jax.files import Droppable
 from snd_jax.report.phrases import number
 
 LOG_SECONDS = 10.0
@@ -15,8 +17,9 @@ LOG_SECONDS = 10.0
 
 class Bar:
     def __init__(self, runs: int, shown: bool = True) -> None:
+        stream: Any = sys.stderr and Droppable(sys.stderr)
         self._console = Console(
-            stderr=True, highlight=False, quiet=not shown, force_terminal=None if shown else False
+            file=stream, highlight=False, quiet=not shown, force_terminal=None if shown else False
         )
         self._runs, self._logged = runs, time.monotonic()
         columns = SpinnerColumn(), BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}")

@@ -1,14 +1,15 @@
 """Printing text and tables. Every cell is plain text, never markup."""
 
-import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from snd_jax.files import Droppable
 from snd_jax.report.phrases import printable
 
 MOST_ROWS = 60
@@ -18,7 +19,9 @@ Parts = Iterator[RenderableType]
 
 def console() -> Console:
     """Standard output. A file or a pipe has no width, so nothing there is wrapped."""
+    stream: Any = Droppable(sys.stdout)
     return Console(
+        file=stream,
         highlight=False,
         markup=False,
         emoji=False,
@@ -43,10 +46,7 @@ def rendered(parts: Iterable[RenderableType], styled: bool = True) -> str:
 
 
 def show(parts: Iterable[RenderableType]) -> None:
-    try:
-        print(rendered(parts), end="", flush=True)
-    except BrokenPipeError:  # as after `| head`: the reader has seen enough, but the files are still wanted
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    print(rendered(parts), end="", flush=True, file=Droppable(sys.stdout))
 
 
 def table(columns: Mapping[str, Sequence[str]], right: Iterable[str] = (), most: int = MOST_ROWS) -> Parts:
