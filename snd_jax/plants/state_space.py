@@ -136,7 +136,17 @@ def step_counts(name: str, value: Any, size: int) -> Ints:
 
 
 def _time_base(system: Any, continuous: bool | None, dt: float | None) -> tuple[bool, float | None]:
-    """Both libraries mark continuous time by a `dt` of 0 or None, and an unnamed step by True."""
+    """Whether the system is continuous, and its step. A `dt` of 0 is continuous time, True an unnamed step.
+
+    A `dt` of None is continuous time to SciPy, but python-control uses it for a system that may be either.
+    """
+    if system.dt is None and hasattr(system, "isdtime"):
+        if continuous is None:
+            raise InputError(
+                "The system's `dt` is None, which leaves open whether A gives dx/dt or the next state. "
+                "Say which with `continuous=True` or `continuous=False`."
+            )
+        return continuous, dt
     if continuous is not None and continuous == bool(system.dt):
         raise InputError(f"`continuous` is {continuous}, but the system's own `dt` is {system.dt}.")
     if not system.dt or system.dt is True:

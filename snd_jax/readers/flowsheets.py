@@ -30,8 +30,8 @@ def read_streams(path: Path | str) -> list[Record]:
     """One dict per stream of a file; "file.xlsx:Sheet" picks a sheet.
 
     The keys, present where the cell is filled, are `name`, `from`, `to` (text), `flow`, `cost`,
-    `installation_cost`, one of `percent`, `sd` and `variance` (floats), and `installed` (bool). `percent` is
-    2 for "2 %".
+    `installation_cost`, one of `percent`, `sd` and `variance` (floats), `installed` (bool) and `tag`.
+    `percent` is 2 for "2 %".
     """
     return read_stream_table(path).rows
 

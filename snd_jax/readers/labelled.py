@@ -185,11 +185,14 @@ def with_numbered_columns(matrix: Labelled, path: Path, balances: bool) -> Label
 
 def to_numbers(cells: list[tuple[int, int, Cell]], delimiter: str | None) -> np.ndarray:
     mark = decimal_mark(cells, delimiter)
-    values = np.empty(len(cells))
+    values, formats = np.empty(len(cells)), dict[int, str]()
     for at, (row, column, cell) in enumerate(cells):
         try:
             values[at], unit = to_number(cell, mark)
-            if unit:
+            if unit and cell.number is not None and unit != "%":
+                if formats.setdefault(column, unit) != unit:
+                    raise InputError(f"its number format says {unit}, but one above says {formats[column]}.")
+            elif unit:
                 raise InputError(f"{cell.text!r} carries a unit. Write the plain number that is meant.")
         except InputError as error:
             raise InputError(f"{place(row, column)}: {error}") from None

@@ -42,7 +42,7 @@ def test_a_network_with_pumps_valves_controls_and_categories_of_demand(saved, ch
     ]
     assert (table.flow_unit, table.surroundings) == ("L/s", ("Lake", "T1"))
     assert sorted(table.closed) == ["14", "17", "18", "P3"]
-    assert "not used: [TITLE], [PATTERNS], [CURVES], [COORDINATES]." in table.notes[1]
+    assert "not used: [TITLE], [CURVES], [COORDINATES]." in table.notes[1]
 
 
 def test_a_report_over_several_pages_gives_material_streams_and_mass_flows():

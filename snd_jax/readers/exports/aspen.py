@@ -1,8 +1,9 @@
 """Aspen Plus reports (.rep): the table "Flowsheet connectivity by streams", and the total mass flows."""
 
 import re
+import warnings
 
-from snd_jax.errors import InputError, listed
+from snd_jax.errors import InputError, InputWarning, listed
 from snd_jax.readers.quantities.units import flow_factor, flow_unit
 from snd_jax.readers.tables.finding import MAX_ROWS, MOST_LISTED
 from snd_jax.readers.tables.records import Record
@@ -15,6 +16,10 @@ _HEADER = ["STREAM", "SOURCE", "DEST"]
 _MASSES = ("kg", "g", "t", "lb", "klb", "ton", "Mlb")
 # Aspen leaves out the E of an exponent where a column is narrow: 5.3363-02.
 _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:E?([-+]\d{1,2}))?", re.IGNORECASE | re.ASCII)
+# Aspen starts the names that it makes up with $. It splits a multi-stream exchanger EC into the heaters
+# $ECHTR and $ECH02, $ECH03, ..., which pass their duty to the first by the heat streams $ECQ02, $ECQ03, ...
+_INTERNAL_HEAT = re.compile(r"\$.*Q\d+", re.IGNORECASE)
+_LIKE_ENERGY = re.compile(r"Q(?![A-Z])|.*(HEAT|DUTY|WORK|POWER)(?![A-Z])", re.IGNORECASE)
 
 
 def is_aspen_report(text: str) -> bool:
@@ -35,13 +40,23 @@ def read_aspen_report(text: str, source: str) -> StreamTable:
     flows, unit, energy = _stream_section(lines)
     rows, left_out = [], []
     for name, row in streams.items():
-        if name in energy or len(row) == 1:
+        if name in energy or len(row) == 1 or (name not in flows and _is_internal_heat(row, bool(flows))):
             left_out.append(name)
         else:
             rows.append(row | ({"flow": flows[name]} if name in flows else {}))
     if not rows:
         raise InputError(f"line {starts[0] + 1}: no material stream is listed below this title.")
     has_flows = any("flow" in row for row in rows)
+    doubtful = [
+        row["name"] for row in rows if "flow" not in row and (has_flows or _LIKE_ENERGY.match(row["name"]))
+    ]
+    if doubtful:
+        warnings.warn(
+            f"{source}: the report gives no mass flow for {listed(doubtful, 8)}, so they are taken to be "
+            "material. List any heat or work stream among them in `closed` under [plant].",
+            InputWarning,
+            stacklevel=2,
+        )
     notes = ["only the connectivity and the total mass flows are used"]
     if not has_flows:
         notes = ["it gives no mass flows, so a meter needs `sd`, not `percent`"]
@@ -50,6 +65,13 @@ def read_aspen_report(text: str, source: str) -> StreamTable:
     return StreamTable(
         rows, source, unit if has_flows else None, notes=tuple(f"{source}: {note}." for note in notes)
     )
+
+
+def _is_internal_heat(stream: Record, others_have_flows: bool) -> bool:
+    """Whether a stream with no mass flow is one that Aspen made up, between two parts of one block."""
+    if not all(stream.get(key, "").startswith("$") for key in ("name", "from", "to")):
+        return False
+    return others_have_flows or _INTERNAL_HEAT.fullmatch(stream["name"]) is not None
 
 
 def _connectivity(lines: list[str], start: int) -> dict[str, Record]:

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -80,10 +80,15 @@ def _matlab(path: Path, name: str | None, start: bytes) -> np.ndarray:
             f"Save it again with save('{path.name}', '{name or 'A'}', '-v7')."
         )
 
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     with _damage_explained("MATLAB", "save(..., '-v7')"):
-        stored = {entry[0]: entry[1:] for entry in whosmat(path) if not entry[0].startswith("__")}
+        stored, has_objects = _matlab_variables(path)
+        if has_objects and name not in stored and (name or not stored):
+            raise InputError(
+                f"it holds no array{f' named {name!r}' if name else ''}. MATLAB's objects, such as a string, "
+                f"a table or an ss model, are not read: save the matrix alone. {suggest(name or '', stored)}"
+            )
         name = _pick(path, name, list(stored))
         shape, kind = stored[name]
         if kind in _MATLAB_OTHERS:
@@ -95,6 +100,23 @@ def _matlab(path: Path, name: str | None, start: bytes) -> np.ndarray:
             warnings.filterwarnings("ignore", "The default value for `spmatrix`")  # either kind will do
             array = loadmat(path, variable_names=[name])[name]
         return array.toarray() if hasattr(array, "toarray") else array
+
+
+def _matlab_variables(path: Path) -> tuple[dict[str, Any], bool]:
+    """The shape and the class of each variable, and whether there are objects too, which have no shape."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
+    entries, has_objects = [], False
+    try:
+        entries = whosmat(path)
+    except TypeError:  # SciPy stops at the first object, so the variables are listed one at a time
+        with path.open("rb") as file:
+            for _, variable in varmats_from_mat(file):
+                try:
+                    entries += whosmat(variable)
+                except TypeError:
+                    has_objects = True
+    return {entry[0]: entry[1:] for entry in entries if not entry[0].startswith("__")}, has_objects
 
 
 def _pick(path: Path, name: str | None, names: list[str]) -> str:

@@ -12,18 +12,23 @@ MAX_TABLE_BYTES = 32 * 2**20
 MAX_CELLS = 5_000_000
 
 _NAMED = re.compile(r"(.+?\.(?:csv|tsv|tab|txt|dat|xls[xmb]?|ods|np[yz]|mat)):(.*)", re.IGNORECASE)
+# A control character as a workbook stores it. openpyxl passes it on, also into the CSV files made with it.
+_ESCAPED = re.compile(r"_x00([01][0-9A-Fa-f])_")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\xad")) | {0xA0: " ", 0x202F: " ", 0x2009: " "}
 
 
 class Cell(NamedTuple):
     """`text` is what the user sees. `number` is set where a workbook stores one, in percent if shown so.
 
-    `fault` says why the cell has no usable value. It is raised only if the cell is needed.
+    `fault` says why the cell has no usable value. It is raised only if the cell is needed. `affix` is the
+    text that a number format puts around the number, and `scale` what the format divides it by.
     """
 
     text: str = ""
     number: float | None = None
     fault: str | None = None
+    affix: str = ""
+    scale: float = 1.0
 
 
 class Row(NamedTuple):
@@ -58,6 +63,8 @@ class Grid(NamedTuple):
 
 def tidy(text: str) -> str:
     """Text without the padding and invisible characters that copying and pasting leave."""
+    if "_x00" in text:
+        text = _ESCAPED.sub(lambda found: " " if found[1].upper() in ("09", "0A", "0D") else "", text)
     return (text if text.isascii() else text.translate(_INVISIBLE)).strip()
 
 

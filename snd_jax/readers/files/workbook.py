@@ -12,13 +12,13 @@ from typing import Any
 
 from snd_jax.errors import InputError, suggest
 from snd_jax.readers.files.cells import MAX_CELLS, Cell, Grid, Row, tidy
+from snd_jax.readers.files.number_formats import shown_by
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
-_LITERALS = re.compile(r'"[^"]*"|\\.|[_*].|\[[^\]]*\]')
 _PADDED = re.compile(r'(?:"([^"]*)"|((?:\\.)*))(0+)(?:\.(0+))?')
 _UNCALCULATED = "the formula has no stored value. Open the workbook in Excel or LibreOffice and save it."
 
@@ -117,17 +117,18 @@ def _cell(stored: Any) -> Cell:
         fault = f"the cell holds a date or time ({value}). Format it as text or a number, and type it again."
         return Cell(str(value), fault=fault)
     style = stored.number_format or ""
-    if "%" in style:
+    affix, scale, in_percent = shown_by(style, value)
+    if "%" in affix:
         # A quoted % is only a label; a bare one shows the value times 100.
-        shown = float(Decimal(f"{value:.15g}") * 100) if "%" in _LITERALS.sub("", style) else float(value)
-        return Cell(f"{shown:.15g}%", shown)
+        shown = float(Decimal(f"{value:.15g}") * 100) if in_percent else float(value)
+        return Cell(f"{shown:.15g}%", shown, affix=tidy(affix))
     if padded := _PADDED.fullmatch(style):
         prefix = padded[1] or (padded[2] or "").replace("\\", "")
         decimals = len(padded[4] or "")
         width = len(padded[3]) + (decimals + 1 if decimals else 0)
         if round(value, decimals) == value:
-            return Cell(f"{prefix}{value:0{width}.{decimals}f}", float(value))
-    return Cell(f"{value:.15g}", float(value))
+            return Cell(f"{prefix}{value:0{width}.{decimals}f}", float(value), affix=tidy(affix))
+    return Cell(f"{value:.15g}", float(value), affix=tidy(affix), scale=scale)
 
 
 def _fill_merged(cells: dict[tuple[int, int], Cell], ranges: list[bytes]) -> None:

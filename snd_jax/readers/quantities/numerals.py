@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 from snd_jax.errors import InputError
 from snd_jax.readers.files.cells import Cell, place
-from snd_jax.readers.quantities.units import CURRENCY, currency, flow_unit, unit_name
+from snd_jax.readers.quantities.units import (
+    CURRENCY,
+    FRACTION_UNITS,
+    currency,
+    flow_unit,
+    same_unit,
+    split_multiple,
+    unit_name,
+)
 
 _NUMERAL = re.compile(
     rf"(?P<sign>[-+±]|\+/-)? ?(?:(?P<before>k?(?:{CURRENCY})|%) *)?(?P<late_sign>-)?"
@@ -15,6 +23,7 @@ _NUMERAL = re.compile(
     r" *(?P<after>%|(?:[^\W\d_]|[$€£¥₹₩₽]).{0,24})?",
     re.IGNORECASE,
 )
+_MULTIPLES = {"k": 1e3, "K": 1e3, "m": 1e6, "M": 1e6, "MM": 1e6}
 _RATIO = re.compile(r"[^\W\d_][\w³]*/[^\W\d_]+")
 # Most cells are bare digits, with a point that cannot be a thousands separator.
 _PLAIN = re.compile(r"-?(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]+(\.[0-9]+)?")
@@ -77,13 +86,13 @@ def decimal_mark(
     return marks.pop() if len(marks) == 1 else None
 
 
-def to_number(cell: Cell, mark: str | None) -> Number:
-    """The finite number in a cell, read with the file's decimal mark."""
+def to_number(cell: Cell, mark: str | None, column_unit: str = "") -> Number:
+    """The finite number in a cell, read with the file's decimal mark. `column_unit` is its header's unit."""
     text = cell.text
     if cell.fault:
         raise InputError(cell.fault)
     if cell.number is not None:
-        return Number(cell.number, "%" if text.endswith("%") else "")
+        return Number(cell.number, "%") if text.endswith("%") else _formatted(cell.number, cell, column_unit)
     if not text:
         raise InputError("the cell is empty. Write a number, 0 if that is meant.")
     readings, unit = _readings(text)
@@ -100,6 +109,34 @@ def to_number(cell: Cell, mark: str | None) -> Number:
             f"in the file tells which. Write {high:.0f} or {low:.4f}."
         )
     return Number(low, unit)
+
+
+def _formatted(stored: float, cell: Cell, column_unit: str) -> Number:
+    """A workbook's number, in the unit and the scale that its format shows."""
+    if not cell.affix and cell.scale == 1:
+        return Number(stored)
+    shown = stored / cell.scale
+    unit = cell.affix if cell.affix in FRACTION_UNITS else unit_name(cell.affix)
+    if unit and not (currency(unit) or flow_unit(unit) or unit in FRACTION_UNITS or _RATIO.fullmatch(unit)):
+        unit = ""
+    multiple, money = split_multiple(unit) if currency(unit) else (1.0, "")
+    if cell.affix == "k" or (cell.scale > 1 and cell.affix in _MULTIPLES):
+        multiple = _MULTIPLES[cell.affix]
+    in_header, header_money = split_multiple(column_unit) if currency(column_unit) else (1.0, "")
+    if in_header > 1 and multiple in (1, in_header) and same_unit(money or header_money, header_money):
+        return Number(shown)  # under "Cost (k$)", both 12 and $12 are 12 k$
+    if multiple > 1 and (multiple == cell.scale or not unit):
+        unit, shown = money, shown * multiple
+    elif cell.scale > 1 and (not unit or money):
+        raise InputError(
+            f"the cell holds {stored:.15g}, but its number format shows {shown:.15g}, and no unit tells "
+            "which is meant. Format it as a plain number."
+        )
+    if unit and column_unit and not same_unit(unit, column_unit):
+        raise InputError(
+            f"its number format says {unit}, but its column is in {column_unit}. Correct one or the other."
+        )
+    return Number(shown, column_unit if unit and column_unit else unit)
 
 
 def _readings(text: str) -> tuple[dict[str, float], str]:

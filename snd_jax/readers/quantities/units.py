@@ -15,14 +15,15 @@ from snd_jax.errors import InputError
 _AMOUNTS = {
     "g": ("gram", "gm grams"),
     "kg": ("kilogram", "kgs kilograms"),
-    "t": ("metric_ton", "te mt tonne tonnes metricton metrictons"),
+    "t": ("metric_ton", "te dmt tonne tonnes metricton metrictons"),
     "kt": ("1000 * metric_ton", "ktonne ktonnes"),
     "Mt": ("1e6 * metric_ton", ""),
     "lb": ("pound", "lbs lbm pounds"),
     "klb": ("1000 * pound", "klbs klbm"),
     "short ton": ("short_ton", "st shortton shorttons"),
+    "long ton": ("long_ton", "longton longtons"),
     "m3": ("meter ** 3", "cum cbm"),
-    "L": ("liter", "lt ltr liter liters litre litres dm3"),
+    "L": ("liter", "ltr liter liters litre litres dm3"),
     "mL": ("milliliter", "cc cm3"),
     "kL": ("kiloliter", ""),
     "ML": ("megaliter", ""),
@@ -30,6 +31,7 @@ _AMOUNTS = {
     "gal": ("gallon", "usgal gallon gallons"),
     "kgal": ("1000 * gallon", ""),
     "Mgal": ("1e6 * gallon", ""),
+    "MMgal": ("1e6 * gallon", ""),
     "impgal": ("imperial_gallon", "igal ukgal"),
     "Mimpgal": ("1e6 * imperial_gallon", ""),
     "acre-ft": ("43560 * foot ** 3", "acreft"),
@@ -70,6 +72,8 @@ _TIMES = {
 _BASE_UNITS = ("normal_gas", "standard_gas", "us_standard_gas", "operating_year")
 _ABBREVIATIONS = {
     "tph": "t/h",
+    "dtph": "t/h",
+    "dmtph": "t/h",
     "mtph": "t/h",
     "tpd": "t/d",
     "mtpd": "t/d",
@@ -104,18 +108,25 @@ _ABBREVIATIONS = {
     "mscfd": "Mscf/d",
     "mmscfd": "MMscf/d",
 }
+# Amounts with two meanings, and the times with which custom leaves only one: that of `_AMOUNTS`.
 _AMBIGUOUS = {
-    "ton": "a metric or a short ton. Write t or short ton",
-    "Mlb": "a thousand or a million pounds. Write klb or lb",
-    "ML": "millilitres or megalitres. Write mL or m3",
-    "Mbbl": "a thousand or a million barrels. Write kbbl or bbl",
+    "ton": ("a metric or a short ton. Write t or short ton", ""),
+    "LT": ("litres or long tons. Write L or long ton", "s min"),
+    "MT": ("tonnes or millions of tonnes. Write t or Mt", "s min h d"),
+    "Mlb": ("a thousand or a million pounds. Write klb or lb", ""),
+    "Mgal": ("a thousand or a million gallons. Write kgal or MMgal", "d"),
+    "Mbbl": ("a thousand or a million barrels. Write kbbl or bbl", ""),
+    "ML": ("millilitres or megalitres. Write mL or m3", "d yr"),
 }
 _AMOUNT_NAMES = {
     spelling: name
     for name, (_, others) in _AMOUNTS.items()
-    for spelling in [name.casefold()] * (name not in ("Mt", "ML", "Mgal")) + others.split()
-} | {"ton": "ton", "tons": "ton", "mlb": "Mlb", "mbbl": "Mbbl"}
+    for spelling in [name.casefold()] * (name not in ("Mt", "ML")) + others.split()
+} | {"ton": "ton", "tons": "ton", "mlb": "Mlb", "mbbl": "Mbbl", "lt": "LT", "mt": "MT"}
 _TIME_NAMES = {spelling: name for name, (_, others) in _TIMES.items() for spelling in [name, *others.split()]}
+
+# What a component's figure is divided by to give a fraction.
+FRACTION_UNITS = {"%": 100.0, "ppm": 1e6, "g/t": 1e6, "mg/kg": 1e6, "g/kg": 1e3, "ppb": 1e9}
 
 CURRENCY = (
     r"(?:US|[RCA])?\$|[€£¥₹₩₽]|USD|EUR(?:OS?)?|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|SEK|NOK|DKK|PLN|ZAR|MXN|SGD"
@@ -144,7 +155,13 @@ def flow_unit(text: str) -> str | None:
     name = "ML" if amount == "Ml" else name
     if name is None or (slash and not time):
         return None
+    if name in ("LT", "MT") and not _is_ambiguous(name, time):
+        name = "L" if name == "LT" else "t"
     return name + slash + time
+
+
+def _is_ambiguous(amount: str, time: str) -> bool:
+    return amount in _AMBIGUOUS and time not in _AMBIGUOUS[amount][1].split() and bool(time or amount != "MT")
 
 
 @functools.lru_cache(1024)
@@ -173,7 +190,8 @@ def unit_name(text: str) -> str:
     return text.replace(" ", "") if "/" in text else ""
 
 
-def _multiple(money: str) -> tuple[float, str]:
+def split_multiple(money: str) -> tuple[float, str]:
+    """The multiple in front of a currency, and the currency: 1000 and "EUR" for "kEUR"."""
     if money[0] in "kM" and re.fullmatch(CURRENCY, money[1:]):
         return {"k": 1e3, "M": 1e6}[money[0]], money[1:]
     return 1.0, money
@@ -181,7 +199,7 @@ def _multiple(money: str) -> tuple[float, str]:
 
 def price_factor(source: str, target: str) -> float:
     """What a price in `source` is multiplied by to be in `target`, a multiple of the same currency."""
-    (have, old), (want, new) = _multiple(source), _multiple(target)
+    (have, old), (want, new) = split_multiple(source), split_multiple(target)
     if old != new and not ("$" in (old, new) and {old, new} & _DOLLARS):
         raise InputError(
             f"this is in {source}, but other prices are in {target}, and no exchange rate is assumed. "
@@ -210,12 +228,19 @@ def flow_factor(source: str, target: str) -> float:
     return float(f"{ratio.to('dimensionless').magnitude:.15g}")
 
 
+def same_unit(first: str, second: str) -> bool:
+    """Whether two units of flow, or two currencies, are one."""
+    try:
+        return (price_factor if currency(first) and currency(second) else flow_factor)(first, second) == 1
+    except InputError:
+        return False
+
+
 def _definition(unit: str, conflict: str) -> str:
     """The unit in Pint's words. No text of the user's reaches Pint's parser."""
     amount, _, time = _ABBREVIATIONS.get(unit, unit).partition("/")
-    # Megalitres are counted by the day or the year. Otherwise ML may be millilitres, printed in capitals.
-    if amount in _AMBIGUOUS and (amount != "ML" or time not in ("d", "yr")):
-        raise InputError(f"{conflict}, and {amount!r} may mean {_AMBIGUOUS[amount]}.")
+    if _is_ambiguous(amount, time):
+        raise InputError(f"{conflict}, and {amount!r} may mean {_AMBIGUOUS[amount][0]}.")
     if amount not in _AMOUNTS or (time and time not in _TIMES):
         raise InputError(
             f"{conflict}, and {unit!r} is not a unit that can be converted. Give all flows in one unit, or "

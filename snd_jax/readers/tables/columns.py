@@ -55,6 +55,8 @@ def columns_of(
     def where(column: Column) -> str:
         return grid.address(header.number, column.position, column.header)
 
+    if layout.has_streams:
+        _settle_bare_tag(rivals, rows)
     unit_columns = rivals.pop("unit", [])
     columns = {key: _surest(key, claims, layout, where) for key, claims in rivals.items()}
     surest_noise = min((columns[key].rank for key in ANY_NOISE if key in columns), default=Rank.SURE)
@@ -85,6 +87,16 @@ def columns_of(
     return columns
 
 
+def _settle_bare_tag(rivals: dict[str, list[Column]], rows: Sequence[Row]) -> None:
+    """A column headed "Tag" names the streams, unless another does. Then it names their meters."""
+    names = rivals.get("name", [])
+    bare = [column for column in names if squeezed(column.header) == "tag" and column.rank != Rank.CHOSEN]
+    if len(bare) == 1 and sum(column.rank <= Rank.LIKELY for column in names) > 1:
+        names.remove(bare[0])
+        if _cells_fit("tag", _filled(rows, bare[0].position), len(rows)):
+            rivals.setdefault("tag", []).append(bare[0]._replace(rank=Rank.POSSIBLE))
+
+
 def _filled(rows: Sequence[Row], position: int) -> list[Cell]:
     return [cell for row in rows if (cell := row.cell(position)).text.casefold() not in words.BLANK]
 
@@ -104,6 +116,8 @@ def _cells_fit(key: str, cells: Sequence[Cell], rows: int) -> bool:
         ) or (bool(texts) and texts <= {"t", "kg", "lb", "m3", "kW", "MW"})
     if key == "installed":
         return 2 * sum(words.says_installed(cell.text) for cell in cells) > len(cells)
+    if key == "tag":
+        return 2 * sum(words.could_be_tag(cell.text) for cell in cells) > len(cells)
     if key == "status":
         return bool(folded & (words.OPEN | words.CLOSED))
     if key == "closed":

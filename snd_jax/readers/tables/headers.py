@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 from snd_jax.readers.files.cells import Row
 from snd_jax.readers.quantities.coverage import split_coverage
-from snd_jax.readers.quantities.units import currency, flow_unit, unit_name
+from snd_jax.readers.quantities.units import FRACTION_UNITS, currency, flow_unit, unit_name
 from snd_jax.readers.tables.layouts import ANY_NOISE, FRACTION, PRICES, Layout, Rank, squeezed
 
 MOST_HEADERS = 300  # cells of a row that are looked at to tell whether it is the header
-# What a component's figure is divided by to give a fraction.
-FRACTION_UNITS = {"%": 100.0, "ppm": 1e6, "g/t": 1e6, "mg/kg": 1e6, "g/kg": 1e3, "ppb": 1e9}
 
 BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 _SQUARED = re.compile(r"\(([^()/]+/[^()/]+)\)\^?2|\b([a-z]+)\^?2/([a-z]+)\^?2", re.IGNORECASE)

@@ -83,9 +83,9 @@ STREAMS = Layout(
         "rate?, total flow??, value??, weight??, amount??",
         **_SHARED,
         "installed": "installed, existing, already installed, measured, metered, flowmeter??, meter??, "
-        "has meter??, existing meter??, installed meter??, meter installed??, instrumented??, meter tag??, "
-        "instrument tag??, sensor tag??, instrument??, sensor??, existing flowmeter??, "
-        "flowmeter installed??",
+        "has meter??, existing meter??, installed meter??, meter installed??, instrumented??, instrument??, "
+        "sensor??, existing flowmeter??, flowmeter installed??",
+        "tag": "meter tag??, instrument tag??, sensor tag??, flowmeter tag??, historian tag??",
         "status": "status??, state??",
         "closed": "closed??",
     },

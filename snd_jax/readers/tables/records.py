@@ -16,8 +16,7 @@ from snd_jax.readers.quantities.numerals import Number, decimal_mark, to_number
 from snd_jax.readers.tables import words
 from snd_jax.readers.tables.columns import Column
 from snd_jax.readers.tables.finding import Table
-from snd_jax.readers.tables.headers import FRACTION_UNITS
-from snd_jax.readers.tables.layouts import ANY_NOISE, FLOWS, FRACTION, NOISE, PRICES
+from snd_jax.readers.tables.layouts import ANY_NOISE, FLOWS, FRACTION, NOISE, PRICES, Rank
 
 Record = dict[str, Any]
 
@@ -179,10 +178,14 @@ class _RowReader:
                     stored, unit = self._store_figure(record, key, cell, column, row)
                     found[stored] = unit, column
                 elif key.startswith(FRACTION):
-                    fraction = _fraction(to_number(cell, self.mark), cell.text, column)
+                    fraction = _fraction(to_number(cell, self.mark, column.unit), cell.text, column)
                     record.setdefault("fractions", {})[key.removeprefix(FRACTION)] = fraction
+                elif key == "tag":
+                    record[key] = (words.tag if column.rank == Rank.CHOSEN else words.checked_tag)(cell.text)
                 elif (value := _WORDS.get(key, words.name)(cell.text)) not in ([], ""):
                     record[key] = value
+                    if key == "installed" and isinstance(tag := words.tag(cell.text), str):
+                        record.setdefault("tag", tag)
             except InputError as error:
                 where = self.table.grid.address(row.number, column.position, column.header)
                 raise InputError(f"{where}: {error}") from None
@@ -208,7 +211,7 @@ class _RowReader:
         unit = _column_unit(column, row)
         if key == "sd" and unit == "%":
             key = "percent"
-        figures = [_figure(key, to_number(part, self.mark), part.text, unit) for part in cells]
+        figures = [_figure(key, to_number(part, self.mark, unit), part.text, unit) for part in cells]
         key, _, unit = figures[0]
         if any((other[0], other[2]) != (key, unit) for other in figures):
             raise InputError(f"{cell.text!r} mixes units. Write all of a bundle's figures in the same way.")
@@ -300,9 +303,9 @@ def _figure(key: str, number: Number, text: str, column_unit: str) -> tuple[str,
 
 def _fraction(number: Number, text: str, column: Column) -> float:
     unit = number.unit or column.unit
-    if unit and unit not in FRACTION_UNITS:
+    if unit and unit not in units.FRACTION_UNITS:
         raise InputError(f"a fraction cannot be in {unit}. Write the number alone, or in % or ppm.")
-    fraction = _times(number.value, 1 / FRACTION_UNITS[unit]) if unit else number.value
+    fraction = _times(number.value, 1 / units.FRACTION_UNITS[unit]) if unit else number.value
     if fraction < 0 or (unit and fraction > 1 + 1e-9):
         raise InputError(f"{text!r} is not a share of the stream, from none of it to all. Correct it.")
     return fraction

@@ -66,7 +66,7 @@ def from_grid(grid: Grid, layout: Layout, source: str) -> StreamTable:
     if "name" not in table.columns:
         streams = _named_by_ends(streams)
     _check(streams.rows, lines, source)
-    _warn_of_tags(table, source)
+    _install_tagged(streams.rows, table, source)
 
     marked, idle = [], []
     for line, row in zip(lines, streams.rows, strict=True):
@@ -144,12 +144,17 @@ def _folded(unit: str) -> str:
     return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", unit).casefold()).rstrip(".")
 
 
-def _warn_of_tags(table: Table, source: str) -> None:
-    """Under a header such as "Meter tag", a tag might also be one that is kept for a planned meter."""
-    column = table.columns.get("installed")
+def _install_tagged(rows: Sequence[Record], table: Table, source: str) -> None:
+    """A tag means that a meter is installed, unless a column says which are. It might be a planned one's."""
+    column = table.columns.get("installed") or table.columns.get("tag")
+    for row in rows:
+        if "tag" in row and "installed" not in table.columns:
+            row["installed"] = bool(row["tag"])
+        if isinstance(row.get("tag"), bool):
+            del row["tag"]
     if column and column.rank == Rank.POSSIBLE and not re.search("(?i)exist|install", column.header):
-        tags = (text for row in table.rows if words.is_tag(text := row.cell(column.position).text))
-        if tag := next(tags, None):
+        texts = {words.name(row.cell(column.position).text) for row in table.rows}
+        if tag := next((row["tag"] for row in rows if row.get("tag") in texts), None):
             warnings.warn(
                 f"{source}: a tag under {column.header!r}, such as {tag!r}, is taken to mean that a meter is "
                 "installed. If it does not, add a column 'installed'.",

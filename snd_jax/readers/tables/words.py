@@ -16,6 +16,8 @@ _INSTALLED |= dict.fromkeys([*NO, "not installed", "no meter"], False)
 _EVERYWHERE = {"*", "all", "any", "everywhere"}
 # FT-101, 10-FIC-2001A, FT 101 or 10LAB10CF001, but not a pipe size (DN50) or a quarter (Q3-2027).
 _TAG = re.compile(r"(?!DN|NPS|Q[1-4]\b)(?=.*[A-Z])(?=.*[0-9])(?:[A-Z]{1,4} (?=[0-9]))?[-\w./]{2,30}", re.I)
+# A historian's tag need hold no digit, as in UTIL.STEAM_FLOW.PV, and may be a number.
+_PATH = re.compile(r"\\*\w+(?:[-._:/\\]\w+)*[._:\\]\w+|[0-9]{2,}")
 
 
 def name(text: str) -> str:
@@ -39,6 +41,21 @@ def installed(text: str) -> bool:
             f"{text[:40]!r} is neither yes nor no, nor a tag such as FT-101. Write one, or leave it empty."
         )
     return _INSTALLED.get(text.casefold(), True)
+
+
+def could_be_tag(text: str) -> bool:
+    """Whether a cell fits a column of tags: it names a meter, or says whether there is one."""
+    return says_installed(text) or (len(text) < 100 and _PATH.fullmatch(text) is not None)
+
+
+def tag(text: str) -> str | bool:
+    """A meter's tag; or True or False, if the cell only says whether there is a meter."""
+    return _INSTALLED.get(text.casefold(), name(text))
+
+
+def checked_tag(text: str) -> str | bool:
+    """`tag`, in a column that the user has not vouched for, where "planned" must not pass for a meter."""
+    return tag(text) if could_be_tag(text) else installed(text)
 
 
 def yes_or_no(text: str) -> bool:
