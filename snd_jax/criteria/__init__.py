@@ -31,7 +31,10 @@ if TYPE_CHECKING:
     from snd_jax.criteria.steady.builders import g_optimal as g_optimal
     from snd_jax.criteria.steady.builders import kld as kld
     from snd_jax.criteria.steady.builders import t_optimal as t_optimal
+    from snd_jax.criteria.structure import Structure as Structure
     from snd_jax.criteria.wrapped import custom as custom
+    from snd_jax.kernels.pytree import pytree as pytree
+    from snd_jax.kernels.pytree import static as static
 
 # A family of criteria is imported when it is first used, which shortens the start of every run.
 export_lazily(
@@ -63,6 +66,9 @@ export_lazily(
         "g_optimal": ".steady.builders",
         "kld": ".steady.builders",
         "t_optimal": ".steady.builders",
+        "Structure": ".structure",
         "custom": ".wrapped",
+        "pytree": "..kernels.pytree",
+        "static": "..kernels.pytree",
     },
 )

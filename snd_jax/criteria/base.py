@@ -13,10 +13,11 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from snd_jax.arrays import Bools, Floats
-from snd_jax.criteria.protocols import Approximable, Differentiable, Doubting, Incremental, Sampled
+from snd_jax.criteria.protocols import Approximable, Differentiable, IllConditioned, Incremental, Sampled
 from snd_jax.criteria.protocols import Masks as Masks
 from snd_jax.criteria.protocols import Traits as Traits
 from snd_jax.criteria.protocols import Values as Values
+from snd_jax.criteria.released import ReleasedHooks
 from snd_jax.errors import InputError
 from snd_jax.execution.chunks import chunk_size, map_chunks, on_cpu, retrying
 from snd_jax.execution.compiler import full_precision
@@ -28,20 +29,15 @@ Details = dict[str, Any]
 LEAST_WEIGHT = -1e-9
 
 
-class Criterion(Differentiable, Incremental, Sampled, Approximable, Doubting):
+class Criterion(Differentiable, Incremental, Sampled, Approximable, IllConditioned, ReleasedHooks):
     """A map from masks `(..., n)` to values `(...)`: lower is better, +inf if it cannot estimate.
 
-    A subclass is a `@pytree` that gives `size`, `traits` and `score`, and perhaps `explain`. It may also
-    override the methods of the protocols in `criteria/protocols.py`, which searches use to go faster.
+    A subclass is a `@pytree` that gives `size`, `traits` and `score`, and perhaps `explain`. Its
+    `structure` lets searches use rank-one updates, cuts and bounds. It may also override the methods of the
+    protocols in `criteria/protocols.py`.
     """
 
     stand_in = Approximable.surrogate  # its name in release 0.1.0
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for name, synonym in (("surrogate", "stand_in"), ("stand_in", "surrogate")):
-            if name in vars(cls) and synonym not in vars(cls):
-                setattr(cls, synonym, vars(cls)[name])
 
     @property
     def size(self) -> int:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask, score_chunk
+from snd_jax.criteria.structure import Structure
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
@@ -81,16 +82,12 @@ class Bundled(Criterion):
     def surrogate(self) -> Criterion | None:
         return self if self.traits.differentiable else self._around(self.readings.surrogate())
 
-    def grades(self) -> tuple[Ints, Floats] | None:
-        """A candidate with one reading has that reading's grade. Any other has a label to itself."""
-        if (found := self.readings.grades()) is None:
-            return None
-        owners = np.asarray(self.owners)
-        single = np.bincount(owners, minlength=self.size)[owners] == 1
-        single &= owners < self.size
-        labels, merits = found[0].max() + 1 + np.arange(self.size), np.ones(self.size)
-        labels[owners[single]], merits[owners[single]] = found[0][single], found[1][single]
-        return np.unique(labels, return_inverse=True)[1], merits
+    def worst_of(self) -> list[tuple[Criterion, float]] | None:
+        parts = self.readings.worst_of()
+        return parts and [(dataclasses.replace(self, readings=part), factor) for part, factor in parts]
+
+    def structure(self) -> Structure:
+        return self.readings.structure().bundled(np.asarray(self.owners), self.size)
 
     def why_unproved(self, masks: Bools) -> str | None:
         return self.readings.why_unproved(self._taken(masks))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.arrays import Bools, Floats
 from snd_jax.estimation.batches import Masks as Masks
 from snd_jax.estimation.batches import Values as Values
 
@@ -122,13 +122,6 @@ class Approximable(Protocol):
         """If the value is the largest of several criteria, each with its positive factor; else None."""
         return None
 
-    def grades(self) -> tuple[Ints, Floats] | None:
-        """A label and a merit for each candidate, if the criterion is monotone and knows them.
-
-        Replacing a sensor by one with the same label and at least the same merit never raises the value.
-        """
-        return None
-
     def cheapest(self, prices: Floats) -> Bools | None:
         """A design of least total price among those with a finite value; infinite prices are barred.
 
@@ -137,9 +130,12 @@ class Approximable(Protocol):
         return None
 
 
-class Doubting(Protocol):
-    """A criterion that knows when float64 cannot settle its values. This method runs on the host."""
+class IllConditioned(Protocol):
+    """A criterion that knows when float64 cannot decide what is estimable. This method runs on the host."""
 
     def why_unproved(self, masks: Bools) -> str | None:
         """A sentence if round-off decides what the plant or one of `masks` can estimate; else None."""
         return None
+
+
+Doubting = IllConditioned  # its name in release 0.2.0

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import (
     Criterion,
     Details,
@@ -26,6 +26,7 @@ from snd_jax.criteria.base import (
     score_chunk,
     values_of,
 )
+from snd_jax.criteria.structure import Structure
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static, static_names
 
@@ -172,19 +173,11 @@ class Scenarios(Criterion):
         is_plain = self.is_worst and (factors > 0).all()
         return list(zip(self.parts, factors.tolist(), strict=True)) if is_plain else None
 
-    def grades(self) -> tuple[Ints, Floats] | None:
-        """Candidates share a label if they do in every scenario, and every scenario ranks them alike."""
-        found: list[Any] = [part.grades() for part in self.parts]
-        if any(grades is None for grades in found):
-            return None
-        labels = np.unique([grades[0] for grades in found], axis=1, return_inverse=True)[1].ravel()
-        merits = np.array([grades[1] for grades in found])
-        order = np.lexsort((merits[0], labels))
-        worse, better = merits[:, order[:-1]], merits[:, order[1:]]
-        alike = np.where(worse[0] == better[0], worse == better, worse <= better).all(axis=0)
-        disputed = labels[order[1:]][(labels[order[:-1]] == labels[order[1:]]) & ~alike]
-        labels = np.where(np.isin(labels, disputed), self.size + np.arange(self.size), labels)
-        return np.unique(labels, return_inverse=True)[1], merits[0]
+    def structure(self) -> Structure:
+        weights = np.asarray(self.weights, np.float64)
+        factors = weights if self.is_worst else weights / weights.sum()
+        parts = [part.structure().scaled(f) for part, f in zip(self.parts, factors, strict=True) if f > 0]
+        return Structure.combined(parts, worst=self.is_worst)
 
     def why_unproved(self, masks: Bools) -> str | None:
         return next(filter(None, (part.why_unproved(masks) for part in self.parts)), None)

@@ -4,7 +4,7 @@ import numpy as np
 
 from snd_jax.arrays import Bools
 from snd_jax.criteria.base import Criterion
-from snd_jax.criteria.flows import flows_of
+from snd_jax.criteria.structure import Structure
 from snd_jax.problem.problem import Problem
 
 
@@ -12,12 +12,14 @@ class Dominance:
     """The order among the sensors of each place, as far as a monotone criterion knows it."""
 
     def __init__(self, problem: Problem, criterion: Criterion) -> None:
-        flows, grades = flows_of(criterion), criterion.grades()
-        grades = (flows.stream, -flows.variance) if flows is not None else grades
-        self.is_known = grades is not None
-        labels, merits = (np.arange(problem.size), np.zeros(problem.size)) if grades is None else grades
+        # Where every place has room for all its candidates, their order does not matter.
+        is_crowded = np.bincount(problem.places, ~problem.forbidden).max() > problem.per_place
+        structure = criterion.structure() if criterion.traits.monotone else Structure(problem.size)
+        self.is_known = bool(structure.parts)
+        ranked = structure.dominance() if is_crowded else None
+        labels, ranks = (np.arange(problem.size), np.zeros(problem.size)) if ranked is None else ranked
         order = np.flatnonzero(problem.free)
-        keys = np.stack([problem.costs, -merits, labels, problem.places])
+        keys = np.stack([problem.costs, -ranks, labels, problem.places])
         self._order = order = order[np.lexsort(keys[:, order])]
         is_first = np.diff(keys[2:, order], prepend=-1).any(axis=0)
         self._first = np.flatnonzero(is_first)[is_first.cumsum() - 1]

@@ -167,7 +167,7 @@ class Problem:
         if callable(label := getattr(self.model, "label", None)):
             return [label(number) for number in numbers]
         for criterion in self.criteria:
-            if (names := getattr(criterion, "candidate_names", None)) is not None and len(names) == self.size:
+            if (names := criterion.structure().names) is not None:
                 return [names[number] for number in numbers]
         return numbers
 

@@ -60,8 +60,7 @@ def _doubts(task: Task) -> list[str]:
     ]
     doubts = []
     for criterion, is_lenient in zip(problem.criteria, lenient, strict=True):
-        if why := getattr(criterion, "why_unproved", None):
-            doubts += [why(best), why(best[:0]) if is_lenient else None]
+        doubts += [criterion.why_unproved(best), criterion.why_unproved(best[:0]) if is_lenient else None]
     return list(dict.fromkeys(filter(None, doubts)))
 
 

@@ -170,7 +170,7 @@ def test_the_description_on_the_flowsheet_gives_the_value(spread):
         case: getattr(snd.criteria, name)(model(variance), **rest) for case, (name, rest) in CASES.items()
     }
     assert all(isinstance(criterion, OnGraph) == (spread > 1) for criterion in built.values())
-    assert all(criterion.candidate_names[-1] == f"M{len(AT) - 1}" for criterion in built.values())
+    assert all(criterion.structure().names[-1] == f"M{len(AT) - 1}" for criterion in built.values())
     assert built["d of some"].flow_variances() is built["kld"].flow_variances() is None
     assert built["d"].flow_variances().measure == "log_det"
     assert built["residual of order 2"].relative_to(limits[:1]).flow_variances().lost == 2

@@ -119,7 +119,7 @@ class ByPatterns(Unavailability):
     chance of failure and weighted back (importance sampling), so that rare double failures are still seen.
     """
 
-    structure: Estimability
+    determined: Estimability
     listed: Bool[
         Leaf, "orders patterns n"
     ]  # by order: whether the design's first, second, ... sensor is down
@@ -138,8 +138,8 @@ class ByPatterns(Unavailability):
         on = masks > 0
         up, weights, is_drawn = jax.vmap(self._patterns)(on)
         flat = up.reshape(-1, self.size)
-        chunk = min(self.structure.chunk(), len(flat))
-        lost = ~map_chunks(self.structure.estimable, flat, chunk).reshape(*up.shape[:2], -1)
+        chunk = min(self.determined.chunk(), len(flat))
+        lost = ~map_chunks(self.determined.estimable, flat, chunk).reshape(*up.shape[:2], -1)
         terms = weights[:, :, None] * lost
         total = functools.partial(jnp.sum, axis=1)
         drawn, draws = jnp.where(is_drawn[:, :, None], terms, 0), jnp.maximum(total(is_drawn), 2)[:, None]

@@ -18,10 +18,13 @@ from snd_jax.criteria.gramian.summed import NEGLIGIBLE, Summed, summed
 from snd_jax.criteria.gramian.traced import TracedMeasure
 from snd_jax.criteria.steady import measures
 from snd_jax.criteria.steady.builders import CONVEX, LOG_CONVEX
-from snd_jax.criteria.steady.covariance import Covariance
+from snd_jax.criteria.steady.covariance import MEASURES, Covariance
+from snd_jax.criteria.steady.origin import Origin
+from snd_jax.criteria.structure import Part, Structure
 from snd_jax.errors import InputError, suggest
 from snd_jax.estimation.dense.information import Information
 from snd_jax.estimation.dense.preparation import prepare
+from snd_jax.estimation.models import DenseModel
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.echelon import square_root
 from snd_jax.kernels.pytree import on_device, pytree, require_precision
@@ -82,6 +85,20 @@ class Volume(Covariance):
     """Minus the log determinant or the smallest eigenvalue, which are +inf for a singular matrix."""
 
     diagnostics: Stored
+
+    def structure(self) -> Structure:
+        """A candidate is a bundle of the rows of its matrix's square root."""
+        if self.information.skip:
+            return Structure(
+                self.size, reason="its matrices hold the states too, and are not split into rows"
+            )
+        (rows, _, owners), keys = self.information.on_host(), np.asarray(self.of, np.float64)
+        model, measure = (
+            DenseModel(rows, np.ones(len(rows)), rows[:0], keys),
+            MEASURES.get(type(self.measure)),
+        )
+        part = Part(model, owners, measure, np.ones(len(keys)), conditioned=self._least_squares)
+        return Structure(self.size, parts=(part,))
 
     def explain(self, mask: ArrayLike) -> Details:
         return self.diagnostics.restored().details(one_mask(mask, self.size))
@@ -166,7 +183,10 @@ def gramian(
     if measure == "log_det":
         scalar = measures.LogDeterminant(2 * np.linalg.slogdet(of)[1], identity)
     traits = LOG_CONVEX if measure == "log_det" else CONVEX
-    return on_device(Volume(factored, scalar, of, None, source.parameters, traits, stored), dtype)
+    origin, weights = Origin(None), np.ones(len(of))
+    return on_device(
+        Volume(factored, scalar, of, None, origin, weights, source.parameters, traits, stored), dtype
+    )
 
 
 def _given(matrices: ArrayLike) -> ObservabilityCovariance:

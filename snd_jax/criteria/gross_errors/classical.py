@@ -17,6 +17,7 @@ from snd_jax.criteria.gross_errors.graph.criteria import Detectability, Resilien
 from snd_jax.criteria.gross_errors.reconciliation import KeyOptions
 from snd_jax.criteria.steady.graph.meters import meters_of
 from snd_jax.criteria.steady.graph.setup import on_graph
+from snd_jax.criteria.steady.origin import on_plant
 from snd_jax.plants.measurement import Rows, key_arguments
 
 
@@ -39,7 +40,7 @@ def precision(
     if criterion := on_graph(meters, options.get("dtype"), graph.precision, nominal):
         return criterion
     criterion = dense.precision(nominal=nominal, **key_arguments(rows, variance, options))
-    return graph.with_meters(criterion, meters)
+    return on_plant(criterion, rows, meters)
 
 
 def residual_precision(
@@ -62,7 +63,7 @@ def residual_precision(
     criterion = dense.residual_precision(
         order=order, nominal=nominal, **key_arguments(rows, variance, options)
     )
-    return graph.with_meters(criterion, meters)
+    return on_plant(criterion, rows, meters)
 
 
 def detectability(
@@ -90,7 +91,7 @@ def detectability(
     criterion = dense.detectability(
         significance=significance, power=power, **key_arguments(rows, variance, options)
     )
-    return graph.with_meters(criterion, meters)
+    return on_plant(criterion, rows, meters)
 
 
 def resilience(
@@ -117,4 +118,4 @@ def resilience(
     criterion = dense.resilience(
         significance=significance, power=power, **key_arguments(rows, variance, options)
     )
-    return graph.with_meters(criterion, meters)
+    return on_plant(criterion, rows, meters)

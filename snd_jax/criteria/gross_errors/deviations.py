@@ -16,13 +16,14 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
 from snd_jax.criteria.gross_errors.details import describe
 from snd_jax.criteria.gross_errors.reconciliation import Reconciliation
 from snd_jax.criteria.steady.covariance import where_regular
 from snd_jax.criteria.steady.dense import CONVEX
 from snd_jax.criteria.steady.measures import shares
+from snd_jax.criteria.structure import Structure
 from snd_jax.errors import InputError
 from snd_jax.estimation.dense import preparation
 from snd_jax.kernels.dense.cholesky import Factor
@@ -65,8 +66,12 @@ class Keyed(Criterion):
     def cheapest(self, prices: Floats) -> Bools | None:
         return preparation.cheapest(self.model.information, prices)
 
-    def grades(self) -> tuple[Ints, Floats] | None:
-        return preparation.grades(self.model.information) if self.traits.monotone else None
+    def structure(self) -> Structure:
+        return self.model.origin.structure(self.size)
+
+    def _worst_sd(self, lost: int) -> Structure:
+        weights = (np.asarray(self.scales, np.float64) / np.asarray(self.limits)) ** 2
+        return self.model.origin.structure(self.size, measure="max_sd", weights=weights, lost=lost)
 
     def why_unproved(self, masks: Bools) -> str | None:
         return preparation.why_unproved(self.model.information, masks, continuous=self.traits.convex)
@@ -79,6 +84,9 @@ class Precision(Keyed):
     @property
     def traits(self) -> Traits:
         return CONVEX if self.prices is None else dataclasses.replace(CONVEX, monotone=False)
+
+    def structure(self) -> Structure:
+        return self._worst_sd(0) if self.prices is None else super().structure()
 
     def chunk(self, batch: int) -> int:
         return self.model.information.chunk(batch)
@@ -151,6 +159,9 @@ class ResidualPrecision(Keyed):
 
     def chunk(self, batch: int) -> int:
         return self.model.chunk(batch)
+
+    def structure(self) -> Structure:
+        return self._worst_sd(self.earlier.shape[1] + 1)
 
     def _kept(self, lost: Int[Array, "... losses"], dtype: Any) -> Float[Array, "... n"]:
         return (lost[..., None] != jnp.arange(self.size)).all(axis=-2).astype(dtype)

@@ -1,5 +1,6 @@
 """Residual precision where a sensor that is lost may be a bundle, which takes all its readings with it."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from snd_jax.arrays import Ints
 from snd_jax.criteria.base import Criterion, Details, dtype_of
 from snd_jax.criteria.bundles import Bundled
 from snd_jax.criteria.scenarios import Scenarios
+from snd_jax.criteria.structure import Structure
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import on_device, pytree
 
@@ -21,8 +23,10 @@ MOST_LOSSES = 200  # sets of bundles
 class LostBundles(Scenarios):
     """The worst of one part for each set of lost bundles. In the first part, none is lost."""
 
-    def grades(self) -> None:
-        return None
+    def structure(self) -> Structure:
+        whole = self.parts[0].structure()
+        parts = tuple(dataclasses.replace(part, lost_together=part.owners) for part in whole.parts)
+        return dataclasses.replace(whole, parts=parts)
 
     def explain(self, mask: ArrayLike) -> Details:
         details, *others = (part.explain(mask) for part in self.parts)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Masks
+from snd_jax.criteria.steady.origin import Origin
 from snd_jax.errors import InputError
 from snd_jax.estimation.dense import traced
 from snd_jax.estimation.dense.coordinates import design
@@ -85,6 +86,7 @@ class Reconciliation:
     information: Information
     keys: Float[Leaf, "q keys"]  # Kᵀ, in the trailing coordinates
     layout: Layout
+    origin: Origin
 
     @property
     def size(self) -> int:
@@ -179,7 +181,7 @@ def reconciliation(
     reads = np.array(names)[:, None] == np.array(named)
     if traceable and arrays.is_traced(readings, sd, keys, prior):
         built, trailing = traced.information(readings, sd, np.zeros((size, 0)), keys, prior)
-        return Reconciliation(built, trailing.T, Layout(names, named, reads, None))
+        return Reconciliation(built, trailing.T, Layout(names, named, reads, None), Origin(None))
 
     if places is None:
         reads = np.array([np.isclose(readings, key, rtol=1e-12, atol=0).all(axis=1) for key in keys])
@@ -188,4 +190,5 @@ def reconciliation(
     padded = np.pad(plant.of, ((0, 0), (plant.skip, 0)))
     table = np.block([[plant.rows, plant.terms], [padded, np.abs(padded)]])
     table = np.column_stack([np.pad(plant.sd, (0, len(table) - size)), table])
-    return Reconciliation(information, plant.of.T, Layout(names, named, reads, HostArray.of(table)))
+    layout = Layout(names, named, reads, HostArray.of(table))
+    return Reconciliation(information, plant.of.T, layout, Origin.of(readings, sd**2, root, keys))

@@ -10,13 +10,15 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
 from snd_jax.criteria.kalman import host, steady_state
 from snd_jax.criteria.kalman.blocks import variance_rows
 from snd_jax.criteria.kalman.horizon import over_horizon
 from snd_jax.criteria.kalman.model import Filter, Model, Variances
 from snd_jax.criteria.steady.measures import shares
+from snd_jax.criteria.structure import Structure, of_model
+from snd_jax.estimation.models import FilterModel
 from snd_jax.execution.chunks import map_chunks, on_cpu
 from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.modes.visibility import UNDECIDED
@@ -132,12 +134,16 @@ class FilteredVariance(Criterion):
         model = self.filter.model.on_host()
         return self._relaxed(host.softened(model) if model.exact else model)
 
-    def grades(self) -> tuple[Ints, Floats] | None:
-        """Candidates with one row and one period differ only in their information."""
+    def structure(self) -> Structure:
         if not self.traits.monotone:
-            return None
+            return Structure(self.size)
         model = self.filter.model.on_host()
-        return model.row * len(model.periods) + model.clock, model.gain
+        readings = model.row, model.periods[model.clock], model.gain
+        stated = FilterModel(
+            model.A, model.Q, model.P0, model.rows, model.always, *readings, model.of, self.horizon
+        )
+        weights = np.asarray(self._factors, np.float64)[:, 0]
+        return of_model(stated, self.size, measure="max" if self.worst else "sum", weights=weights)
 
     def why_unproved(self, masks: Bools) -> str | None:
         test = getattr(self.filter, "whole", self.filter).detectability

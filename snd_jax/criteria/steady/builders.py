@@ -19,7 +19,8 @@ from snd_jax.criteria.steady.dense import LOG_CONVEX as LOG_CONVEX
 from snd_jax.criteria.steady.dense import Options as Options
 from snd_jax.criteria.steady.graph import setup as graph
 from snd_jax.criteria.steady.graph.meters import meters_of
-from snd_jax.criteria.steady.graph.setup import on_graph, with_meters
+from snd_jax.criteria.steady.graph.setup import on_graph
+from snd_jax.criteria.steady.origin import on_plant
 from snd_jax.plants.measurement import Rows, dense_arguments
 
 
@@ -41,7 +42,7 @@ def a_optimal(
     criterion = dense.a_optimal(
         weights=weights, **dense_arguments(rows, variance, options, independent=False)
     )
-    return with_meters(criterion, meters, "sum", weights)
+    return on_plant(criterion, rows, meters)
 
 
 def d_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
@@ -55,7 +56,7 @@ def d_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[O
     if criterion := on_graph(meters, options.get("dtype"), graph.d_optimal):
         return criterion
     criterion = dense.d_optimal(**dense_arguments(rows, variance, options, independent=True))
-    return with_meters(criterion, meters, "log_det")
+    return on_plant(criterion, rows, meters)
 
 
 def e_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
@@ -66,7 +67,7 @@ def e_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[O
     """
     meters = meters_of(rows, variance, options, independent=True)
     criterion = dense.e_optimal(**dense_arguments(rows, variance, options, independent=True))
-    return with_meters(criterion, meters)
+    return on_plant(criterion, rows, meters)
 
 
 def t_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
@@ -77,7 +78,7 @@ def t_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[O
     """
     meters = meters_of(rows, variance, options, independent=True)
     criterion = dense.t_optimal(**dense_arguments(rows, variance, options, independent=True))
-    return with_meters(criterion, meters)
+    return on_plant(criterion, rows, meters)
 
 
 def g_optimal(
@@ -98,7 +99,7 @@ def g_optimal(
     criterion = dense.g_optimal(
         weights=weights, **dense_arguments(rows, variance, options, independent=False)
     )
-    return with_meters(criterion, meters, "max", weights)
+    return on_plant(criterion, rows, meters)
 
 
 def kld(
@@ -129,4 +130,4 @@ def kld(
         shift=shift,
         **dense_arguments(rows, variance, options, independent=True),
     )
-    return with_meters(criterion, meters)
+    return on_plant(criterion, rows, meters)

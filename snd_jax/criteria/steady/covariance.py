@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.arrays import Bools, Floats
+from snd_jax.criteria import structure
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dtype_of, one_mask
 from snd_jax.criteria.steady import fused
-from snd_jax.criteria.steady.least_squares import LeastSquares
 from snd_jax.criteria.steady.measures import (
     Divergence,
     LogDeterminant,
@@ -24,6 +24,8 @@ from snd_jax.criteria.steady.measures import (
     WeakestDirection,
     WorstVariance,
 )
+from snd_jax.criteria.steady.origin import Origin
+from snd_jax.criteria.structure import LeastSquares, Structure
 from snd_jax.estimation.dense import preparation
 from snd_jax.estimation.dense.coordinates import design
 from snd_jax.estimation.dense.information import Flags, Information
@@ -35,6 +37,11 @@ from snd_jax.kernels.pytree import Leaf, on_device, pytree, static, static_names
 
 # `least_squares` is not offered if the prior is weaker than this beside the most precise readings.
 WEAKEST_PRIOR = 1e-9
+MEASURES: dict[type, structure.Measure] = {
+    TotalVariance: "sum",
+    WorstVariance: "max",
+    LogDeterminant: "log_det",
+}
 
 
 def where_regular(regular: Flags, values: Values, gradients: Masks) -> tuple[Values, Masks]:
@@ -48,6 +55,8 @@ class Covariance(Criterion):
     measure: Measure
     of: Float[Leaf, "variables q"]
     floor: Measure | None  # a convex, monotone measure below `measure`, if that is not both
+    origin: Origin
+    weights: Float[Leaf, " variables"]  # as `measure` has them
     names: tuple[str, ...] = static_names()
     declared: Traits = static()
 
@@ -133,7 +142,22 @@ class Covariance(Criterion):
             self.information, masks, continuous=not isinstance(self.measure, TotalInformation)
         )
 
-    def least_squares(self) -> LeastSquares | None:
+    def structure(self) -> Structure:
+        measure, size = self.measure, self.size
+        if not isinstance(measure, Divergence) or self.origin.is_traced:
+            weights, kind = np.asarray(self.weights, np.float64), MEASURES.get(type(measure))
+            return self.origin.structure(size, measure=kind, weights=weights, conditioned=self._least_squares)
+        of, root, rows = (
+            np.asarray(each, np.float64) for each in (self.of, measure.root, self.information.rows)
+        )
+        part = {"weights": np.ones(len(of)), "offset": 2 * (float(measure.offset) - np.linalg.slogdet(of)[1])}
+        if self.information.skip:
+            return self.origin.structure(size, measure="divergence", reference=of @ root, **part).scaled(0.5)
+        prices = ((rows @ root) ** 2).sum(axis=1)
+        part["offset"] += prices[size:].sum()
+        return self.origin.structure(size, measure="log_det", prices=prices[:size], **part).scaled(0.5)
+
+    def _least_squares(self) -> LeastSquares | None:
         """The criterion written out, if it is `a` or `d` of all the unknowns and float64 can factor its F."""
         information, measure = self.information, self.measure
         if information.skip or information.terms is None:
@@ -152,24 +176,15 @@ class Covariance(Criterion):
                 return None
         root = np.asarray(measure.root) if isinstance(measure, TotalVariance) else None
         offset = float(getattr(measure, "offset", 0.0))
-        return LeastSquares(rows[~known], owners[~known], rows[known], offset, root)
-
-    def grades(self) -> tuple[Ints, Floats] | None:
-        return preparation.grades(self.information) if self.declared.monotone else None
-
-    def copies(self) -> Ints | None:
-        """A label for each candidate. Exchanging two with the same label never changes the value."""
-        if not self.information.rank_one:
-            return None
-        rows = self.information.on_host()[0][: self.size] + 0.0  # which turns -0.0 into 0.0
-        return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+        return LeastSquares(rows[~known], np.flatnonzero(~known), rows[known], offset, root)
 
     def relative_to(self, limits: Floats) -> Criterion:
         if not isinstance(self.measure, WorstVariance):
             return super().relative_to(limits)
         scale = np.sqrt(arrays.vector("at_most", limits, len(self.names), sign="positive"))
         measure = WorstVariance(np.asarray(self.measure.columns) / scale)
-        return dataclasses.replace(self, measure=on_device(measure, dtype_of(self)))
+        measure, weights = on_device((measure, np.asarray(self.weights) / scale**2), dtype_of(self))
+        return dataclasses.replace(self, measure=measure, weights=weights)
 
     @property
     def _updatable(self) -> bool:

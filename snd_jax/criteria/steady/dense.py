@@ -14,6 +14,7 @@ from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, Traits
 from snd_jax.criteria.steady import measures
 from snd_jax.criteria.steady.covariance import Covariance
+from snd_jax.criteria.steady.origin import Origin
 from snd_jax.errors import InputError, InputWarning, listed
 from snd_jax.estimation.dense import traced
 from snd_jax.estimation.dense.coordinates import EXACT, design
@@ -52,6 +53,7 @@ class _Model:
     log_det: Leaf
     names: tuple[str, ...]
     dtype: DTypeLike | None
+    origin: Origin
     exact_rows: Floats | None = None  # the exact readings and `of` as given, if there are any such readings
     given_of: Floats | None = None
 
@@ -60,17 +62,18 @@ class _Model:
         return self.of.__array_namespace__()
 
     def criterion(
-        self, measure: measures.Measure, traits: Traits = CONVEX, floor: measures.Measure | None = None
+        self,
+        measure: measures.Measure,
+        traits: Traits = CONVEX,
+        floor: measures.Measure | None = None,
+        weights: Leaf = None,
     ) -> Criterion:
-        return on_device(
-            Covariance(self.information, measure, self.of, floor, self.names, traits), self.dtype
-        )
+        scale = np.ones(len(self.of)) if weights is None else weights
+        built = Covariance(self.information, measure, self.of, floor, self.origin, scale, self.names, traits)
+        return on_device(built, self.dtype)
 
-    def weighted(self, weights: ArrayLike | None) -> Leaf:
-        scale = traced.vector(
-            "weights", 1.0 if weights is None else weights, len(self.of), sign="non-negative"
-        )
-        return scale[:, None] ** 0.5 * self.of
+    def weights(self, given: ArrayLike | None) -> Leaf:
+        return traced.vector("weights", 1.0 if given is None else given, len(self.of), sign="non-negative")
 
     def require_independent(self) -> None:
         if len(self.of) > self.of.shape[1]:
@@ -124,14 +127,15 @@ def _model(rows: ArrayLike, variance: ArrayLike | None, options: Options) -> _Mo
 
     if arrays.is_traced(readings, sd, wanted, prior):
         built, moved = traced.information(readings, sd, shared, wanted, prior)
-        return _Model(built, moved, *traced.inverse_and_log_det(moved), labels, dtype)
+        return _Model(built, moved, *traced.inverse_and_log_det(moved), labels, dtype, Origin(None))
     known = readings[:0] if prior is None else square_root(arrays.covariance("prior", prior, unknowns))
     if extra := shared.shape[1]:
         readings, wanted = np.hstack([readings, shared]), np.pad(wanted, ((0, 0), (0, extra)))
         known = np.vstack([np.pad(known, ((0, 0), (0, extra))), np.eye(extra, unknowns + extra, unknowns)])
     information, plant = of_readings(readings, sd, wanted, known)
     exact = (None, None) if sd.all() else (readings[sd == 0], wanted)
-    return _Model(information, plant.of, plant.inverse, plant.log_det, labels, dtype, *exact)
+    origin = Origin.of(readings, sd**2, known, wanted)
+    return _Model(information, plant.of, plant.inverse, plant.log_det, labels, dtype, origin, *exact)
 
 
 def _lower_root(rows: Floats) -> Floats:
@@ -148,10 +152,11 @@ def a_optimal(
 ) -> Criterion:
     """The weighted trace of Σ."""
     model = _model(rows, variance, options)
-    weighted = model.weighted(weights)
+    scale = model.weights(weights)
+    weighted = scale[:, None] ** 0.5 * model.of
     if arrays.is_traced(weighted):
-        return model.criterion(measures.TotalVariance(weighted.T, triangular=False))
-    return model.criterion(measures.TotalVariance(_lower_root(weighted)))
+        return model.criterion(measures.TotalVariance(weighted.T, triangular=False), weights=scale)
+    return model.criterion(measures.TotalVariance(_lower_root(weighted)), weights=scale)
 
 
 def d_optimal(rows: ArrayLike, variance: ArrayLike | None = None, **options: Unpack[Options]) -> Criterion:
@@ -190,7 +195,8 @@ def g_optimal(
 ) -> Criterion:
     """The largest weighted variance."""
     model = _model(rows, variance, options)
-    return model.criterion(measures.WorstVariance(model.weighted(weights).T))
+    scale = model.weights(weights)
+    return model.criterion(measures.WorstVariance(scale**0.5 * model.of.T), weights=scale)
 
 
 def kld(

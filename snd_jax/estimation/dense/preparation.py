@@ -125,18 +125,6 @@ def why_unproved(information: Information, masks: Bools, *, continuous: bool) ->
     return None
 
 
-def grades(information: Information) -> tuple[Ints, Floats] | None:
-    """A label for each candidate's row up to its scale, and the information that it carries on that scale."""
-    if not information.rank_one:
-        return None
-    rows = information.on_host()[0][: information.size]
-    leading = rows[np.arange(len(rows)), (rows != 0).argmax(axis=1)]
-    fractions, exponents = np.frexp(rows / np.where(leading != 0, leading, 1.0)[:, None] * np.sqrt(0.5))
-    # Rows that agree to 13 digits are the same row, as they are when rank is judged.
-    directions = np.hstack([np.round(fractions * 2.0**44) + 0.0, exponents])
-    return np.unique(directions, axis=0, return_inverse=True)[1].ravel(), leading**2
-
-
 def cheapest(information: Information, prices: Floats) -> Bools | None:
     """The cheapest design that determines every coordinate: a minimum-weight basis, found greedily."""
     if information.skip or not information.rank_one or information.undecided:

@@ -21,7 +21,7 @@ MOST_COPIES = 64
 
 
 def _labels(criterion: Criterion) -> Floats | Ints | None:
-    return prices_of(criterion) if criterion.traits.linear else getattr(criterion, "copies", lambda: None)()
+    return prices_of(criterion) if criterion.traits.linear else criterion.structure().copies()
 
 
 def merged(task: Task) -> Task:

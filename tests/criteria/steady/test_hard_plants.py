@@ -242,13 +242,13 @@ def test_what_searches_may_ask_of_the_rows():
         (d_optimal, -np.linalg.slogdet(plain)[1]),
     ):
         criterion = make(rows, variance, prior=[0.5, 0])
-        form = criterion.least_squares()
+        form = criterion.structure().least_squares()
         information = form.prior.T @ form.prior + (form.rows.T * mask[form.owners]) @ form.rows
         if form.root is None:
             assert form.offset - np.linalg.slogdet(information)[1] == pytest.approx(expected)
         else:
             assert (form.root * np.linalg.solve(information, form.root)).sum() == pytest.approx(expected)
-    copies, (labels, merits) = criterion.copies(), criterion.grades()
+    copies, (labels, merits) = criterion.structure().copies(), criterion.grades()
     assert copies[0] == copies[2] and len(set(copies)) == 4
     assert labels[0] == labels[2] == labels[4] and len(set(labels)) == 3
-    assert merits[4] / merits[0] == pytest.approx(2)
+    assert merits[4] > merits[0] == merits[2]

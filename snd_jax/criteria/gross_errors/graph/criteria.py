@@ -18,11 +18,11 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
-from snd_jax.criteria.flows import FlowVariances
 from snd_jax.criteria.gross_errors.graph.details import describe
 from snd_jax.criteria.gross_errors.undetected import Finite
 from snd_jax.criteria.steady.graph.details import variances_of
 from snd_jax.criteria.steady.graph.variances import ByKey, OnGraph, Worst
+from snd_jax.criteria.structure import Structure
 from snd_jax.estimation.graph.circuit import HUGE, in_parallel, reconciled, rounded
 from snd_jax.kernels.graph.program import Program, rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree
@@ -39,8 +39,8 @@ class Precision(Worst):
     scales: Float[Leaf, " keys"]  # from a key's own units to those of its figure
     power = 0.5
 
-    def flow_variances(self) -> FlowVariances:
-        return self.meters.described("max_sd", self.weights)
+    def structure(self) -> Structure:
+        return self.meters.structure(measure="max_sd", weights=np.asarray(self.weights))
 
     def relative_to(self, limits: Floats) -> Self:
         ratios = np.asarray(self.scales) / arrays.vector("at_most", limits, len(self.scales), sign="positive")
@@ -59,8 +59,9 @@ class ResidualPrecision(Precision):
     all_parallel: Program
     earlier: Int[Leaf, "sets order-1"]
 
-    def flow_variances(self) -> FlowVariances:
-        return self.meters.described("max_sd", self.weights, self.earlier.shape[1] + 1)
+    def structure(self) -> Structure:
+        lost = self.earlier.shape[1] + 1
+        return self.meters.structure(measure="max_sd", weights=np.asarray(self.weights), lost=lost)
 
     def chunk(self, batch: int) -> int:
         return self.circuit.chunk(self.all_parallel)

@@ -4,17 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.criteria.base import Criterion, dtype_of
-from snd_jax.criteria.flows import FlowVariances
-from snd_jax.criteria.gross_errors import deviations, undetected
+from snd_jax.criteria.base import Criterion
+from snd_jax.criteria.gross_errors import deviations
 from snd_jax.criteria.gross_errors.dense import whole
 from snd_jax.criteria.gross_errors.details import thresholds
 from snd_jax.criteria.gross_errors.graph.criteria import GlobalTest, Precision, ResidualPrecision
-from snd_jax.criteria.steady.graph.meters import Meters, Named
+from snd_jax.criteria.steady.graph.meters import Meters
 from snd_jax.errors import InputError
 from snd_jax.estimation.graph.circuit import Circuit
 from snd_jax.kernels.graph.plan import Plan
-from snd_jax.kernels.pytree import on_device, pytree
 
 
 def precision(meters: Meters, circuit: Circuit, plan: Plan, nominal: ArrayLike | None) -> Precision:
@@ -46,47 +44,3 @@ def global_test(
         graph.freedom(np.ones(graph.size, bool)),
     )
     return kind(meters, circuit, residual, plan.pivots, omega, np.ones(len(meters.keys)), flows)
-
-
-@pytree
-class FlowsheetPrecision(Named, deviations.Precision):
-    """This and the next three are dense criteria that also know their flowsheet."""
-
-    meters: Meters
-
-    def flow_variances(self) -> FlowVariances:
-        return self.meters.described("max_sd", (np.asarray(self.scales) / np.asarray(self.limits)) ** 2)
-
-
-@pytree
-class FlowsheetResidualPrecision(Named, deviations.ResidualPrecision):
-    meters: Meters
-
-    def flow_variances(self) -> FlowVariances:
-        weights = (np.asarray(self.scales) / np.asarray(self.limits)) ** 2
-        return self.meters.described("max_sd", weights, self.earlier.shape[1] + 1)
-
-
-@pytree
-class FlowsheetDetectability(Named, undetected.Detectability):
-    meters: Meters
-
-
-@pytree
-class FlowsheetResilience(Named, undetected.Resilience):
-    meters: Meters
-
-
-_WITH_METERS: dict[type, type] = {
-    deviations.Precision: FlowsheetPrecision,
-    deviations.ResidualPrecision: FlowsheetResidualPrecision,
-    undetected.Detectability: FlowsheetDetectability,
-    undetected.Resilience: FlowsheetResilience,
-}
-
-
-def with_meters(dense: Criterion, meters: Meters | None) -> Criterion:
-    """A dense criterion, with its description on the flowsheet if it has one."""
-    if meters is None or type(dense) not in _WITH_METERS:
-        return dense
-    return _WITH_METERS[type(dense)](**vars(dense), meters=on_device(meters, dtype_of(dense)))  # type: ignore[no-any-return]

@@ -6,12 +6,13 @@ product of its conductances.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from snd_jax.criteria.base import Masks, Traits, Values
-from snd_jax.criteria.flows import FlowVariances
 from snd_jax.criteria.steady.graph.variances import OnGraph
+from snd_jax.criteria.structure import Structure
 from snd_jax.estimation.graph.circuit import SHORT, ByStream, in_parallel, log_product, reconciled
 from snd_jax.kernels.graph.program import Program, rows
 from snd_jax.kernels.pytree import Leaf, pytree, static
@@ -27,8 +28,8 @@ class LogDeterminant(OnGraph):
     def traits(self) -> Traits:
         return Traits(differentiable=True, convex=True, monotone=True, logarithmic=True)
 
-    def flow_variances(self) -> FlowVariances | None:
-        return self.meters.described("log_det") if self.currents is None else None
+    def structure(self) -> Structure:
+        return self.meters.structure(measure="log_det", weights=np.ones(len(self.meters.keys)))
 
     def chunk(self, batch: int) -> int:
         return self.circuit.chunk(self.pivots)
@@ -80,8 +81,11 @@ class Divergence(LogDeterminant):
     def traits(self) -> Traits:
         return Traits(differentiable=True, convex=True, monotone=self.monotone, logarithmic=True)
 
-    def flow_variances(self) -> None:
-        return None
+    def structure(self) -> Structure:
+        terms = {"prices": 2 * np.asarray(self.prices), "offset": 2 * float(self.offset)}
+        return self.meters.structure(
+            measure="log_det", weights=np.ones(len(self.meters.keys)), **terms
+        ).scaled(0.5)
 
     def linear_part(self) -> Float[Array, " n"]:
         return self.prices

@@ -1,6 +1,7 @@
 """The candidate meters and key streams of a flowsheet, as a criterion keeps them whichever kernel it uses."""
 
 import json
+import weakref
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -9,14 +10,19 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
-from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.criteria.flows import FlowVariances
+from snd_jax.arrays import Bools, Floats
+from snd_jax.criteria.structure import Structure, of_model
+from snd_jax.estimation.models import GraphModel
 from snd_jax.kernels.pytree import Leaf, pytree
 from snd_jax.plants.base import positions
 from snd_jax.plants.graph import StreamGraph
 from snd_jax.plants.measurement import Rows, as_model, names_in, require_variance
 
-Measure = Literal["sum", "max", "max_sd", "log_det"]
+
+def packed_text(names: Any) -> Leaf:
+    """Names as the bytes of padded JSON. As a leaf of one of a few sizes, they seldom cause a compilation."""
+    text = json.dumps(names).encode()
+    return np.frombuffer(text.ljust(max(1 << len(text).bit_length(), 1024)), np.uint8)
 
 
 @pytree
@@ -66,18 +72,17 @@ class Meters:
         mask[order[first]] = needed[metered] & (least[needed] < np.inf).all()
         return mask
 
-    def described(self, measure: Measure, weights: Any = 1.0, lost: int = 0) -> FlowVariances:
-        keys: Ints = np.asarray(self.keys)
-        variance, scale = np.asarray(self.variance, np.float64), np.asarray(weights) * np.ones(len(keys))
-        return FlowVariances(self.graph, np.asarray(self.stream), variance, measure, keys, scale, lost)
+    def structure(self, **part: Any) -> Structure:
+        """The structure with one candidate for each meter. The keywords are those of `Part`."""
+        if self not in _unpacked:
+            stream, variance, keys = map(np.asarray, (self.stream, self.variance, self.keys))
+            model = GraphModel(self.graph, stream, variance.astype(np.float64), keys)
+            _unpacked[self] = model, tuple(self.names("candidates"))
+        model, names = _unpacked[self]
+        return of_model(model, self.size, names, **part)
 
 
-class Named:
-    """A criterion with `meters` knows what its candidates are called."""
-
-    @property
-    def candidate_names(self) -> tuple[str, ...]:
-        return tuple(vars(self)["meters"].names("candidates"))
+_unpacked = weakref.WeakKeyDictionary[Meters, tuple[GraphModel, tuple[str, ...]]]()
 
 
 def meters_of(
@@ -96,11 +101,10 @@ def meters_of(
     places = model.plant.places
     keys = positions("of", model.of_interest(names, independent=independent), places)
     variance = require_variance(model) if variance is None else variance
-    text = json.dumps([places, model.candidate_names]).encode()
     return Meters(
         np.array([graph.source, graph.target]),
         model.at,
         arrays.vector("variance", variance, len(model.at), sign="non-negative"),
         np.array(keys),
-        np.frombuffer(text.ljust(max(1 << len(text).bit_length(), 1024)), np.uint8),
+        packed_text([places, model.candidate_names]),
     )

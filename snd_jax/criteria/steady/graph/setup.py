@@ -1,28 +1,24 @@
 """The choice between the graph and the dense kernel, and the set-up of the graph's criteria. Host code."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Floats
-from snd_jax.criteria.base import Criterion, dtype_of
-from snd_jax.criteria.flows import FlowVariances
-from snd_jax.criteria.steady.covariance import Covariance
+from snd_jax.criteria.base import Criterion
 from snd_jax.criteria.steady.graph.details import information_of, variances_of
 from snd_jax.criteria.steady.graph.determinants import Divergence, LogDeterminant
-from snd_jax.criteria.steady.graph.meters import Measure, Meters, Named
+from snd_jax.criteria.steady.graph.meters import Meters
 from snd_jax.criteria.steady.graph.variances import Sum, Worst
 from snd_jax.errors import InputError, listed
 from snd_jax.estimation.graph.circuit import HUGE, SHORT, Circuit
 from snd_jax.kernels.graph.plan import Plan, plan
 from snd_jax.kernels.graph.recorder import TooDenseError
-from snd_jax.kernels.pytree import Leaf, on_device, pytree, require_precision, static
+from snd_jax.kernels.pytree import on_device, require_precision
 from snd_jax.plants.base import MOST_PLACES
 
 # Up to these sizes the dense kernel is kept, for its rank-one updates, unless the variances spread further.
@@ -150,32 +146,3 @@ def _design_as_reference(meters: Meters, circuit: Circuit, plan: Plan, mask: Flo
         np.log(np.where(part > HUGE, part / SHORT, part)).sum() for part in (conductances, pivots)
     )
     return variances, above - below + len(meters.keys) * np.log(circuit.unit)
-
-
-@pytree
-class FlowsheetCovariance(Named, Covariance):
-    """A dense criterion that also knows its flowsheet."""
-
-    meters: Meters
-    key_weights: Float[Leaf, " keys"]
-    kind: Measure | None = static()
-
-    def flow_variances(self) -> FlowVariances | None:
-        return None if self.kind is None else self.meters.described(self.kind, self.key_weights)
-
-    def relative_to(self, limits: Floats) -> Criterion:
-        scaled: Any = super().relative_to(limits)
-        weights = np.asarray(self.key_weights) / np.asarray(limits)
-        return dataclasses.replace(scaled, key_weights=on_device(weights, dtype_of(self)))  # type: ignore[no-any-return]
-
-
-def with_meters(
-    dense: Criterion, meters: Meters | None, kind: Measure | None = None, weights: ArrayLike | None = None
-) -> Criterion:
-    """A dense criterion, with its description on the flowsheet if it has one."""
-    if meters is None or type(dense) is not Covariance:
-        return dense
-    if kind == "log_det" and not meters.keys_determine_all():
-        kind = None
-    meters, scale = on_device((meters, key_weights(meters, weights)), dtype_of(dense))
-    return FlowsheetCovariance(**vars(dense), meters=meters, key_weights=scale, kind=kind)

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, one_mask
-from snd_jax.criteria.flows import FlowVariances
 from snd_jax.criteria.steady.graph.details import describe
-from snd_jax.criteria.steady.graph.meters import Meters, Named
+from snd_jax.criteria.steady.graph.meters import Meters
 from snd_jax.criteria.steady.measures import shares
+from snd_jax.criteria.structure import Structure
 from snd_jax.estimation.graph.circuit import ByStream, Circuit, in_parallel, reconciled, rounded
 from snd_jax.kernels.graph.program import Program, rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree
@@ -30,7 +30,7 @@ STEP_ERROR = 2e-9
 
 
 @pytree
-class OnGraph(Named, Criterion):
+class OnGraph(Criterion):
     """A criterion that star-mesh elimination scores."""
 
     meters: Meters
@@ -43,6 +43,9 @@ class OnGraph(Named, Criterion):
     @property
     def traits(self) -> Traits:
         return Traits(differentiable=True, convex=True, monotone=True)
+
+    def structure(self) -> Structure:
+        return self.meters.structure()
 
     def cheapest(self, prices: Floats) -> Bools | None:
         return self.meters.cheapest(prices)
@@ -84,8 +87,8 @@ class Sum(Weighted):
 
     all_parallel: Program | None  # only if the keys determine every stream
 
-    def flow_variances(self) -> FlowVariances:
-        return self.meters.described("sum", self.weights)
+    def structure(self) -> Structure:
+        return self.meters.structure(measure="sum", weights=np.asarray(self.weights))
 
     def score(self, masks: Masks) -> Values:
         return self.weighted(self.variances(self.circuit.information(masks))).sum(axis=0)
@@ -145,8 +148,8 @@ class Worst(Weighted):
 
     power = 1.0
 
-    def flow_variances(self) -> FlowVariances | None:
-        return self.meters.described("max", self.weights)
+    def structure(self) -> Structure:
+        return self.meters.structure(measure="max", weights=np.asarray(self.weights))
 
     def relative_to(self, limits: Floats) -> Self:
         scale = arrays.vector("at_most", limits, len(self.weights), sign="positive")

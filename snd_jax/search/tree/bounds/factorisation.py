@@ -83,7 +83,7 @@ class Factorised(Criterion):
 
 def factorised(problem: Problem) -> Factorised | None:
     """The bound's function in NumPy arrays, if the objective is log det with a regular prior and it helps."""
-    model = getattr(problem.objectives[0], "least_squares", lambda: None)()
+    model = problem.objectives[0].structure().least_squares()
     if model is None or model.root is not None or model.rows.size > MOST_ENTRIES:
         return None
     known = np.vstack([model.prior, model.rows[problem.installed[model.owners]]])

@@ -26,7 +26,8 @@ class NewtonBound(RelaxationBound):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         problem, space = task.problem, task.space
-        model = problem.objectives[0].least_squares()  # type: ignore[attr-defined]
+        model = problem.objectives[0].structure().least_squares()
+        assert model is not None
         by_candidate = model.rows[np.argsort(model.owners)]
         self.rows = np.ascontiguousarray(by_candidate[space.members[1, :, 0]])
         self.known = np.array(
@@ -47,7 +48,7 @@ class NewtonBound(RelaxationBound):
         has_copies = problem.per_place > 1 and len(kinds) < len(places)
         if not has_copies or len(kinds) > min(len(set(places)), MOST_VARIABLES):
             return False
-        model = getattr(problem.objectives[0], "least_squares", lambda: None)()
+        model = problem.objectives[0].structure().least_squares()
         is_rank_one = model is not None and np.array_equal(np.sort(model.owners), np.arange(problem.size))
         return is_rank_one and count_designs(problem) >= LEAST_DESIGNS
 
