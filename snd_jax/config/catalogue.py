@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -15,16 +16,18 @@ from snd_jax.config.tables.base import Figures, Name, Names
 from snd_jax.config.tables.noise import NoiseKeys
 from snd_jax.config.tables.steady_plants import StreamRow
 from snd_jax.errors import InputError, InputWarning, listed, located
-from snd_jax.plants.algebraic.components import ComponentPlant
-from snd_jax.plants.base import Plant, positions
+from snd_jax.plants.algebraic.components import FLOW, ComponentPlant
+from snd_jax.plants.base import Plant, distinct, positions
 from snd_jax.plants.candidates import MOST_CANDIDATES, Candidate, Network
+from snd_jax.plants.linear import IMBALANCE
 
 DEFAULT_NAME = "meter"
 MOST_COST = 1e100
 MOST_CORRELATED = 20_000
 
-_NOISE = ("percent", "sd", "variance")
-_FIGURES = (*_NOISE, "cost", "sample_cost", "failure_probability", "bias_sd", "bias_in_sds")
+_NOISE = ("percent", "sd", "variance", "percent_of_range")
+_PRICES = ("cost", "sample_cost")
+_FIGURES = (*_NOISE, "range", *_PRICES, "failure_probability", "bias_sd", "bias_in_sds")
 
 
 class SensorTable(NoiseKeys):
@@ -33,9 +36,14 @@ class SensorTable(NoiseKeys):
     name: Name = DEFAULT_NAME
     """The name of this sensor type."""
     at: Names | None = None
-    """The places where it fits; default: every place of what it `reads`."""
-    reads: Name | None = None
-    """The component whose fraction it reads. Its places are then `stream.component`; default: the flow."""
+    """The places where it fits; default: every place of what it `reads`, but no `quantities`."""
+    reads: Name | Names | None = None
+    """The component, phase or stream quantity that it reads. Its places are then `stream.name`; default: the
+    flow. A list makes a [bundle](modelling.md#bundles) on each stream."""
+    percent_of_range: Figures | None = None
+    """In place of `percent`: the standard deviation of a reading, in percent of `range`."""
+    range: Figures | None = None
+    """The sensor's full scale, in the reading's unit."""
     bundle: bool = False
     """`true` makes it a [bundle](modelling.md#bundles): one price for a reading at each place of `at`."""
     cost: Figures | None = None
@@ -75,21 +83,103 @@ class SensorTable(NoiseKeys):
     def places(self, plant: Plant) -> list[str]:
         """Where it fits. With `reads`, `at` may name a stream for that component's place on it."""
         if not isinstance(plant, ComponentPlant):
-            if self.reads is not None:
+            if self.reads not in (None, FLOW):
                 raise InputError(
                     f"`reads` is {self.reads!r}, but the plant has no components. List it in a flowsheet's "
-                    "`components`, or name the places in `at`."
+                    "`components`, `phases` or `stream_quantities`, or name the places in `at`."
                 )
-            return self.at or list(plant.places)
-        usual = plant.places_of(self.reads)
-        if self.at is None or self.reads is None:
+            return self.at or list(getattr(plant, "own_places", plant.places))
+        if isinstance(self.reads, list):
+            return [place for table in self.by_stream(plant) for place in table.at or ()]
+        reads = _property(plant, self.reads)
+        usual = plant.places_of(reads)
+        if self.at is None or reads is None:
             return self.at or list(usual)
-        known = set(usual)
-        places = [f"{name}.{self.reads}" if f"{name}.{self.reads}" in known else name for name in self.at]
+        known = {*usual, *plant.absent}
+        places = [f"{name}.{reads}" if f"{name}.{reads}" in known else name for name in self.at]
         for place in places:
             if place not in known and place in plant.places:
                 raise InputError(f"`at` names {place!r}, but the sensor `reads` {self.reads!r}.")
         return places
+
+    def by_stream(self, plant: Plant) -> list["SensorTable"]:
+        """If it `reads` a list, one bundle for each stream. Otherwise only itself."""
+        if not isinstance(self.reads, list) or not isinstance(plant, ComponentPlant):
+            return [self]
+        if not self.bundle:
+            raise InputError(
+                "`reads` is a list, which needs `bundle = true`: one purchase then takes all these readings "
+                "on a stream. To sell them separately, give each its own [[sensors]] table."
+            )
+        reads = [_property(plant, name) for name in distinct("reads", self.reads)]
+        on = {
+            stream.name: [stream.name if name is None else f"{stream.name}.{name}" for name in reads]
+            for stream in plant.flowsheet.streams
+        }
+        streams = self.at or [stream for stream, places in on.items() if plant.absent.isdisjoint(places)]
+        if len(set(streams)) < len(streams) or not on.keys() >= set(streams):
+            with located("with a list in `reads`, `at` takes streams"):
+                positions("at", streams, list(on))
+        prices = {key: value for key in _PRICES if isinstance(value := getattr(self, key), list)}
+        self.model_construct(at=streams, **prices)._check_figures(streams)
+        return [
+            self.model_copy(
+                update={"at": on[stream], "reads": None} | {key: prices[key][number] for key in prices}
+            )
+            for number, stream in enumerate(streams)
+        ]
+
+    def noise(self, places: list[str], nominal: Floats) -> tuple[Floats, list[Any]]:
+        if self.percent_of_range is None and self.range is None:
+            return super().noise(places, nominal)
+        if self.percent_of_range is None or self.range is None:
+            raise InputError(
+                "`percent_of_range` and `range` go together: the accuracy in percent of the full scale, and "
+                "that scale in the reading's unit."
+            )
+        if others := [f"`{key}`" for key in NoiseKeys.model_fields if getattr(self, key) is not None]:
+            raise InputError(f"give the noise with exactly one of `percent_of_range`, {listed(others)}.")
+        spans = arrays.vector("range", self.range, len(places), sign="positive")
+        if beyond := [places[index] for index in np.flatnonzero(np.abs(nominal) > spans * (1 + IMBALANCE))]:
+            warnings.warn(
+                f"The nominal value at {listed(beyond, 6)} is above the `range` of the sensor {self.name!r}. "
+                "Unless that range starts above 0, the sensor cannot read there: narrow its `at`.",
+                InputWarning,
+                stacklevel=2,
+            )
+        sd = arrays.vector("percent_of_range", self.percent_of_range, len(places)) / 100 * spans
+        return NoiseKeys.model_construct(sd=sd).noise(places, nominal)
+
+    def _only_at(self, places: list[str], kept: list[int]) -> "SensorTable":
+        """The table for some of its `places`."""
+        update: dict[str, Any] = {"at": [places[index] for index in kept], "reads": None}
+        for key in (*_FIGURES, "mixture", "recorded"):
+            if isinstance(value := getattr(self, key), list) and len(value) == len(places):
+                update[key] = [value[index] for index in kept]
+        if self.covariance is not None:
+            update["covariance"] = arrays.covariance("covariance", self.covariance, len(places))[
+                np.ix_(kept, kept)
+            ]
+        return self.model_copy(update=update)
+
+    def where_present(self, plant: Plant) -> list["SensorTable"]:
+        """`by_stream`, without the places that the plant is known to lack, as in a scenario with no water."""
+        tables, absent = [], getattr(plant, "absent", frozenset())
+        for table in self.by_stream(plant):
+            places = table.places(plant) if absent else []
+            if absent.isdisjoint(places):
+                tables.append(table)
+                continue
+            table._check_figures(places)
+            warnings.warn(
+                f"The sensor {self.name!r} has nothing to read at "
+                f"{listed((place for place in places if place in absent), 6)}, which is absent or constant.",
+                InputWarning,
+                stacklevel=2,
+            )
+            if kept := [index for index, place in enumerate(places) if place not in absent]:
+                tables.append(table._only_at(places, kept))
+        return tables
 
     def candidates(self, plant: Plant, position: Mapping[str, int], horizon: int | None) -> list[Candidate]:
         """One candidate for each place and period, or for a bundle one for each period.
@@ -150,19 +240,36 @@ class Offer:
     has_catalogue: bool
 
 
+def _property(plant: ComponentPlant, reads: str | None) -> str | None:
+    """`reads` after checking it, with None for the flow."""
+    if reads is not None and reads not in plant.properties:
+        if reads == FLOW:
+            return None
+        plant.places_of(reads)  # says what is wrong
+    return reads
+
+
+def _has_meter(row: StreamRow) -> bool:
+    return any(getattr(row, key) is not None for key in _NOISE)
+
+
 def _stream_meters(streams: Sequence[StreamRow]) -> list[SensorTable]:
     """The meters that the stream table describes, as one table for each way to give the noise."""
+    ways = defaultdict[str, list[StreamRow]](list)
     for row in streams:
-        if (row.percent, row.sd, row.variance).count(None) < 2:
-            keys = listed(f"`{key}`" for key in _NOISE if getattr(row, key) is not None)
-            raise InputError(
-                f"plant.streams: stream {row.name!r}: give the noise with exactly one of {keys}."
-            )
+        given = [key for key in _NOISE if getattr(row, key) is not None]
+        with located(f"plant.streams: stream {row.name!r}"):
+            if len(given) > 1:
+                raise InputError(f"give the noise with exactly one of {listed(f'`{key}`' for key in given)}.")
+            if row.percent_of_range is not None and row.range is None:
+                raise InputError("`percent_of_range` needs `range`, the meter's full scale.")
+        for key in given:
+            ways[key].append(row)
     tables = []
-    for key in _NOISE:
-        if rows := [row for row in streams if getattr(row, key) is not None]:
-            noise: Any = {key: [getattr(row, key) for row in rows]}
-            tables.append(SensorTable.model_construct(at=[row.name for row in rows], **noise))
+    for key in filter(ways.get, _NOISE):
+        keys = (key, "range") if key == "percent_of_range" else (key,)
+        noise: Any = {key: [getattr(row, key) for row in ways[keys[0]]] for key in keys}
+        tables.append(SensorTable.model_construct(at=[row.name for row in ways[key]], **noise))
     return tables
 
 
@@ -174,11 +281,16 @@ def offer(
     horizon: int | None,
 ) -> Offer:
     """The candidates of the [[sensors]] tables and of the stream table."""
-    tables = [
+    if isinstance(plant, ComponentPlant) and plant.phases:
+        streams = [row.model_copy(update={"name": plant.meter_place(row.name)}) for row in streams]
+    written = [
         (f"sensors.{number}" + f" ({table.name!r})" * ("name" in table.model_fields_set), table)
         for number, table in enumerate(sensors)
     ]
-    tables += [("plant.streams", table) for table in _stream_meters(streams)]
+    tables = []
+    for where, table in written + [("plant.streams", table) for table in _stream_meters(streams)]:
+        with located(where):
+            tables += [(where, part) for part in table.where_present(plant)]
     if not tables:
         raise InputError(
             "No sensor is on offer. Add a [[sensors]] table with `percent`, `sd` or `variance`, "
@@ -235,7 +347,7 @@ def equipped(offer: Offer, installed: Sequence[str], forbidden: Sequence[str], r
     with located("limits.installed"):
         named = network.mask(installed)
     in_table = [
-        row.name if (row.percent, row.sd, row.variance).count(None) == 3 else f"{row.name}:{DEFAULT_NAME}"
+        f"{row.name}:{DEFAULT_NAME}" if _has_meter(row) else row.name
         for row in offer.streams
         if row.installed
     ]
@@ -264,7 +376,7 @@ def _priced(network: Network, offer: Offer) -> Network:
     if prices:  # a gap in a column of prices may be an oversight, and is reported
         described = set()
     elif unpriced.all():  # everything costs 1, so only a stream table beside a catalogue merely describes
-        rows = {row.name for row in offer.streams if (row.percent, row.sd, row.variance).count(None) < 3}
+        rows = {row.name for row in offer.streams if _has_meter(row)}
         described &= {(name, (DEFAULT_NAME, None)) for name in rows if offer.has_catalogue}
     copies = np.array([(candidate.place, candidate.kind) in described for candidate in candidates])
     not_on_offer = unpriced & purchasable & copies

@@ -33,6 +33,7 @@ class Stream:
     variance: float | None = None  # this and the rest describe the stream's meter
     cost: float | None = None
     installed: bool = False
+    tag: str | None = None
 
 
 def _basis(plant: "Flowsheet") -> Floats:

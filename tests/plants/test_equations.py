@@ -1,6 +1,7 @@
 """Equations as text and as JAX functions, and component balances, against NumPy and SciPy."""
 
 import ast
+import contextlib
 import itertools
 import math
 import random
@@ -16,10 +17,13 @@ import snd_jax as snd
 from snd_jax.config.build import Builder
 from snd_jax.config.model import validate
 from snd_jax.errors import InputWarning
-from snd_jax.plants.algebraic.arithmetic import FUNCTIONS, Equation
+from snd_jax.plants.formulas.formula import NoDerivative
+from snd_jax.plants.formulas.operations import FUNCTIONS
+from snd_jax.plants.formulas.parser import Scope
 from snd_jax.study.cases import load_study
 
 NUMBERED = {"x": 0, "y": 1, "z": 2}
+SCOPE = Scope(NUMBERED, {})
 EXCHANGER = {"Fc": 10.0, "Fh": 5.0, "T1": 20.0, "T2": 50.0, "T3": 140.0, "T4": 80.0, "Q": 1254.0}
 TEXTS = ["Q = Fc * 4.18 * (T2 - T1)", "Fh * cp * (T3 - T4) = Q"]
 
@@ -136,7 +140,9 @@ def random_expression(rng, depth):
     left, right = random_expression(rng, depth - 1), random_expression(rng, depth - 1)
     operator = rng.choice(["+", "-", "*", "/", "**"])
     forms = [f"{left} {operator} {right}", f"({left}){operator}{right}", f"-{left}"]
-    return rng.choice([*forms, f"{rng.choice([name for name in FUNCTIONS if name != 'abs'])}({left})"])
+    return rng.choice(
+        [*forms, f"{rng.choice([name for name in FUNCTIONS if name not in ('abs', 'lmtd')])}({left})"]
+    )
 
 
 def by_python(node, point):
@@ -158,9 +164,11 @@ def test_random_expressions_have_the_values_and_derivatives_of_python():
     rng, point, compared = random.Random(0), np.array([0.7, 1.3, 2.1]), 0
     for _ in range(600):
         text = random_expression(rng, 3)
-        value, derivatives = Equation(
-            f"{text.replace('**', rng.choice(['**', '^']))} = x", NUMBERED, {}
-        ).evaluate(point.tolist())
+        equation = SCOPE.equation(f"{text.replace('**', rng.choice(['**', '^']))} = x")
+        try:
+            value, derivatives = equation.evaluate(point.tolist())
+        except NoDerivative:
+            continue
         if abs(value) < 1e6:
             tree = ast.parse(f"({text}) - x", mode="eval").body
             assert value == pytest.approx(by_python(tree, point + 0j).real, rel=1e-9, abs=1e-12), text
@@ -194,7 +202,9 @@ def test_fuzzed_text_gives_a_plant_or_an_input_error():
             at = rng.randrange(len(text))
             text[at : at + rng.randrange(2)] = [rng.choice(pieces)]
         try:
-            Equation(written := "".join(text), NUMBERED, {}).evaluate([0.0, -1.5, 1e200])
+            equation = SCOPE.equation(written := "".join(text))
+            with contextlib.suppress(NoDerivative):
+                equation.evaluate([0.0, -1.5, 1e200])
             if rng.random() < 0.1:
                 plant = snd.plants.equations([written], {"x": 0.7, "y": -1.3, "z": 0.0})
                 assert np.isfinite(plant.rows).all() and np.isfinite(plant.nominal).all()
@@ -206,7 +216,7 @@ def test_fuzzed_text_gives_a_plant_or_an_input_error():
 
 BAD = [
     ("__import__('os').getcwd() = x", "'__import__' is not one of the functions"),
-    ("x.__class__ = y", "'.' is not allowed"),
+    ("x.__class__ = y", "'x.__class__' is in neither"),
     ("[x for x in y] = 1", "'[' is not allowed"),
     ("lambda: x = y", "'lambda' is in neither"),
     ("x = y; y = 2", "';' is not allowed"),
@@ -247,7 +257,7 @@ def test_a_bad_equation_is_named(text, words):
 
 
 def test_a_long_flat_sum_needs_no_recursion():
-    assert Equation("x = " + "y + " * 4000 + "y", NUMBERED, {}).evaluate([1.0, 1.0]) == (
+    assert SCOPE.equation("x = " + "y + " * 4000 + "y").evaluate([1.0, 1.0]) == (
         -4000,
         {0: 1, 1: -4001},
     )

@@ -4,13 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from snd_jax.config.tables.base import PlantTable, register
+from snd_jax.config.tables.base import register
+from snd_jax.config.tables.steady_plants import SteadyPlantTable
 from snd_jax.plants.algebraic.equations import from_text
 from snd_jax.plants.base import Plant
 
 
 @register
-class EquationsTable(PlantTable):
+class EquationsTable(SteadyPlantTable):
     """Any steady-state equations, linearised at the nominal values. Every variable is a place. See
     [modelling a plant](modelling.md#equations)."""
 
@@ -22,5 +23,5 @@ class EquationsTable(PlantTable):
     constants: dict[str, float] = Field(default_factory=dict)
     """A table of named numbers that are known exactly."""
 
-    def build(self) -> Plant:
-        return from_text(self.equations, self.nominal, self.constants, "plant.equations")
+    def _plant(self) -> Plant:
+        return from_text(self.equations, self.nominal, self.constants, self.quantities, "plant.equations")

@@ -18,7 +18,7 @@ from snd_jax.config.tables.base import (
     folder,
     register,
 )
-from snd_jax.errors import InputError
+from snd_jax.errors import InputError, InputWarning
 from snd_jax.plants import linear
 from snd_jax.plants.algebraic.components import component_balances
 from snd_jax.plants.base import Plant
@@ -46,14 +46,22 @@ class StreamRow(Table):
     """Added to the price of any sensor that is bought for this stream's flow."""
     installed: bool = False
     """`true` if a sensor is already on this stream."""
+    tag: Name | None = None
+    """The name under which the readings of its installed meter are recorded, such as `"FT-101"`."""
     percent: NonNegative | None = None
     """Offers a sensor named `meter` here, with this standard deviation in percent of the flow."""
     sd: NonNegative | None = None
     """In place of `percent`: the standard deviation in the flow's unit; 0 is an exact reading."""
     variance: NonNegative | None = None
     """In place of `percent`: the variance."""
+    percent_of_range: NonNegative | None = None
+    """In place of `percent`: the standard deviation in percent of the meter's `range`."""
+    range: Positive | None = None
+    """The meter's full scale, in the flow's unit."""
     fractions: dict[str, NonNegative] = Field(default_factory=dict)
     """The nominal share of each of the plant's `components`, in any one unit per component."""
+    phases: dict[str, float] = Field(default_factory=dict)
+    """The nominal flow of each of the plant's `phases`. One that is missing or 0 is known to be absent."""
 
     @model_validator(mode="after")
     def _joins_something(self) -> "StreamRow":
@@ -66,8 +74,27 @@ def _streams(value: Any, info: ValidationInfo) -> Any:
     return read_streams(folder(info) / file_name(value)) if isinstance(value, str) else value
 
 
+class SteadyPlantTable(PlantTable):
+    """A plant at steady state. A subclass defines `_plant`."""
+
+    quantities: dict[str, str] = Field(default_factory=dict)
+    """A table of [quantities](modelling.md#quantities), such as `ratio = "a / b"`. Each is a further variable
+    and place."""
+
+    def _plant(self) -> Plant:
+        raise TypeError(f"{type(self).__name__} must define `_plant`.")
+
+    def build(self) -> Plant:
+        try:
+            return self._plant()
+        except InputError as error:
+            if str(error).startswith(("quantities.", "stream_quantities.")):
+                raise InputError(f"plant.{error}") from None
+            raise
+
+
 @register
-class FlowsheetTable(PlantTable):
+class FlowsheetTable(SteadyPlantTable):
     """Units joined by streams, with a mass balance at each unit. The places are the streams, then the
     tanks."""
 
@@ -89,6 +116,12 @@ class FlowsheetTable(PlantTable):
     components: list[Name] = Field(default_factory=list)
     """Components that are balanced at every unit, as flow times fraction. Each adds the places
     `stream.component`. See [modelling a plant](modelling.md)."""
+    phases: list[Name] = Field(default_factory=list)
+    """Further flows, such as water, each of which is [balanced as the flow is](modelling.md#phases). Each
+    adds the places `stream.phase`."""
+    stream_quantities: dict[str, str] = Field(default_factory=dict)
+    """A table of formulas in `flow`, the phases and the components. Each adds the place `stream.name` on
+    every stream where it is defined and can vary."""
     splitters: list[Name] = Field(default_factory=list)
     """Units all of whose streams have one composition."""
     tanks: list[Name] = Field(default_factory=list)
@@ -104,19 +137,33 @@ class FlowsheetTable(PlantTable):
     """`true` keeps every unit that is not a tank exactly balanced in time; `process_noise` then leaves those
     units out."""
 
-    def build(self) -> Plant:
-        if not self.components and not self.splitters:
+    def _plant(self) -> Plant:
+        if not self.phases and (row := next((row for row in self.streams if row.phases), None)):
+            message = (
+                f"The streams' `phases` are not used. List {next(iter(row.phases))!r} in `plant.phases`."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        is_reconciled = self.components or self.phases
+        if not (is_reconciled or self.splitters or self.quantities or self.stream_quantities):
             return self._flowsheet()
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The nominal values do not balance")  # they are reconciled
+            if is_reconciled:
+                warnings.filterwarnings("ignore", "The nominal values do not balance")
             sheet = self._flowsheet()
         return component_balances(
-            sheet, self.components, [row.fractions for row in self.streams], self.splitters
+            sheet,
+            self.components,
+            [row.fractions for row in self.streams],
+            self.splitters,
+            phases=self.phases,
+            phase_flows=[row.phases for row in self.streams],
+            quantities=self.quantities,
+            stream_quantities=self.stream_quantities,
         )
 
     def _flowsheet(self) -> Flowsheet:
         return flowsheet(
-            [Stream(row.name, row.source, row.target, row.flow) for row in self.streams],
+            [Stream(row.name, row.source, row.target, row.flow, tag=row.tag) for row in self.streams],
             surroundings=self.surroundings,
             tanks=self.tanks,
             holdups=self.holdups,
@@ -127,7 +174,7 @@ class FlowsheetTable(PlantTable):
 
 
 @register
-class BalancesTable(PlantTable):
+class BalancesTable(SteadyPlantTable):
     """Linear balances between variables, given as a matrix."""
 
     kind: Literal["balances"]
@@ -138,12 +185,12 @@ class BalancesTable(PlantTable):
     nominal: Figures | None = None
     """The usual value of each variable, to which percentages refer."""
 
-    def build(self) -> Plant:
-        return linear.balances(self.matrix, self.variables, self.nominal)
+    def _plant(self) -> Plant:
+        return linear.balances(self.matrix, self.variables, self.nominal, quantities=self.quantities)
 
 
 @register
-class MeasurementsTable(PlantTable):
+class MeasurementsTable(SteadyPlantTable):
     """Readings that are linear in some unknowns, given as a matrix."""
 
     kind: Literal["measurements"]
@@ -155,6 +202,15 @@ class MeasurementsTable(PlantTable):
     """A name for each column; default: the header of the file, or x1, x2, ..."""
     prior: Covariance | None = None
     """The information matrix of the unknowns with no sensor."""
+    nominal: Figures | None = None
+    """The usual value of each unknown. Percentages need it, and so do quantities that are not linear."""
 
-    def build(self) -> Plant:
-        return linear.measurements(self.rows, self.names, self.prior, unknowns=self.unknowns)
+    def _plant(self) -> Plant:
+        return linear.measurements(
+            self.rows,
+            self.names,
+            self.prior,
+            unknowns=self.unknowns,
+            nominal=self.nominal,
+            quantities=self.quantities,
+        )
