@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,9 @@ import jax
 
 from snd_jax import __version__
 from snd_jax.config.build import Builder
-from snd_jax.errors import InputError, located, suggest
+from snd_jax.errors import InputError, InputWarning, located, suggest
 from snd_jax.execution.devices import describe
-from snd_jax.files import locked, write_atomically
+from snd_jax.files import locked
 from snd_jax.problem import Problem
 from snd_jax.report.designs import designs_csv
 from snd_jax.report.page import page
@@ -22,10 +23,10 @@ from snd_jax.report.terminal import results, tables
 from snd_jax.report.terminal.progress import Bar
 from snd_jax.search.registry import Settings
 from snd_jax.study import records, runner
-from snd_jax.study.cases import Source, Study, checked_builder, load_study
-from snd_jax.study.folder import RESULT_FILES, Folder, holds_another, set_aside
+from snd_jax.study.cases import Source, Study, checked_builder, load_study, sound_point
+from snd_jax.study.folder import RESULT_FILES, Folder, holds_another, write_folder
 from snd_jax.study.labels import labelled
-from snd_jax.study.store import FORMAT, as_json, plain, save_json
+from snd_jax.study.store import FORMAT, as_json, plain
 
 
 @contextlib.contextmanager
@@ -133,7 +134,10 @@ class Comparison(dict[str, Any]):
     """The contents of comparison.json. It prints as the table of `snd compare`."""
 
     def __repr__(self) -> str:
-        return tables.rendered(results.comparison(self), styled=False).rstrip()
+        from snd_jax.report.campaign import output
+
+        parts = output.terminal(self) if "runs" in self else results.comparison(self)
+        return tables.rendered(parts, styled=False).rstrip()
 
 
 def compare(
@@ -141,6 +145,9 @@ def compare(
     settings: Mapping[str, Any] | None = None,
     out: str | Path | None = None,
     *,
+    sweep: bool = False,
+    resume: bool = False,
+    cluster: str | None = None,
     allow_code: bool = False,
     verbose: bool = False,
     **search: Any,
@@ -150,9 +157,13 @@ def compare(
     It returns the contents of comparison.json, which print as a table and which `plots.comparison` draws.
 
     Args:
-        problem: a `Problem` with one objective, or a config as `run` takes it. Of a sweep, the first run.
+        problem: a `Problem` with one objective, or a config as `run` takes it.
         settings: for a config, values for dotted keys, as `--set` takes them.
-        out: the folder for comparison.json and comparison.png. By default no file is written.
+        out: the folder for comparison.json and the other files. By default no file is written.
+        sweep: compare on every run of the config's sweep, and not only on the first. `rows` is then the table
+            of comparison.csv. On Ctrl-C it has the finished runs, and `complete` is False.
+        resume: with `sweep`, keep the runs that are finished in `out`.
+        cluster: with `sweep`, the address of a Dask scheduler to share the runs with, or "local".
         allow_code: let the config run the Python file that it names.
         verbose: print the progress and the table, as the command does.
         search: settings of the searches as `solve` takes them, such as `time_limit` for each method.
@@ -166,17 +177,28 @@ def compare(
     for key in search.keys() - known:
         raise InputError(f"Unknown setting {key!r}. {suggest(key, known)}")
     folder = None if out is None else Path(out)
+    if (resume or cluster) and not sweep:
+        raise InputError("`resume` and `cluster` are for a whole sweep. Pass sweep=True too.")
+    if resume and out is None:
+        raise InputError("`resume` needs `out`, the folder that holds the checkpoints.")
     if isinstance(problem, Problem):
+        if sweep:
+            raise InputError("A Problem has no sweep. Pass a config, as a file or a dict, that has [sweep].")
         if settings:
             raise InputError(
                 "`settings` change a config. Pass a search's settings by name, as in time_limit=10."
             )
         head = {"title": "", "sweep": {}, "config": {}}
-        return _published(_compared(problem, Settings(**search), head, verbose), folder, verbose)
+        with locked(folder):
+            return _published(_compared(problem, Settings(**search), head, verbose), folder, verbose)
     overrides = {**(settings or {}), **{f"search.{key}": value for key, value in search.items()}}
     study = load_study(problem, overrides, allow_code=allow_code)
+    if sweep:
+        sound_point(study)
+        with locked(folder), _in_float64():
+            return compare_sweep(study, folder, resume=resume, cluster=cluster, verbose=verbose)
     builder = checked_builder(study, [next(study.points())])
-    with _in_float64():
+    with locked(folder), _in_float64():
         return compare_study(study, builder, folder, verbose=verbose)
 
 
@@ -188,6 +210,52 @@ def compare_study(study: Study, builder: Builder, out: Path | None, *, verbose: 
     with located(study.where(point)):
         table = _compared(builder.problem(config), config.settings, head, verbose)
     return _published(table, out, verbose)
+
+
+def compare_sweep(
+    study: Study,
+    out: Path | None,
+    *,
+    resume: bool,
+    cluster: str | None,
+    verbose: bool,
+    workers_device: str | None = None,
+) -> Comparison:
+    """`compare` for a whole sweep, once JAX is set up. An interrupt before any run has ended is raised."""
+    from snd_jax.report.campaign import output
+    from snd_jax.study import campaign
+
+    resolved, count, hardware = study.resolved(), len(list(study.points())), describe()
+    with contextlib.ExitStack() as scratch:
+        path = out or Path(scratch.enter_context(tempfile.TemporaryDirectory()))
+        folder = campaign.CampaignFolder(path, resolved)
+        finished = scratch.enter_context(folder.opened(resume))
+        waiting = [number for number in range(count) if number not in finished]
+        with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
+            bar, workers = stack.enter_context(Bar(count, shown=verbose)), None
+            if cluster and waiting:
+                from snd_jax.execution.cluster import connect
+
+                workers = stack.enter_context(connect(cluster, workers_device))
+                hardware = workers.hardware()
+            for number, record in campaign.runs(study, waiting, workers, bar.of_run):
+                if record["error"]:
+                    warnings.warn(f"Run {number + 1} failed: {record['error']}", InputWarning, stacklevel=3)
+                else:
+                    folder.checkpoints.keep(number, record)
+                finished[number] = record
+                bar.finished(len(finished))
+        if not finished:
+            raise KeyboardInterrupt
+        table = Comparison(plain(campaign.table_of(study, resolved, finished, hardware)))
+        if verbose:
+            tables.show(output.terminal(table))
+        if out is not None:
+            files = output.files(table)
+            folder.publish(files, table["complete"])
+            if verbose:
+                tables.show([f"\nWrote {', '.join(files)} to {out}"])
+    return table
 
 
 def _compared(problem: Problem, settings: Settings, head: dict[str, Any], verbose: bool) -> Comparison:
@@ -216,14 +284,16 @@ def _published(table: Comparison, out: Path | None, verbose: bool) -> Comparison
         tables.show(results.comparison(table))
     if out is not None:
         from snd_jax.report import plots
+        from snd_jax.study import campaign
 
         picture, stored = io.BytesIO(), out / "comparison.json"
         plots.comparison(table).savefig(picture, format="png", dpi=130)
         # Without a config there is no telling whether an earlier comparison was of the same problem.
-        if not table["config"] or holds_another(stored, table["config"]):
-            set_aside(out, ["comparison.json", "comparison.png"])
-        save_json(stored, table)
-        write_atomically(out / "comparison.png", picture.getvalue())
+        is_other = (
+            not table["config"] or holds_another(stored, table["config"]) or (out / "comparison.csv").exists()
+        )
+        files: dict[str, Any] = {"comparison.json": as_json(table), "comparison.png": picture.getvalue()}
+        write_folder(out, files, keep=campaign.FILES if is_other else ())
         if verbose:
             tables.show([f"\nWrote comparison.json, comparison.png to {out}"])
     return table

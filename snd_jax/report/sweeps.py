@@ -85,20 +85,38 @@ def along(runs: Sequence[Run]) -> str | None:
         if all(type(run["sweep"].get(key)) in (int, float) for run in runs)
         and len({run["sweep"][key] for run in runs}) > 1
     ]
-    return next((key for key in (*SPENDING, *numeric[::-1]) if key in numeric), None)
+    ranked = sorted(numeric[::-1], key=is_seed)
+    return next((key for key in (*SPENDING, *ranked) if key in numeric), None)
+
+
+def is_seed(key: str) -> bool:
+    return key.endswith(".seed")
+
+
+def _moving_with(runs: Sequence[Run], key: str) -> set[str]:
+    """`key`, and the other swept keys that vary but have one value for each of its values."""
+
+    def distinct(*keys: str) -> int:
+        return len({repr([run["sweep"].get(name) for name in keys]) for run in runs})
+
+    varying = [other for other in runs[0]["sweep"] if distinct(other) > 1 and not changes_scale(other)]
+    return {key} | {other for other in varying if distinct(key, other) == distinct(key)}
 
 
 def curves(runs: Sequence[Run], key: str) -> list[Curve]:
     """One curve for each combination of the other swept keys."""
     groups, others = defaultdict[str, list[int]](list), {}
+    moving = _moving_with(runs, key)
+    # A knee weighs spending against the value of one plant under one criterion.
+    is_trade_off = key in SPENDING and all(name.startswith(("limits.", "search.")) for name in moving)
     for index, run in enumerate(runs):
-        rest = {name: value for name, value in run["sweep"].items() if name != key}
+        rest = {name: value for name, value in run["sweep"].items() if name not in moving}
         groups[repr(rest)].append(index)
         others[repr(rest)] = rest
     found = []
     for name, members in groups.items():
         members.sort(key=lambda index: runs[index]["sweep"][key])
-        found.append(Curve(others[name], members, _knee(runs, members, key) if key in SPENDING else None))
+        found.append(Curve(others[name], members, _knee(runs, members, key) if is_trade_off else None))
     return found
 
 

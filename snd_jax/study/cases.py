@@ -1,6 +1,6 @@
 """Find a config, apply `--set`, and expand its sweep into one checked config per run."""
 
-import itertools
+import contextlib
 import math
 import os
 import tomllib
@@ -18,6 +18,7 @@ from snd_jax.config.overrides import assigned, is_given, lookup, may_name_a_file
 from snd_jax.errors import InputError, located, suggest
 from snd_jax.plants.candidates import Network
 from snd_jax.readers import read_text
+from snd_jax.study import sweep as sweeps
 from snd_jax.study.store import load_result
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class Study:
     source: str  # as the user named it, for messages
     path: Path
     data: dict[str, Any]  # without the sweep
-    sweep: dict[str, list[Any]]
+    sweep: sweeps.Sweep
     allow_code: bool
     _checked: dict[str, Config] = field(default_factory=dict, repr=False, compare=False)
 
@@ -52,9 +53,13 @@ class Study:
         return self.path.stem
 
     def points(self) -> Iterator[dict[str, Any]]:
-        """The settings of each run: every combination of the sweep, the last key changing fastest."""
-        for values in itertools.product(*self.sweep.values()):
-            yield dict(zip(self.sweep, values, strict=True))
+        """The settings of each run: every combination of the sweep, the last entry changing fastest."""
+        return sweeps.points(self.sweep)
+
+    @property
+    def swept(self) -> list[str]:
+        """The keys that the sweep sets."""
+        return list(next(self.points()))
 
     def where(self, point: Mapping[str, Any]) -> str:
         """The config and the sweep point, for messages."""
@@ -83,26 +88,42 @@ class Study:
         except InputError:
             return {}  # and the fault is reported with the run that it belongs to
         units = {"currency": first.currency, "plant.flow_unit": getattr(first.plant, "flow_unit", None)}
-        return {key: unit for key, unit in units.items() if unit and key.partition(".")[0] not in self.sweep}
+        return {key: unit for key, unit in units.items() if unit and key.partition(".")[0] not in self.swept}
+
+    def _first_valid(self) -> dict[str, Any]:
+        """The first point whose config passes its check, or else the very first."""
+        for point in self.points():
+            with contextlib.suppress(InputError):
+                self.config(point)
+                return point
+        return next(self.points())
 
     def base_point(self) -> dict[str, Any]:
         """No sweep at all, or its first point if the config leaves keys to the sweep and needs them."""
         try:
             self.config({})
         except InputError:
-            if all(is_given(self.data, key) for key in self.sweep):
+            if all(is_given(self.data, key) for key in self.swept):
                 raise
-            return next(self.points())
+            return self._first_valid()
         return {}
+
+    def _with_files_read(self, entry: str, value: Any, others: dict[str, Any]) -> Any:
+        """One value of an entry. If its run is faulty it stays as it is, and that run reports the fault."""
+        settings = sweeps.settings_of(entry, value)
+        for key in [key for key in settings if may_name_a_file(settings[key])]:
+            with contextlib.suppress(InputError):
+                point = others | sweeps.settings_of(entry, value)
+                settings[key] = lookup(self.config(point).resolved(), key)
+        return sweeps.value_of(settings)
 
     def resolved(self) -> dict[str, Any]:
         """The config with all its files read in, those that the sweep names too."""
-        first, sweep = next(self.points()), {}
-        for key, values in self.sweep.items():
-            sweep[key] = [
-                lookup(self.config(first | {key: value}).resolved(), key) if may_name_a_file(value) else value
-                for value in values
-            ]
+        first = self._first_valid()
+        sweep = {
+            entry: [self._with_files_read(entry, value, first) for value in values]
+            for entry, values in self.sweep.items()
+        }
         return self.config(self.base_point()).resolved() | ({"sweep": sweep} if sweep else {})
 
 
@@ -155,13 +176,14 @@ def load_study(
         )
     with located(source):
         given = _as_toml(settings or {})
-        sweep = _sweep(given.pop("sweep", data.pop("sweep", {})))
+        sweep = sweeps.flattened(given.pop("sweep", data.pop("sweep", {})))
         for key in list(given):
             if key.startswith("sweep."):
-                sweep |= _sweep({key.removeprefix("sweep.").strip("\"'"): given.pop(key)})
+                entry = key.removeprefix("sweep.").strip("\"'")
+                sweep = sweeps.replaced(sweep, sweeps.flattened({entry: given.pop(key)}))
             else:
-                sweep.pop(key, None)
-                if any(key.startswith(f"{swept}.") for swept in sweep):
+                sweep = sweeps.without(sweep, key)
+                if any(key.startswith(f"{swept}.") for swept in next(sweeps.points(sweep))):
                     sweep[key] = [given[key]]  # or the swept table would replace it
         if any(key.partition(".")[0] == "sweep" for key in sweep):
             raise InputError('sweep: write its keys without "sweep.", such as "limits.count" = [3, 4].')
@@ -170,21 +192,6 @@ def load_study(
                 f"sweep: {runs} runs, and the limit is {MOST_RUNS}. Split it, or ask for a front."
             )
         return Study(str(source), path, assigned(data, given), sweep, allow_code)
-
-
-def _sweep(table: Any, prefix: str = "") -> dict[str, list[Any]]:
-    """The sweep with flat keys; TOML nests `limits.count` unless it is quoted."""
-    if not isinstance(table, dict):
-        raise InputError('sweep: must be a table, such as "limits.count" = [3, 4].')
-    flat: dict[str, list[Any]] = {}
-    for key, values in table.items():
-        if isinstance(values, dict):
-            flat |= _sweep(values, f"{prefix}{key}.")
-        elif isinstance(values, list) and values:
-            flat[prefix + key] = values
-        else:
-            raise InputError(f"sweep: {prefix + key!r} must be a list of at least one value, not {values!r}.")
-    return flat
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -225,11 +232,10 @@ def masks_of(network: Network, designs: Sequence[str]) -> list[Bools]:
     return masks
 
 
-def checked_builder(
-    study: Study, points: Sequence[Mapping[str, Any]], designs: Sequence[str] = ()
-) -> Builder:
-    """Check each point's config, and the designs, as far as that needs no JAX, so errors come at once."""
-    builder = Builder()
+def faults(
+    study: Study, points: Sequence[Mapping[str, Any]], builder: Builder, designs: Sequence[str] = ()
+) -> Iterator[str | None]:
+    """What is wrong with each point's config, or with the designs, as far as that needs no JAX."""
 
     def fault(point: Mapping[str, Any]) -> str | None:
         try:
@@ -241,8 +247,27 @@ def checked_builder(
         return None
 
     for point in points:
-        if cause := fault(point):
-            # The sweep is named only if it is to blame.
-            raise InputError(f"{study.where({} if point and cause == fault({}) else point)}: {cause}")
+        cause = fault(point)
+        # The sweep is named only if it is to blame.
+        yield cause and f"{study.where({} if point and cause == fault({}) else point)}: {cause}"
+
+
+def checked_builder(
+    study: Study, points: Sequence[Mapping[str, Any]], designs: Sequence[str] = ()
+) -> Builder:
+    """Check each point's config, and the designs, as far as that needs no JAX, so errors come at once."""
+    builder = Builder()
+    for fault in filter(None, faults(study, points, builder, designs)):
+        raise InputError(fault)
     study.base_point()
     return builder
+
+
+def sound_point(study: Study) -> dict[str, Any]:
+    """The first point on which methods can be compared. If none does, the first one's fault is raised."""
+    points, found = list(study.points()), []
+    for point, fault in zip(points, faults(study, points, Builder()), strict=True):
+        if fault is None and len(study.config(point).objective) == 1:
+            return point
+        found.append(fault or f"{study.source}: a comparison takes one objective; `snd run` traces a front.")
+    raise InputError(found[0])

@@ -45,13 +45,13 @@ def _solve(
 
 
 @functools.cache
-def _worker_builder() -> Builder:
+def worker_builder() -> Builder:
     return Builder()
 
 
 def _take_turn(_: None, job: tuple[str, Config, dict[str, Any], Held, float]) -> tuple[Record, Held]:
     where, config, point, held, turn = job
-    return _solve(where, config, point, _worker_builder(), None, checkpoint=held, turn=turn), held
+    return _solve(where, config, point, worker_builder(), None, checkpoint=held, turn=turn), held
 
 
 def _spread(

@@ -1,0 +1,1 @@
+"""What `snd compare --sweep` shows: its table, its summary over seeds, its figure and its page."""
