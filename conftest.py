@@ -15,6 +15,7 @@ jax.config.update("jax_enable_x64", True)
 # kernels, the steady criteria, the cases and the command line are tested as they ship.
 UNOPTIMISED = (
     "snd_jax/",
+    "tests/campaigns/",
     "tests/criteria/gross_errors/",
     "tests/criteria/non_gaussian/test_sampled.py::test_contract",
     "tests/criteria/steady/test_criteria.py::test_the_contract",

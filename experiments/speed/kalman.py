@@ -12,6 +12,8 @@ from timing import Comparison, best_time, timed
 
 import snd_jax as snd
 from snd_jax.arrays import Floats
+from snd_jax.config.tables.seeded import PROCESS_NOISE
+from snd_jax.plants.seeded.matrices import gaussian_rows, stable_transition
 
 PROOFS = [
     ("tank-network", 16000),
@@ -23,10 +25,8 @@ PROOFS = [
 
 def coupled_plant(states: int) -> tuple[Floats, Floats, Floats, Floats]:
     """A, C, Q and the variances of a dense plant with one candidate per state."""
-    rng = np.random.default_rng(states)
-    A, C, root = rng.normal(size=(3, states, states))
-    Q = root @ root.T / states + 0.1 * np.eye(states)
-    return 0.95 * A / np.abs(np.linalg.eigvals(A)).max(), C, Q, rng.uniform(0.5, 2, states)
+    A, C = stable_transition(states, seed=states), gaussian_rows(states, states, seed=states)
+    return A, C, PROCESS_NOISE * np.eye(states), np.ones(states)
 
 
 def scipy_loop(A: Floats, C: Floats, Q: Floats, variances: Floats) -> Floats:

@@ -85,7 +85,12 @@ class Builder:
         plant, streams = self._plant(config), getattr(config.plant, "streams", [])
         per_place, horizon = config.limits.per_place, _horizon(config)
         key = ("offer", plant, config.sensors, per_place, horizon)
-        return self._once(key, lambda: catalogue.offer(plant, config.sensors, streams, per_place, horizon))
+
+        def offer() -> catalogue.Offer:
+            sensors = config.sensors or [catalogue.SensorTable(**keys) for keys in config.plant.own_sensors()]
+            return catalogue.offer(plant, sensors, streams, per_place, horizon)
+
+        return self._once(key, offer)
 
     def network(self, config: Config) -> Network:
         """The plant and its candidates, outside any scenario. For most plants this needs no JAX."""

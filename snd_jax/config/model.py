@@ -111,7 +111,8 @@ class Config(Table):
     search: SearchTable = Field(default_factory=SearchTable)
     """Which search runs, and its settings."""
     sweep: dict[str, Any] = Field(default_factory=dict)
-    """A list of values for each of some keys, named as for `--set`. Every combination is run."""
+    """A list of values for each of some keys, named as for `--set`. Every combination is run. Keys that
+    are named together, split by commas, [move together](experiments.md#keys-that-move-together)."""
 
     _notes: tuple[str, ...] = PrivateAttr(())
     _adopted: tuple[str, ...] = PrivateAttr(())

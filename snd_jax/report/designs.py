@@ -9,7 +9,7 @@ from typing import Any
 from snd_jax.report.phrases import Run, currency, has_design, objective_unit, printable, sensor_name
 
 
-def _cell(value: Any) -> Any:
+def cell(value: Any) -> Any:
     """Numbers stay numbers. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if value is None or type(value) in (int, float):
         return value
@@ -27,6 +27,13 @@ def _designs(run: Run) -> Iterator[tuple[str, Any, list[Any], Any]]:
             yield "tie", tie, [run["value"]], cost
 
 
+def _gap(run: Run) -> float | None:
+    """How far the value may be above the optimum. A front has no one value."""
+    if "front" in run or run["value"] is None or run["bound"] is None:
+        return None
+    return max(run["value"] - run["bound"], 0.0)
+
+
 def designs_csv(result: Mapping[str, Any]) -> str:
     """The best design of each run with its ties, or its front. `sensors` is as `snd evaluate` takes it."""
     runs = result["runs"]
@@ -36,7 +43,7 @@ def designs_csv(result: Mapping[str, Any]) -> str:
     writer = csv.writer(text)
     units = [name.replace("value", "unit") for name in values]
     head = ["run", *runs[0]["sweep"], "role", "method", "status", *values, "bound", "cost", "sensors"]
-    writer.writerow(map(_cell, [*head, *units, "currency"]))
+    writer.writerow(map(cell, [*head, *units, "currency", "gap", "evaluated", "seconds"]))
     for number, run in enumerate(runs, 1):
         for role, sensors, figures, cost in _designs(run):
             figures = figures + [None] * (objectives - len(figures))
@@ -53,7 +60,14 @@ def designs_csv(result: Mapping[str, Any]) -> str:
                 named,
                 *(objective_unit(run, index) for index in range(objectives)),
                 currency(run),
+                _gap(run),
+                run.get("evaluated"),
+                run.get("seconds"),
             ]
-            writer.writerow(map(_cell, row))
-    # Excel takes a file without a byte-order mark for its local code page, which only ASCII survives.
-    return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
+            writer.writerow(map(cell, row))
+    return for_excel(text.getvalue())
+
+
+def for_excel(text: str) -> str:
+    """Excel takes a file without a byte-order mark for its local code page, which only ASCII survives."""
+    return text if text.isascii() else "\ufeff" + text

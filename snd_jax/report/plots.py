@@ -146,7 +146,15 @@ def _gap_label(row: Mapping[str, Any], gap: str) -> str:
 
 
 def comparison(table: Mapping[str, Any]) -> Figure:
-    """What `snd.compare` found: each method's gap and time, and the relaxed weights beside the best mask."""
+    """What `snd.compare` found: each method's gap and time, and the relaxed weights beside the best mask.
+
+    Of a whole sweep, it draws the gaps and times by size, and a performance profile.
+    """
+    if "runs" in table:
+        from snd_jax.report.campaign import figure as campaign
+        from snd_jax.report.campaign import summary
+
+        return campaign.figure(summary.groups(table))
     rows, candidates = needed(table, "rows"), table.get("weights")
     top = 1.2 + 0.3 * len(rows)
     figure = blank(top + 3.2 * bool(candidates), 9)

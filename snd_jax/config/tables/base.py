@@ -173,6 +173,10 @@ class PlantTable(Table):
     def build(self) -> Plant:
         raise TypeError(f"{type(self).__name__} must define `build`.")
 
+    def own_sensors(self) -> list[dict[str, Any]]:
+        """The `[[sensors]]` tables that are on offer if the config has none."""
+        return []
+
 
 class CriterionTable(Table):
     """[objective] or [[require]]. A subclass narrows `criterion` to a Literal, and adds its keys."""

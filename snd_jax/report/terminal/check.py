@@ -186,9 +186,9 @@ def _question(study: Study, config: Config, resolved: dict[str, Any]) -> Iterato
             else shown(required.at_most)
         )
         yield f"Keep {_keys(required)} at most {with_unit(limit, unit)}."
-    if config.limits.count is not None and "limits.count" not in study.sweep:
+    if config.limits.count is not None and "limits.count" not in study.swept:
         yield f"Buy exactly {counted(config.limits.count, 'sensor')}."
-    if config.limits.budget is not None and "limits.budget" not in study.sweep:
+    if config.limits.budget is not None and "limits.budget" not in study.swept:
         yield f"Spend at most {money(config.limits.budget, resolved.get('currency'))}."
     yield from _limits(config)
     for key, values in study.sweep.items():

@@ -216,14 +216,14 @@ def comparison(found: Mapping[str, Any]) -> Parts:
         yield Text(printable(found["title"]) + "\n", "bold")
     if found["sweep"]:
         settings = sweeps.sentence(sweeps.in_words(found["sweep"], found["config"]))
-        yield f"The first run of the sweep: {settings}. --set picks another.\n"
+        yield f"The first run of the sweep: {settings}. --set picks another, and --sweep takes all.\n"
     columns = {
         "method": [row["method"] for row in rows],
         heading(found["objective"], phrases.objective_unit(found)): [_number(row["value"]) for row in rows],
     }
     columns |= {key: [_number(row[key], 3) for row in rows] for key in ("gap", "evaluated", "seconds")}
     yield from table(columns | {"status": [row["status"] for row in rows]}, list(columns)[1:])
-    yield "\nThe gap is from the best bound. Times include compiling, unless that was cached."
+    yield "\nThe gap is from the best bound. The times leave out compiling."
     yield from Decision(found, found["config"], typed=True).notes
     typed = phrases.several_types(weights)
     if shown := [candidate for candidate in weights if candidate["chosen"] or candidate["weight"] >= 0.005]:
