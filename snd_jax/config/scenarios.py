@@ -16,6 +16,7 @@ from snd_jax.plants.candidates import Network
 
 MOST_SCENARIOS = 500
 MAY_DIFFER = ("plant", "sensors", "objective", "require")
+CLOSED = "plant.closed"
 
 
 def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -50,14 +51,38 @@ class ScenarioTable(Table):
         return flat
 
 
+def _with_lines_open(data: dict[str, Any]) -> dict[str, Any]:
+    """The config whose own `closed` has only the lines that every scenario shuts."""
+    usual = data["plant"].get("closed", [])
+    settings = [_flattened(scenario.get("set", {})) for scenario in data["scenarios"]]
+    shut = [changes.get(CLOSED, usual) for changes in settings]
+    if not all(isinstance(lines, list) for lines in (usual, *shut)):
+        return data
+    always = [line for line in shut[0] if all(str(line) in map(str, lines) for lines in shut)]
+    is_left_to_them = "closed" not in data["plant"]
+    kept = always if is_left_to_them else [line for line in usual if str(line) in map(str, always)]
+    if kept == usual:
+        return data
+    scenarios = [
+        scenario | {"set": changes | {CLOSED: lines}}
+        for scenario, changes, lines in zip(data["scenarios"], settings, shut, strict=True)
+    ]
+    return data | {"plant": data["plant"] | {"closed": kept}, "scenarios": scenarios}
+
+
 def with_common_keys(data: dict[str, Any]) -> dict[str, Any]:
-    """The config as written, where a key that it leaves to every scenario has the first scenario's value."""
+    """The config as written, where a key that it leaves to every scenario has the first scenario's value.
+
+    It keeps every line that some scenario runs, since the sensors on offer are taken from it.
+    """
     try:
+        data = _with_lines_open(data)
         settings = [_flattened(scenario["set"]) for scenario in data["scenarios"]]
         common = {
             key: value
             for key, value in settings[0].items()
             if key.partition(".")[0] in MAY_DIFFER
+            and key != CLOSED
             and all(key in other for other in settings)
             and not is_given(data, key)
         }
@@ -80,6 +105,9 @@ def with_files_read(
     }
     reads_streams = "plant.streams" in settings or any(key.startswith("plant.columns") for key in settings)
     if not reads_streams or "streams" not in scenario["plant"]:
+        if isinstance(read.get(CLOSED), list):  # a line that is always shut has left the resolved plant
+            lines = {row["name"] for row in common["plant"]["streams"]}
+            read[CLOSED] = [line for line in read[CLOSED] if str(line) in lines]
         return read
     # Reading a stream table also finds its surroundings, and the streams that are closed in it.
     streams = scenario["plant"]["streams"]
@@ -94,13 +122,19 @@ def with_files_read(
     return read
 
 
-def _identities(network: Network) -> list[tuple[str, Any, int]]:
-    """Each candidate's place, its kind, and which copy it is."""
+def _identities(network: Network, common: Network) -> list[tuple[str, Any, int]]:
+    """Each candidate's place in the `common` network, its kind, and which copy it is.
+
+    A bundle goes by its first place, also in a scenario that shuts that line.
+    """
+    firsts = {(place, one.kind): one.place for one in common.candidates for place in one.places[1:]}
+    firsts |= {(one.place, one.kind): one.place for one in common.candidates}
     copies: Counter[Any] = Counter()
     found = []
     for candidate in network.candidates:
-        found.append((candidate.place, candidate.kind, copies[candidate.place, candidate.kind]))
-        copies[candidate.place, candidate.kind] += 1
+        key = firsts.get((candidate.place, candidate.kind), candidate.place), candidate.kind
+        found.append((*key, copies[key]))
+        copies[key] += 1
     return found
 
 
@@ -109,14 +143,14 @@ def matched(scenario: Offer, common: Offer, network: Network) -> tuple[Network, 
 
     The order of the streams may differ. A sensor at a place that the scenario lacks reads nothing in it.
     """
-    numbers = {identity: number for number, identity in enumerate(_identities(network))}
+    numbers = {identity: number for number, identity in enumerate(_identities(network, network))}
     prices = {row.name: (row.cost, row.installation_cost) for row in common.streams}
     for row in scenario.streams:
         for price, usual in zip((row.cost, row.installation_cost), prices.get(row.name, ()), strict=False):
             if price not in (None, usual):
                 raise InputError(f"the price at {row.name!r} differs. A sensor is bought once for all.")
     candidates, found = [], []
-    for index, identity in enumerate(_identities(scenario.network)):
+    for index, identity in enumerate(_identities(scenario.network, network)):
         candidate, number = scenario.network.candidates[index], numbers.pop(identity, None)
         if number is None or not set(candidate.places) <= set(network.candidates[number].places):
             raise InputError(

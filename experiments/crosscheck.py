@@ -1,0 +1,90 @@
+"""The long run of the cross-check: whole random configs against a brute force in NumPy.
+
+    python experiments/crosscheck.py [--first 0] [--last 5000] [--family NAME] [--log FILE]
+    python experiments/crosscheck.py --replay FAMILY SEED [--check NAME]
+
+tests/crosscheck/ has the generator and the checks. The configs are numbered in blocks of 40 of one shape, and
+the families take turns by their shares. With --family, the numbers are that family's seeds. With --log, each
+block adds a line of JSON with its commit and its counts, and the blocks that the file holds are passed over,
+so a run can be stopped and continued. The exit status is 1 if anything is wrong.
+"""
+
+import argparse
+import gc
+import json
+import subprocess
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT))
+
+from tests.crosscheck.checks import every_check, faults  # noqa: E402
+from tests.crosscheck.draws import SEEDS_PER_SHAPE  # noqa: E402
+from tests.crosscheck.generator import case_of, families  # noqa: E402
+
+
+def blocks(first: int, last: int, only: str | None) -> Iterator[tuple[str, range]]:
+    """The family and the seeds of each block of configs. No two blocks have the same seeds."""
+    turns = [only] if only else [name for name, family in families().items() for _ in range(family.SHARE)]
+    for block in range(first // SEEDS_PER_SHAPE, -(-last // SEEDS_PER_SHAPE)):
+        start = block * SEEDS_PER_SHAPE
+        yield turns[block % len(turns)], range(max(start, first), min(start + SEEDS_PER_SHAPE, last))
+
+
+def commit() -> str:
+    try:
+        command = ["git", "describe", "--always", "--dirty"]
+        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+    except OSError:
+        return ""
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--last", type=int, default=5000, help="the number at which to stop")
+    parser.add_argument("--family", choices=list(families()))
+    parser.add_argument("--log", type=Path)
+    parser.add_argument("--replay", nargs=2, metavar=("FAMILY", "SEED"))
+    parser.add_argument("--check", action="append", choices=every_check(), help="make only these checks")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    # The programs run for a moment, so optimising them, or tracing them with care, would take longer.
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 20, 100)
+
+    if options.replay:
+        options.family, options.first = options.replay[0], int(options.replay[1])
+        options.last = options.first + 1
+        print(json.dumps(case_of(options.family, options.first).config))
+    is_continued = options.log and options.log.exists()
+    records = list(map(json.loads, options.log.read_text().splitlines())) if is_continued else []
+    finished, version = [range(*record["seeds"]) for record in records], commit()
+    for family, seeds in blocks(options.first, options.last, options.family):
+        if seeds in finished:
+            continue
+        done, began = Counter[str](), time.process_time()
+        found = list(faults(family, seeds, done, options.check))
+        done["CPU seconds"] = round(time.process_time() - began)
+        title = f"{family} {seeds[0]} to {seeds[-1]}: {len(found)} wrong, {done['CPU seconds']} CPU seconds"
+        print(title, *found, sep="\n  ", flush=True)
+        block = {"family": family, "seeds": [seeds.start, seeds.stop], "commit": version}
+        records.append(block | {"checked": done, "faults": found})
+        if options.log:
+            with options.log.open("a") as log:
+                print(json.dumps(records[-1]), file=log)
+    total = sum((Counter(record["checked"]) for record in records), Counter[str]())
+    wrong = sum(len(record["faults"]) for record in records)
+    print(*(f"{count:>9,} {title}" for title, count in sorted(total.items())), f"{wrong:>9,} wrong", sep="\n")
+    return int(wrong > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,177 @@
+"""Check each cut and each bound against all feasible designs.
+
+In a search the best design is usually found early, and then hides a false bound: whatever is cut off, the
+answer is right. So nothing here lets the product know the optimum. The separators and the node bounds come
+from their registries, and a new one is checked with no change to this file.
+"""
+
+import contextlib
+import importlib
+import itertools
+from unittest import mock
+
+import numpy as np
+
+import snd_jax as snd
+from snd_jax.problem import FINITE
+from snd_jax.search.cuts import separators
+from snd_jax.search.pool import SolutionPool
+from snd_jax.search.registry import METHODS, Settings
+from snd_jax.search.task import Task
+from snd_jax.search.tree import bounds, copies, leaves
+from snd_jax.search.tree.bounds.base import NodeBatch
+from snd_jax.search.tree.nodes import encode, join
+
+# The methods that work out bounds of their own before they branch.
+BOUNDING = ("exact", "cuts", "local_search")
+POINTS, NODES, MOST_STEPS = 3, 8, 60
+# HiGHS takes a row as kept if it is missed by less than 1e-7, so a cut has to be true well within that.
+CUT_ROUND_OFF = 1e-8
+
+
+def _false_cuts(problem, case, kind, cuts, done):
+    masks = case.masks[case.feasible]
+    done[f"cuts by {kind.__name__}"] += len(cuts)
+    for cut in cuts:
+        sides = masks[:, cut.candidates] @ cut.coefficients
+        if not (sides >= 1 - CUT_ROUND_OFF).all():
+            design = problem.labels(masks[sides.argmin()])
+            yield f"a cut of {kind.__name__} asks for 1, but the feasible design {design} has {sides.min()!r}"
+
+
+@contextlib.contextmanager
+def watching_cuts(problem, case, done):
+    """A list that gains a sentence for each false cut made in a search for the cheapest design."""
+    found = []
+
+    def watched(kind):
+        separate = kind.__call__
+
+        def call(self, *arguments, **options):
+            cuts = separate(self, *arguments, **options)
+            found.extend(_false_cuts(problem, case, kind, cuts, done))
+            return cuts
+
+        return mock.patch.object(kind, "__call__", call)
+
+    with contextlib.ExitStack() as patches:
+        # Other searches make up requirements of their own, whose cuts need not hold for this problem.
+        if len(problem.objectives) == 1 and problem.objectives[0].traits.linear:
+            for kind in separators.SEPARATORS:
+                patches.enter_context(watched(kind))
+        yield found
+
+
+def _points(problem, case, rng):
+    """Designs that fail, mixtures of designs, and sparse fractions, all with the installed sensors."""
+    failing = case.masks[~case.tolerated] if not case.tolerated.all() else case.masks
+    for number in range(POINTS):
+        first, second = rng.choice(failing, 2)
+        shares = rng.random(problem.size)
+        point = [first, shares[0] * first + (1 - shares[0]) * second, first * shares**2][number % 3]
+        yield np.maximum(1.0 * point, problem.installed)
+
+
+def separator_faults(problem, case, rng, done):
+    """Ask every separator for cuts at random points, for each requirement and each of its scenarios."""
+    problem = problem.replace(objective=snd.criteria.cost(problem.costs))
+    for whole in problem.require:
+        parts = [
+            snd.Requirement(part, min(whole.ceiling / factor, FINITE))
+            for part, factor in whole.criterion.worst_of() or ()
+        ]
+        for requirement, kind in itertools.product(parts or [whole], separators.SEPARATORS):
+            if kind.applies(problem, requirement):
+                separator = kind(problem, requirement)
+                cuts = [cut for point in _points(problem, case, rng) for cut in separator(point, rng)]
+                yield from itertools.islice(_false_cuts(problem, case, kind, cuts, done), 1)
+
+
+def _nodes(space, choices, rng):
+    """The root, and nodes that each hold some feasible design, from wide ones to nearly single designs."""
+    allowed = space.valid & (
+        rng.random((NODES, *space.valid.shape)) < np.linspace(1, 0.2, NODES)[:, None, None]
+    )
+    allowed[np.arange(NODES)[:, None], rng.choice(choices, NODES), space.index] = True
+    return allowed
+
+
+def _split(bound, allowed, cutoff, rng):
+    """The options and the bounds of the (node, child) that a relaxation makes from random weights."""
+    weights = allowed * rng.random(allowed.shape) ** rng.choice([0, 4], (NODES, 1, 1))
+    nodes = join([bound.root(1.0 * allowed[0], -np.inf)] * NODES)
+    nodes = nodes._replace(codes=encode(weights / weights.sum(axis=1, keepdims=True), allowed))
+    children = bound.split(nodes, cutoff).children
+    return (children.codes > 0).reshape(NODES, 2, *allowed.shape[1:]), children.bounds.reshape(NODES, 2)
+
+
+def _tightened(bound, allowed, cutoff, rng):
+    """The same for a bound that makes one child, by fixing candidates."""
+    nodes = NodeBatch(bound.task.space, allowed, np.zeros(NODES, bool))
+    found = bound(nodes, cutoff)
+    return nodes.after(found)[:, None], found.values[:, None]
+
+
+def node_bound_faults(problem, case, rng, done):
+    """Every feasible design of a node that is below the cutoff must be in a child, and above its bound."""
+    if len(problem.objectives) > 1 or not case.feasible.any():
+        return
+    task = copies.merged(Task(problem, Settings()))
+    ceilings, space = (case.values + case.slack)[case.feasible, 0], task.space
+    choices = space.choices(case.masks[case.feasible])
+    for kind in [*bounds.RELAXATIONS, *bounds.BOUNDS]:
+        if not kind.applies(task.problem):
+            continue
+        bound, children_of = kind(task), _split if kind in bounds.RELAXATIONS else _tightened
+        for cutoff in (np.inf, np.quantile(ceilings, rng.random() ** 4, method="lower")):
+            allowed = _nodes(space, choices[ceilings <= cutoff], rng)
+            children, values = children_of(bound, allowed, float(cutoff), rng)
+            done[f"bounds by {kind.__name__}"] += values.size
+            kept = children[:, :, choices, space.index].all(axis=3) & ~(values[..., None] > ceilings)
+            lost = allowed[:, choices, space.index].all(axis=2) & (ceilings <= cutoff) & ~kept.any(axis=1)
+            for node, design in np.argwhere(lost)[:1]:
+                yield (
+                    f"{kind.__name__} gives {values[node]} at the cutoff {cutoff}, and so loses "
+                    f"{problem.labels(case.masks[case.feasible][design])}, whose value is {ceilings[design]}"
+                )
+
+
+class _Enough(Exception):
+    """From here on the bound may rightly pass the optimum, since it is on the designs not yet seen."""
+
+
+def search_bound_faults(problem, case, settings, done):
+    """Run a search whose pool takes the best designs for worse ones, and check each bound it raises."""
+    values, slack = case.values[case.feasible, 0], case.slack[case.feasible, 0]
+    if len(problem.objectives) > 1 or not len(values):
+        return
+    lowest, highest = (case.values - case.slack)[case.tolerated].min(), (values + slack).min()
+    worse = np.unique(values[values - 1e3 * slack > highest])
+    if not len(worse):
+        return
+    disguise, given = worse[int(np.random.default_rng(settings.seed).random() ** 3 * len(worse))], []
+
+    class Misled(SolutionPool):
+        def record(self, masks, values):
+            super().record(masks, np.maximum(values, disguise))
+
+        def raise_bound(self, bound, *arguments, **options):
+            given.append(bound)
+            if bound >= lowest:
+                raise _Enough
+            super().raise_bound(bound, *arguments, **options)
+
+    task = Task(problem, settings)
+    task.pool = Misled(problem)
+    steps = importlib.import_module(f"snd_jax.search.{METHODS[settings.method]}").search(task)
+    with (
+        mock.patch.object(leaves, "designs_in", side_effect=_Enough),
+        contextlib.suppress(_Enough),
+        contextlib.closing(steps),
+    ):
+        for _ in steps:
+            if len(given) > MOST_STEPS:
+                break
+    done[f"bounds by {settings.method}"] += len(given)
+    if max(given, default=-np.inf) > highest:
+        yield f"the bound rises to {max(given)!r}, but the optimum is {values.min()!r}"

@@ -1,0 +1,22 @@
+"""Flowsheets with flows alone, which have kernels, cuts and a local search of their own."""
+
+import numpy as np
+
+from tests.crosscheck.generator import whole_config
+from tests.crosscheck.plants import Flowsheet, Plant
+
+SHARE = 4
+QUICK = [range(4)]
+
+
+def draw(draws):
+    streams = draws.shape.integers(6, 14)
+    sheet = Flowsheet(draws.numbers, streams, draws.shape.integers(2, streams // 2 + 1))
+
+    def plant_in(scenario):
+        shut = sheet.shut(draws, scenario)
+        loops = np.delete(sheet.loops, shut, axis=1)
+        flows = (loops @ draws.numbers.integers(5, 100, loops.shape[1])).tolist()
+        return Plant(sheet.table(shut, flow=flows), sheet.by_place(shut, loops), sheet.by_place(shut, flows))
+
+    return whole_config(draws, plant_in)
