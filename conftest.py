@@ -25,6 +25,7 @@ UNOPTIMISED = (
     "tests/criteria/test_on_graph.py::test_the_shared_suite",
     "tests/criteria/test_parameters",
     "tests/criteria/test_unavailability",
+    "tests/crosscheck/",
     "tests/plants/test_equations",
     "tests/plants/test_transients",
     "tests/released/",

@@ -24,6 +24,7 @@ _PER_NAME = {
         "failure_probability",
         "bias_sd",
         "bias_in_sds",
+        "covariance",
     ),
     "of": ("at_most", "weights", "prices"),
 }
@@ -148,7 +149,8 @@ def _leave_out_closed(data: Data, streams: StreamTable | None, components: Seque
     for key, names_key in (("sensors", "at"), ("objective", "of"), ("require", "of")):
         if isinstance(data.get(key), list | dict):
             tables = data[key] if isinstance(data[key], list) else [data[key]]
-            kept = [_without(table, names_key, gone) for table in tables]
+            named = [_with_names(table, names_key, rows, plant, components) for table in tables]
+            kept = [_without(table, names_key, gone) for table in named]
             # A sensor with no place left is dropped. A criterion with none is kept as it was, and refused.
             pairs = zip(tables, kept, strict=True)
             tables = [new or old for old, new in pairs if new is not None or key != "sensors"]
@@ -177,6 +179,18 @@ def _limits_without(limits: Data, gone: set[str]) -> Data:
     return limits
 
 
+def _with_names(table: Any, key: str, rows: list[Data], plant: Data, components: Sequence[str]) -> Any:
+    """The table with its default names written out, if it lists a figure for each, closed ones included."""
+    if not isinstance(table, dict) or key in table:
+        return table
+    streams = [str(row.get("name")) for row in rows]
+    names = streams if "reads" in table else streams + _names(plant.get("tanks"))
+    if key == "of":
+        names = names + [f"{stream}.{part}" for part in components for stream in streams]
+    lengths = [len(table[other]) for other in _PER_NAME[key] if isinstance(table.get(other), list)]
+    return table | {key: names} if len(names) in lengths else table
+
+
 def _without(table: Any, key: str, gone: set[str]) -> Any:
     """The table without the names in `gone` and their figures, or None if it has no other name."""
     if not isinstance(table, dict) or not isinstance(table.get(key), list) or not table[key]:
@@ -184,8 +198,11 @@ def _without(table: Any, key: str, gone: set[str]) -> Any:
     keep = [str(name) not in gone for name in table[key]]
     if not any(keep):
         return None
-    return table | {
-        other: [entry for entry, kept in zip(table[other], keep, strict=True) if kept]
-        for other in (key, *_PER_NAME[key])
-        if isinstance(table.get(other), list) and len(table[other]) == len(keep)
-    }
+
+    def shortened(figures: Any) -> Any:
+        """A list, or the rows and columns of a matrix."""
+        if not isinstance(figures, list) or len(figures) != len(keep):
+            return figures
+        return [shortened(entry) for entry, kept in zip(figures, keep, strict=True) if kept]
+
+    return table | {other: shortened(table[other]) for other in (key, *_PER_NAME[key]) if other in table}
