@@ -12,9 +12,14 @@ import numpy as np
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats
 from snd_jax.errors import InputError, located
+from snd_jax.problem import margins
 
 # HiGHS gives up on an integer program after this many nodes. A time limit would make runs unrepeatable.
 MOST_NODES = 2000
+# HiGHS refuses a bound of 1e20 that a row must reach, so a scaled row is asked for no more than this.
+LARGEST_BOUND = 1e15
+# An entry counts as huge if it is this many times what its row needs.
+BIG_M = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +99,11 @@ def widened(constraint: Constraint) -> Constraint:
     matrix, fractions = constraint.A, constraint.A.copy()
     fractions.data = np.abs(fractions.data - np.round(fractions.data))
     is_whole = fractions.sum(axis=1) == 0
-    round_off = np.where(is_whole, 0, 1e-14 * abs(matrix).sum(axis=1))
-    low = constraint.lb - 1e-12 * np.abs(constraint.lb) - round_off
-    high = constraint.ub + 1e-12 * np.abs(constraint.ub) + round_off
+    # Only terms that cancel leave more round-off than the bound's own margin allows for.
+    cancelling = 2 * np.minimum(matrix.maximum(0).sum(axis=1), -matrix.minimum(0).sum(axis=1))
+    round_off = np.where(is_whole, 0, margins.ROW * cancelling)
+    low = margins.lowered(constraint.lb, margins.LIMIT) - round_off
+    high = margins.raised(constraint.ub, margins.LIMIT) + round_off
     return Constraint(
         matrix,
         np.where(is_whole, np.ceil(low), low),
@@ -112,7 +119,7 @@ def propagate(constraint: Constraint, lower: Bools, upper: Bools) -> tuple[Bools
     entries = sparse.vstack([constraint.A, -constraint.A], format="coo")
     limits, lower, upper = np.concatenate([constraint.ub, -constraint.lb]), lower.copy(), upper.copy()
     row, column, entry = entries.row, entries.col, entries.data
-    limits = limits + 1e-14 * np.bincount(row, np.abs(entry), len(limits))
+    limits = margins.raised(limits, margins.ROW, np.bincount(row, np.abs(entry), len(limits)))
     while not (lower > upper).any():
         least = entry * np.where(entry > 0, lower[column], upper[column])
         room = limits - np.bincount(row, least, len(limits))
@@ -126,24 +133,64 @@ def propagate(constraint: Constraint, lower: Bools, upper: Bools) -> tuple[Bools
     return None
 
 
+def scaled(constraint: Constraint, lower: Any, upper: Any) -> tuple[Constraint, Floats]:
+    """The rows as HiGHS can take them, and the factor of each. They admit every x that the originals do.
+
+    Variables that `lower` and `upper` fix are moved to the bounds. Each row is then scaled to a largest entry
+    near 1. Entries that HiGHS would take for zero are moved to the bounds too, at their most lenient values.
+    """
+    matrix, count = constraint.A.copy(), constraint.A.shape[0]
+    row, column = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
+    sizes, largest = np.abs(matrix.data) * (lower != upper)[column], np.zeros(count)
+    np.maximum.at(largest, row, sizes)
+    factor = 2.0 ** -np.clip(np.ceil(np.log2(np.where(largest > 0, largest, 1))), -1000, 1000)
+    is_moved = sizes <= margins.SMALLEST_ENTRY * largest[row]
+    ends = is_moved * matrix.data * np.stack([lower[column], upper[column]])
+    round_off = margins.ROW * np.bincount(row, np.abs(ends).max(axis=0), count)
+    low = factor * (constraint.lb - np.bincount(row, ends.max(axis=0), count) - round_off)
+    high = factor * (constraint.ub - np.bincount(row, ends.min(axis=0), count) + round_off)
+    matrix.data = np.where(is_moved, 0, matrix.data) * factor[row]
+    matrix.eliminate_zeros()
+    return Constraint(matrix, np.minimum(low, LARGEST_BOUND), np.maximum(high, -LARGEST_BOUND)), factor
+
+
+def tightened(constraint: Constraint, lower: Bools, upper: Bools) -> Constraint:
+    """Further rows that every mask keeps, for rows with a huge entry that meets them by itself.
+
+    Beside such an entry (a "big M") HiGHS cannot see the others, so it is cut down to what the row needs.
+    """
+    from scipy import sparse
+
+    matrix = sparse.vstack([constraint.A, -constraint.A], format="csr")
+    held, sizes = matrix @ (1.0 * lower), abs(matrix) @ (1.0 * lower)
+    low = margins.lowered(np.concatenate([constraint.lb, -constraint.ub]) - held, margins.ROW, sizes)
+    matrix = sparse.csr_array(matrix @ sparse.diags_array(1.0 * (upper & ~lower)))
+    against = -matrix.minimum(0).sum(axis=1)
+    needed = margins.raised(low + against, margins.ROW, against)
+    kept = (needed > 0) & (matrix.max(axis=1).toarray().ravel() > BIG_M * needed)
+    matrix = matrix[kept]
+    matrix.data = np.minimum(matrix.data, np.repeat(needed[kept], np.diff(matrix.indptr)))
+    return Constraint(matrix, low[kept], np.full(kept.sum(), np.inf))
+
+
 def minimise(
     prices: Floats, constraint: Constraint, lower: Bools, upper: Bools, *, integer: bool
 ) -> tuple[Floats | None, bool]:
     """The best point that HiGHS finds, if any, and whether it proved that there is none."""
-    from scipy import optimize, sparse
+    from scipy import optimize
 
-    # HiGHS has absolute tolerances, so every row and the prices are scaled to a largest entry of 1.
-    largest = np.zeros(constraint.A.shape[0])
-    entries = constraint.A.tocoo()
-    np.maximum.at(largest, entries.row, np.abs(entries.data))
-    scale = 1 / np.where(largest > 0, largest, 1)
-    scaled = sparse.diags_array(scale) @ constraint.A, scale * constraint.lb, scale * constraint.ub
+    if (fixed := propagate(constraint, lower, upper)) is None:
+        return None, True
+    lower, upper = fixed
+    rows = scaled(stacked([constraint, tightened(constraint, lower, upper)], len(prices)), lower, upper)[0]
+    prices = prices * (lower != upper)
     answer = optimize.milp(
         prices / (np.abs(prices).max() or 1),
-        constraints=optimize.LinearConstraint(*scaled),
+        constraints=optimize.LinearConstraint(rows.A, rows.lb, rows.ub),
         bounds=optimize.Bounds(1.0 * lower, 1.0 * upper),
         integrality=np.full(len(prices), int(integer)),
         options={"node_limit": MOST_NODES, "mip_rel_gap": 0},
     )
     point = answer.x if answer.x is None or not integer else np.round(answer.x)
-    return point, answer.status == 2
+    # SciPy also gives status 2 for a model that HiGHS refused.
+    return point, answer.status == 2 and "infeasible" in answer.message.lower()

@@ -1,19 +1,27 @@
 """Turn the solution pool of a finished or stopped search into its result."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from snd_jax.arrays import Floats
+from snd_jax.errors import ProofWarning
 from snd_jax.execution import trials
 from snd_jax.problem import FINITE, Front, Result, Status, tolerance
 from snd_jax.search import pareto
 from snd_jax.search.pool import MOST_TIES, RUNNERS_UP, SolutionPool
+from snd_jax.search.refutation import try_to_refute
 from snd_jax.search.task import Task
 
 # Sensors whose dropping is tried in one batch.
 DROP_BLOCK = 64
 
+_REFUTED = (
+    "A design was found below a bound that the search took as proved, so no bound or proof is claimed. "
+    "If a criterion of your own declares that it is convex or monotone, check that. "
+    "Otherwise this is a fault in snd_jax."
+)
 _STOPPED = {
     "time_limit": "Stopped at the time limit.",
     "gap": "Stopped on reaching the gap asked for.",
@@ -65,6 +73,7 @@ def _doubts(task: Task) -> list[str]:
 
 
 def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Result:
+    try_to_refute(task)
     pool, objective, notes = task.pool, task.problem.objectives[0], list(task.notes)
     doubts = _doubts(task)
     is_sure = pool.sure and not doubts
@@ -80,7 +89,12 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
     if stopped:
         notes.append(_STOPPED[stopped])
     notes += doubts
-    if not pool.sure:
+    is_screened = task.settings.precision == "float32" or task.is_sampled
+    is_refuted = pool.is_refuted or not (pool.sure or is_screened)  # a checkpoint stores only `sure`
+    if is_refuted:
+        notes.append(_REFUTED)
+        warnings.warn(_REFUTED, ProofWarning, stacklevel=2)
+    elif not pool.sure:
         cause = "in float32" if task.settings.precision == "float32" else "on a part of the draws"
         notes.append(f"Designs were screened {cause}, so nothing is claimed as proved.")
     if pool.tied > MOST_TIES:
@@ -112,7 +126,7 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
         standard_error=standard_error,
         indistinct=indistinct,
         front=front,
-        history=np.where([False, False, bool(doubts)], -np.inf, history),
+        history=np.where([False, False, bool(doubts) or is_refuted], -np.inf, history),
         chosen=[] if mask is None else task.problem.labels(mask),
         problem=task.problem,
     )

@@ -1,5 +1,6 @@
 """Problems with no design: quick proofs of that, and which limit to change to what."""
 
+import bisect
 import dataclasses
 import decimal
 from collections.abc import Callable, Iterator
@@ -101,6 +102,27 @@ def _not_estimable(name: str, criterion: Criterion, mask: Bools) -> str:
     return f"Even with every allowed sensor, {name} cannot estimate {lost or 'what it asks'}."
 
 
+def _some_design(problem: Problem) -> Bools | None:
+    """A feasible design found without a search, if there is one among a few that are quick to try.
+
+    Those are the designs that buy the cheapest k candidates, and the best sensor at every place.
+    """
+    order = np.flatnonzero(problem.free)
+    order = order[np.argsort(problem.costs[order], kind="stable")]
+    dominance = Dominance(problem, problem.require[0].criterion if problem.require else problem.objectives[0])
+
+    def first(count: int) -> Bools:
+        return dominance.best_within(
+            (problem.installed | np.isin(np.arange(problem.size), order[:count]))[None]
+        )[0]
+
+    if not problem.feasible(first(len(order))):
+        return None
+    return first(
+        bisect.bisect_left(range(len(order)), True, key=lambda count: bool(problem.feasible(first(count))))
+    )
+
+
 def explain(problem: Problem, settings: Settings, run: Callable[[Problem, Settings], Result]) -> list[str]:
     """A sentence on each limit whose loosening alone admits a design, with the nearest value that does."""
     reaches = [(requirement, _out_of_reach(problem, requirement)) for requirement in problem.require]
@@ -108,40 +130,47 @@ def explain(problem: Problem, settings: Settings, run: Callable[[Problem, Settin
         return notes
     given = problem.constraints.given
     solves = len(problem.require) + len(given) + len(list(problem.constraints.resources()))
-    seconds = min(SECONDS, TOTAL_SECONDS / max(solves, 1))
+    total = TOTAL_SECONDS if settings.time_limit is None else min(settings.time_limit, TOTAL_SECONDS)
+    seconds = min(SECONDS, total / max(solves, 1))
     quick = dataclasses.replace(settings, method="auto", time_limit=seconds, gap=0.0, precision="float64")
     finite = tuple(Requirement(goal, FINITE) for goal in problem.objectives if not goal.traits.linear)
+    undecided = [constraint.name for constraint in given[MOST_NAMED:]]
 
     def loosened(
-        objective: Criterion, require: tuple[Requirement, ...], **changes: Any
-    ) -> tuple[Result, str]:
-        result = run(problem.replace(objective=objective, require=require + finite, **changes), quick)
-        return result, "" if result.status == "optimal" else " (the best found, not proved)"
+        limit: str, objective: Criterion, require: tuple[Requirement, ...], **changes: Any
+    ) -> tuple[Bools | None, str]:
+        """The best design found without `limit`, and what to say if it is not proved the best."""
+        looser = problem.replace(objective=objective, require=require + finite, **changes)
+        result = run(looser, quick)
+        mask = result.mask
+        if result.status == "unknown" and (mask := _some_design(looser)) is None:
+            undecided.append(limit)
+        return mask, "" if result.status == "optimal" else " (the best found, not proved)"
 
     if problem.constraints.is_budgeted:
-        result, caveat = loosened(cost(problem.costs), problem.require, budget=None)
-        if result.mask is not None:
-            least = f"The cheapest budget that works is {result.value:,.10g}{caveat}."
+        mask, caveat = loosened("the budget", cost(problem.costs), problem.require, budget=None)
+        if mask is not None:
+            least = f"The cheapest budget that works is {mask @ problem.costs:,.10g}{caveat}."
             notes.append(f"The budget of {problem.budget:,.10g} is too small. {least}")
     if problem.constraints.is_counted:
-        result, caveat = loosened(cost(problem.free), problem.require, count=None)
-        if result.mask is not None:
-            least = f"The smallest count that works is {result.value:,.0f}{caveat}."
+        mask, caveat = loosened("the count", cost(problem.free), problem.require, count=None)
+        if mask is not None:
+            least = f"The smallest count that works is {(mask & problem.free).sum():,}{caveat}."
             notes.append(f"A count of {problem.count:,} cannot be met. {least}")
     for requirement in problem.require:
         others = tuple(other for other in problem.require if other is not requirement)
-        result, caveat = loosened(requirement.criterion, others)
-        if result.mask is not None:
-            notes.append(_unmet(problem, requirement, result.mask, caveat))
+        mask, caveat = loosened(_name(problem, requirement), requirement.criterion, others)
+        if mask is not None:
+            notes.append(_unmet(problem, requirement, mask, caveat))
     for constraint in given[:MOST_NAMED]:
         rest = [other for other in given if other is not constraint]
-        if loosened(cost(problem.costs), problem.require, constraints=rest)[0].mask is not None:
+        if loosened(constraint.name, cost(problem.costs), problem.require, constraints=rest)[0] is not None:
             notes.append(f"There is a design without {constraint.name}.")
-    return (
-        notes
-        or list(_beyond_reach(problem))
-        or ["No one limit is the cause: several must be loosened together."]
-    )
+    if notes := notes or list(_beyond_reach(problem)):
+        return notes
+    if undecided:
+        return [f"Time ran out before the cause was found. Try loosening {listed(undecided, MOST_NAMED)}."]
+    return ["No one limit is the cause: several must be loosened together."]
 
 
 def _beyond_reach(problem: Problem) -> Iterator[str]:

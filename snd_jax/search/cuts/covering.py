@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.problem import Problem
+from snd_jax.problem import Problem, margins
 
 # A cut is worth adding if the point misses it by this much.
 VIOLATED = 1e-4
@@ -44,6 +44,8 @@ class Covering:
 
     def cuts(self, candidates: Ints, coefficients: Floats, needed: float, weights: Floats) -> list[Cut]:
         """The forms of coefficients × z[candidates] ≥ needed that `weights` violates."""
+        # Without the margin, a sum that meets the need exactly could leave round-off, which would be a cut.
+        needed = margins.lowered(needed, margins.CUT)
         needed -= coefficients[self.installed[candidates]].sum()
         kept = self.purchasable[candidates] & (coefficients > 0)
         candidates, coefficients = candidates[kept], coefficients[kept]

@@ -1,4 +1,7 @@
-"""A linear programme in HiGHS, to which rows can be added, and which may have whole-number variables."""
+"""A linear programme in HiGHS, to which rows can be added, and which may have whole-number variables.
+
+HiGHS's tolerances are absolute, so it is given scaled prices and rows. Every status that it returns is read.
+"""
 
 import threading
 from collections.abc import Callable, Generator
@@ -10,9 +13,19 @@ from scipy import sparse
 
 from snd_jax.arrays import Bools, Floats
 from snd_jax.execution.background import in_background
+from snd_jax.problem import margins
+from snd_jax.problem.rows import Constraint, scaled
 
 Status = highspy.HighsModelStatus
 T = TypeVar("T")
+
+# HiGHS sees the largest price of a variable that is not fixed as about the first number. Where a
+# whole-number solve must tell finer differences apart, it sees it as up to the second.
+PRICE, LARGEST_PRICE = 2.0**5, 2.0**18
+
+
+class SolverError(RuntimeError):
+    """HiGHS refused a model or gave up on it. The message says at which step."""
 
 
 class Solution(NamedTuple):
@@ -22,40 +35,67 @@ class Solution(NamedTuple):
 
 
 class Programme:
-    """Minimise prices × x, with x between `lower` and `upper`."""
+    """Minimise prices × x, with x between `lower` and `upper`. No variable may be negative."""
 
     def __init__(self, prices: Floats, lower: Floats, upper: Floats) -> None:
         self.prices, self.lower, self.upper = prices, 1.0 * lower, 1.0 * upper
-        self._scale = float(np.median(np.abs(prices[prices != 0]))) if prices.any() else 1.0
+        self._widest = self.lower, self.upper
         self._columns = np.arange(len(prices), dtype=np.int32)
         self._highs: Any = highspy.Highs()
         self._set(output_flag=False)
-        self._highs.addVars(len(prices), self.lower, self.upper)
-        self._highs.changeColsCost(len(prices), self._columns, prices / self._scale)
+        self._call("addVars", len(prices), self.lower, self.upper)
+        self.rescale()
         self.rows = sparse.csr_array((0, len(prices)))
-        self.row_lower, self.row_upper = np.zeros((2, 0))
+        self.row_lower, self.row_upper, self._row_scale = np.zeros((3, 0))
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        if getattr(self._highs, name)(*arguments) == highspy.HighsStatus.kError:
+            raise SolverError(f"its call {name} failed")
 
     def _set(self, **options: Any) -> None:
         for name, value in options.items():
-            self._highs.setOptionValue(name, value)
+            self._call("setOptionValue", name, value)
+
+    def rescale(self, resolution: float = np.inf) -> None:
+        """Scale the prices by those that are not fixed, and so that HiGHS tells `resolution` from zero."""
+        largest = np.abs(self.prices[self.lower < self.upper]).max(initial=0.0) or 1.0
+        unit = np.clip(resolution, largest / LARGEST_PRICE, largest / PRICE)
+        self._unit = float(2.0 ** np.ceil(np.log2(unit)))
+        prices = np.clip(self.prices, -LARGEST_PRICE * self._unit, LARGEST_PRICE * self._unit) / self._unit
+        self._call("changeColsCost", len(prices), self._columns, prices)
 
     def add_rows(self, rows: sparse.csr_array, lower: Any, upper: Any = np.inf) -> None:
+        if not rows.shape[0]:
+            return
         lower, upper = (np.broadcast_to(side, rows.shape[0]).astype(np.float64) for side in (lower, upper))
-        self._highs.addRows(rows.shape[0], lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
-        self.rows = sparse.vstack([self.rows, rows], format="csr")
+        if not np.isfinite(rows.data).all() or np.isnan([lower, upper]).any():
+            raise SolverError("a row holds a number that is not finite")
+        seen, scale = scaled(Constraint(rows, lower, upper), *self._widest)
+        matrix = seen.A
+        self._call(
+            "addRows",
+            len(lower),
+            seen.lb,
+            seen.ub,
+            matrix.nnz,
+            matrix.indptr[:-1],
+            matrix.indices,
+            matrix.data,
+        )
+        self.rows, self._row_scale = (
+            sparse.vstack([self.rows, rows], "csr"),
+            np.append(self._row_scale, scale),
+        )
         self.row_lower, self.row_upper = np.append(self.row_lower, lower), np.append(self.row_upper, upper)
 
     def keep_rows(self, kept: Bools) -> None:
-        self._highs.deleteRows(int((~kept).sum()), np.flatnonzero(~kept).astype(np.int32))
-        self.rows, self.row_lower, self.row_upper = (
-            self.rows[kept],
-            self.row_lower[kept],
-            self.row_upper[kept],
-        )
+        self._call("deleteRows", int((~kept).sum()), np.flatnonzero(~kept).astype(np.int32))
+        self.rows, self._row_scale = self.rows[kept], self._row_scale[kept]
+        self.row_lower, self.row_upper = self.row_lower[kept], self.row_upper[kept]
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:
         self.lower, self.upper = 1.0 * lower, 1.0 * upper
-        self._highs.changeColsBounds(len(lower), self._columns, self.lower, self.upper)
+        self._call("changeColsBounds", len(lower), self._columns, self.lower, self.upper)
 
     def in_background(self, solve: Callable[[], T]) -> Generator[str, None, T]:
         """Run one of the two solves on a thread, and yield until it ends. Closing the generator stops it."""
@@ -68,44 +108,73 @@ class Programme:
         finally:
             stop.set()
 
+    def _run(self) -> Any:
+        """Solve, and return the model's status. After a failure, HiGHS gets one more try from scratch."""
+        for _ in range(2):
+            has_failed = self._highs.run() == highspy.HighsStatus.kError
+            status = self._highs.getModelStatus()
+            expected = Status.kOptimal, Status.kInfeasible, Status.kTimeLimit, Status.kInterrupt
+            if not has_failed and status in expected:
+                return status
+            self._call("clearSolver")
+        raise SolverError(f"it ended with the status '{self._highs.modelStatusToString(status)}'")
+
+    def _dual_bound(self, prices: Floats, multipliers: Floats) -> tuple[float, Floats]:
+        """The Lagrangian bound on prices × x, which holds for any multipliers, and its reduced costs."""
+        sides = np.where(multipliers > 0, self.row_lower, self.row_upper)
+        multipliers, sides = (np.where(np.isfinite(sides), array, 0) for array in (multipliers, sides))
+        sizes = np.abs(prices) + np.abs(multipliers) @ abs(self.rows)
+        reduced = margins.lowered(prices - multipliers @ self.rows, margins.SUM, sizes)
+        terms = np.append(multipliers * sides, reduced * np.where(reduced > 0, self.lower, self.upper))
+        return margins.lowered(terms.sum(), margins.SUM, np.abs(terms).sum()), reduced
+
     def relaxed(self) -> tuple[Solution, Floats]:
         """The solution with fractions allowed, and its reduced costs.
 
-        The bound is worked out here from the multipliers, so that it holds whatever the solver's tolerances.
+        The bound is worked out here from the multipliers and the unscaled rows, so that it holds whatever the
+        solver's tolerances. A claim that there is no solution is checked in the same way, from the dual ray.
         """
-        self._highs.run()
-        status, solution = self._highs.getModelStatus(), self._highs.getSolution()
-        if status != Status.kOptimal:
-            is_empty = status == Status.kInfeasible
-            return Solution(np.inf if is_empty else -np.inf, [], is_empty), np.zeros(len(self.prices))
-        multipliers = self._scale * np.array(solution.row_dual)
-        sides = np.where(multipliers > 0, self.row_lower, self.row_upper)
-        multipliers, sides = (np.where(np.isfinite(sides), array, 0) for array in (multipliers, sides))
-        reduced = self.prices - multipliers @ self.rows
-        terms = np.append(multipliers * sides, reduced * np.where(reduced > 0, self.lower, self.upper))
-        point = np.clip(solution.col_value, self.lower, self.upper)
-        return Solution(terms.sum() - 1e-13 * np.abs(terms).sum(), [point], True), reduced
+        nothing = np.zeros(len(self.prices))
+        try:
+            status = self._run()
+        except SolverError:
+            return Solution(-np.inf, [], False), nothing
+        if status == Status.kOptimal:
+            solution = self._highs.getSolution()
+            multipliers = self._unit * self._row_scale * np.array(solution.row_dual)
+            bound, reduced = self._dual_bound(self.prices, multipliers)
+            return Solution(bound, [np.clip(solution.col_value, self.lower, self.upper)], True), reduced
+        is_empty = False
+        if status == Status.kInfeasible:
+            answer, has_ray, ray = self._highs.getDualRay()
+            has_ray = has_ray and answer != highspy.HighsStatus.kError
+            is_empty = has_ray and self._dual_bound(nothing, self._row_scale * ray)[0] > 0
+        return Solution(np.inf if is_empty else -np.inf, [], is_empty), nothing
 
-    def integer(self, seconds: float, start: Floats | None) -> Solution:
-        """The solution in whole numbers, with all the others that the solver met. `start` is one to beat."""
-        highs, points = self._highs, []
-        if not len(self.prices):
-            is_met = (self.row_lower <= 1e-9).all() and (self.row_upper >= -1e-9).all()
-            return Solution(0.0 if is_met else np.inf, [], True)
-        highs.changeColsIntegrality(len(self.prices), self._columns, np.ones(len(self.prices), np.uint8))
+    def integer(
+        self, seconds: float, start: Floats | None, step: float = 0.0, whole: Bools | None = None
+    ) -> Solution:
+        """The solution in whole numbers, with all the others that the solver met.
+
+        `start` is a solution to beat, and every price is a multiple of `step`. If `whole` is given, only
+        those variables must be whole numbers.
+        """
+        highs, points, size = self._highs, [], len(self.prices)
+        whole = np.ones(size, bool) if whole is None else whole
+
+        def rounded(point: Any) -> Floats:
+            return np.where(whole, np.round(point), point)
+
+        self.rescale(step)
+        self._call("changeColsIntegrality", size, self._columns, whole.astype(np.uint8))
         self._set(time_limit=max(seconds, 0.01), mip_rel_gap=0.0, mip_abs_gap=0.0)
         if start is not None:
-            highs.setSolution(len(start), self._columns, 1.0 * start)
-        highs.cbMipSolution.subscribe(lambda event: points.append(np.round(event.data_out.mip_solution)))
-        highs.run()
-        status, info = highs.getModelStatus(), highs.getInfo()
+            self._call("setSolution", size, self._columns, 1.0 * start)
+        highs.cbMipSolution.subscribe(lambda event: points.append(rounded(event.data_out.mip_solution)))
+        status, info = self._run(), highs.getInfo()
         if status == Status.kInfeasible:
             return Solution(np.inf, [], True)
         if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
-            points.append(np.round(highs.getSolution().col_value))
-        if status == Status.kOptimal:
-            return Solution(float(self.prices @ points[-1]), points, True)
-        is_cut_short = status in (Status.kTimeLimit, Status.kInterrupt) and np.isfinite(info.mip_dual_bound)
-        return Solution(
-            self._scale * (info.mip_dual_bound - 1e-6) if is_cut_short else -np.inf, points, False
-        )
+            points.append(rounded(highs.getSolution().col_value))
+        bound = info.mip_dual_bound if np.isfinite(info.mip_dual_bound) else -np.inf
+        return Solution(self._unit * (bound - margins.SOLVER), points, status == Status.kOptimal)

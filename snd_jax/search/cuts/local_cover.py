@@ -60,7 +60,7 @@ class LocalCoverCuts:
 
     def _cuts(self, key: int, carrying: Ints, weights: Floats, rng: np.random.Generator) -> list[Cut]:
         flows, problem = self.gains.flows, self.problem
-        edges, ends = self._edges(int(self.gains.target.keys[key]), carrying)
+        edges, ends = self._edges(int(flows.of[key]), carrying)
         local = np.full(self.ends.shape[1], -1)
         local[edges] = np.arange(len(edges))
         edge = local[flows.stream]

@@ -18,9 +18,10 @@ from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import values_of
 from snd_jax.criteria.flows import flows_of
 from snd_jax.execution.background import in_background
-from snd_jax.problem import FINITE, Problem, Requirement, prices_of
+from snd_jax.problem import FINITE, Problem, Requirement, margins, prices_of
+from snd_jax.problem.rows import Constraint, scaled, stacked, tightened
 from snd_jax.search.cuts.covering import VIOLATED, Covering, Cut, as_matrix
-from snd_jax.search.cuts.highs import Programme, Solution
+from snd_jax.search.cuts.highs import Programme, Solution, SolverError
 from snd_jax.search.cuts.separators import SEPARATORS
 from snd_jax.search.flowsheet import circulation, growth
 from snd_jax.search.task import Task
@@ -32,14 +33,17 @@ DIVES, DIVE_ROUNDS = 4, 3
 FIRST_SECONDS = 4.0
 # Each kind of cut starts with its share of this many seconds.
 HEAD_START = 8.0
+# The proof is given up after this many solutions that HiGHS could not tell from the best design.
+MOST_NEAR_TIES = 16
 
 
-def relaxation(problem: Problem, prices: Floats) -> Programme:
-    """The programme with the problem's own constraints. Further prices add variables."""
+def relaxation(problem: Problem, prices: Floats, most: float = 1.0) -> Programme:
+    """The programme with the problem's own constraints. Further prices add variables between 0 and `most`."""
     constraints, extra = problem.constraints, len(prices) - problem.size
-    upper = problem.installed | Covering(problem).purchasable
-    programme = Programme(prices, np.pad(constraints.lower, (0, extra)), np.pad(upper, (0, extra)))
-    rows = constraints.linear()
+    lower, upper = constraints.lower, problem.installed | Covering(problem).purchasable
+    lower, upper = constraints.propagate(lower, upper) or (lower, upper)
+    programme = Programme(prices, np.append(lower, np.zeros(extra)), np.append(upper, np.full(extra, most)))
+    rows = stacked([constraints.linear(), tightened(constraints.linear(), lower, upper)], problem.size)
     # Copies of one sensor are bought in order.
     order = np.flatnonzero(problem.free)
     labels = np.stack([constraints.column_labels(), problem.costs, problem.kinds, problem.places])
@@ -72,7 +76,7 @@ class Master:
     def __init__(self, task: Task) -> None:
         self.pool, self.problem, self.rng = task.pool, task.problem, np.random.default_rng(task.settings.seed)
         self.prices = prices_of(task.problem.objectives[0])
-        self.step = price_step(self.prices)
+        self.notes = task.notes
         self.requirements = [part for requirement in task.problem.require for part in _parts_of(requirement)]
         self.separators = [
             kind(task.problem, requirement)
@@ -89,13 +93,12 @@ class Master:
         """Cuts that were taken out because they were slack."""
         self._known: set[bytes] = set()
         self._root: tuple[float, Floats] = -np.inf, np.zeros(len(self.prices))
+        self.step = price_step(self.prices[self.upper > 0])
 
     def _raise_bound(self, bound: float) -> None:
         """Take a bound on the designs that are cheaper than the best, rounded up to a possible price."""
         if self.step and np.isfinite(bound):
-            bound = max(
-                bound, self.step * math.ceil(bound / self.step - 1e-6 - 1e-9 * abs(bound) / self.step)
-            )
+            bound = max(bound, self.step * math.ceil(margins.lowered(bound / self.step, margins.SUM)))
         self.pool.raise_bound(bound)
 
     def _add(self, cuts: list[Cut]) -> int:
@@ -136,19 +139,30 @@ class Master:
         self.reserve = sparse.vstack([self.reserve, rows[~kept]], format="csr")
         self.programme.keep_rows(kept)
 
-    def _fix_by_reduced_costs(self) -> None:
-        """Fix the candidates whose other value would make a design dearer than the best."""
-        bound, reduced = self._root
-        dear = bound + np.abs(reduced) > self.pool.best + 1e-9 * abs(self.pool.best)
-        self.lower, self.upper = (
-            np.where(dear & (reduced < 0), self.upper, self.lower),
-            np.where(dear & (reduced > 0), self.lower, self.upper),
-        )
+    def _fix_dear_candidates(self) -> None:
+        """Fix the candidates whose other value would make a design dearer than the best.
+
+        Their prices show that, or their reduced costs. HiGHS's prices are then scaled by those that are left.
+        """
+        before = (self.lower < self.upper).sum()
+        least = self.prices * np.where(self.prices > 0, self.lower, self.upper)
+        by_price = margins.lowered(least.sum(), margins.SUM, np.abs(least).sum()), self.prices
+        for bound, reduced in (by_price, self._root):
+            dear = bound + np.abs(reduced) > margins.raised(self.pool.best, margins.VALUE)
+            self.lower, self.upper = (
+                np.where(dear & (reduced < 0), self.upper, self.lower),
+                np.where(dear & (reduced > 0), self.lower, self.upper),
+            )
+        if (self.lower < self.upper).sum() < before:
+            self.step = price_step(self.prices[self.upper > 0])
+            self.programme.set_bounds(self.lower, self.upper)
+            self.programme.rescale()
 
     def fractional(self) -> Iterator[Floats]:
         """Rounds of cuts at the root, until the bound stalls. Yields each solution."""
         bounds: list[float] = []
         while len(bounds) <= PATIENCE or bounds[-1] - bounds[-1 - PATIENCE] > STALLED * abs(bounds[-1]):
+            self._fix_dear_candidates()
             solution, reduced = self.programme.relaxed()
             self._raise_bound(solution.bound)
             if not solution.points:
@@ -194,7 +208,7 @@ class Master:
         sizes = np.bincount(of_rows, minlength=labels.max() + 1)
         columns, of_rows = (np.where(sizes[part] > 1, part, -1) for part in (columns, of_rows))
         parts = [
-            (np.flatnonzero(columns == label), np.flatnonzero(of_rows == label))
+            (np.flatnonzero((columns == label) & is_open), np.flatnonzero(of_rows == label))
             for label in np.union1d(columns, of_rows)
         ]
         return sorted(parts, key=lambda part: len(part[1]))
@@ -206,8 +220,12 @@ class Master:
 
         Where one sensor fits a place, a variable means "this sensor or a dearer one", which branches better.
         """
-        whole, is_open = self.programme, self.lower < self.upper
-        shares = is_open & (self.problem.constraints.vacancies[self.problem.places] == 1)
+        whole, shares = self.programme, self.problem.constraints.vacancies[self.problem.places] == 1
+        seen = scaled(
+            Constraint(whole.rows[rows], whole.row_lower[rows], whole.row_upper[rows]), self.lower, self.upper
+        )[0]
+        if not len(columns):
+            return Solution(0.0 if (seen.lb <= 0).all() and (seen.ub >= 0).all() else np.inf, [], True)
         groups = np.where(shares, self.problem.places, -1 - np.arange(len(shares)))[columns]
         order = np.lexsort((self.prices[columns], groups))
         follows = np.flatnonzero(groups[order[1:]] == groups[order[:-1]])
@@ -216,15 +234,10 @@ class Master:
             dearer, shape=(len(columns),) * 2
         )
         part = Programme(self.prices[columns] @ masks, self.lower[columns], self.upper[columns])
-        fixed = self.lower * ~is_open
-        fixed[columns] = 0
-        used = whole.rows[rows] @ fixed
-        part.add_rows(
-            whole.rows[rows][:, columns] @ masks, whole.row_lower[rows] - used, whole.row_upper[rows] - used
-        )
+        part.add_rows(seen.A[:, columns] @ masks, seen.lb, seen.ub)
         part.add_rows(masks[order[follows]], 0)
         start = None if start is None else np.round(spsolve(masks, start[columns]))
-        solution = yield from part.in_background(functools.partial(part.integer, seconds, start))
+        solution = yield from part.in_background(functools.partial(part.integer, seconds, start, self.step))
         return solution._replace(points=[masks @ point for point in solution.points])
 
     def _exclude(self, mask: Bools) -> None:
@@ -238,35 +251,47 @@ class Master:
 
     def integer(self) -> Iterator[str | None]:
         """Rounds of whole-number solves and cuts, until the cheapest solution is feasible."""
-        seconds, solved = FIRST_SECONDS, dict[bytes, Solution]()
+        seconds, solved, near_ties = FIRST_SECONDS, dict[bytes, Solution](), 0
         while not self.pool.closed:
-            self._fix_by_reduced_costs()
+            self._fix_dear_candidates()
             start = 1.0 * self.pool.masks[0] if len(self.pool.masks) else None
-            parts, solutions = self._parts(), []
+            parts, solutions, is_open = self._parts(), [], self.lower < self.upper
             for columns, rows in parts:
-                key = np.concatenate([columns, rows, self.lower[columns], self.upper[columns]]).tobytes()
+                key = np.concatenate([columns, [-1], rows]).tobytes()
                 if key not in solved or not solved[key].is_final:
                     solved[key] = yield from self._solve_part(columns, rows, seconds, start)
                 solutions.append(solved[key])
-            bounds = [solution.bound for solution in solutions]
+            bounds = [self.prices @ (self.lower * ~is_open), *(solution.bound for solution in solutions)]
             self._raise_bound(np.inf if np.inf in bounds else sum(bounds))
             is_final, added = all(solution.is_final for solution in solutions), 0
-            for back in range(1, 1 + min(max(len(solution.points) for solution in solutions), 32)):
-                point = self.lower.copy() if start is None else start.copy()
+            for back in range(1, 1 + np.clip(max(len(solution.points) for solution in solutions), 1, 32)):
+                point = self.lower.copy() if start is None else np.clip(start, self.lower, self.upper)
                 for (columns, _), solution in zip(parts, solutions, strict=True):
                     if solution.points:
                         point[columns] = solution.points[-min(back, len(solution.points))]
+                best = self.pool.best
                 self.pool.add(point[None] > 0.5)
                 if self.prices @ point < self.pool.best and not self.pool.closed:
                     found = self.separate(point, thorough=back == 1)
                     if back == 1 and not found:
                         self._exclude(point > 0.5)
                     added += found
+                elif back == 1 and is_final and self.pool.best == best and not self.pool.closed:
+                    # HiGHS finds nothing cheaper, but its tolerances leave room for it.
+                    if (near_ties := near_ties + 1) > MOST_NEAR_TIES:
+                        raise SolverError("its tolerances are too coarse to tell these prices apart")
+                    self._exclude(point > 0.5)
                 yield None
             seconds *= 1 if is_final else 1.5 if added else 2
 
     def steps(self) -> Generator[str | None, None, None]:
-        """Raise the pool's bound until it meets the best design."""
+        """Raise the pool's bound until it meets the best design, or until HiGHS fails."""
+        try:
+            yield from self._phases()
+        except SolverError as error:
+            self.notes.append(f"HiGHS could not finish the proof: {error}. The bound so far still holds.")
+
+    def _phases(self) -> Generator[str | None, None, None]:
         if any(flows_of(requirement.criterion) for requirement in self.requirements):
             yield from in_background(circulation.load)
             yield from in_background(growth.load)
@@ -275,7 +300,7 @@ class Master:
             points = [point]
             yield None
         for _ in range(DIVES if points else 0):
-            self._fix_by_reduced_costs()
+            self._fix_dear_candidates()
             for point in self.dive():
                 points.append(point)
                 yield None

@@ -6,15 +6,13 @@ from jaxtyping import Array
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion
 from snd_jax.execution.lanes import map_rows
-from snd_jax.problem import FINITE, Problem, Requirement
+from snd_jax.problem import FINITE, Problem, Requirement, margins
 from snd_jax.search.cuts.covering import Covering, Cut
 from snd_jax.search.cuts.gains import GainCuts
 from snd_jax.search.relaxation.surrogate import with_trait
 
 # Planes are taken at these shares of the way from the point to the design with every sensor.
 INWARD = np.array([1e-6, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.3])
-# A plane is lowered by this share of its terms, for round-off in the gradient.
-MARGIN = 1e-7
 
 
 def _planes(criterion: Criterion, weights: Array) -> tuple[Array, Array]:
@@ -41,8 +39,7 @@ class TangentCuts:
             points, *map_rows(_planes, self.criterion, points, len(points)), strict=True
         ):
             if np.isfinite(value) and np.isfinite(gradient).all():
-                needed = (
-                    value - gradient @ point - self.ceiling - MARGIN * (abs(value) + np.abs(gradient) @ point)
-                )
+                terms = abs(value) + np.abs(gradient) @ point
+                needed = margins.lowered(value - gradient @ point - self.ceiling, margins.GRADIENT, terms)
                 cuts += self.covering.cuts(np.arange(len(point)), np.maximum(-gradient, 0), needed, weights)
         return sorted(cuts, key=lambda cut: cut.at(weights))[:4]

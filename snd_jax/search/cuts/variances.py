@@ -13,9 +13,10 @@ from snd_jax.arrays import Floats
 from snd_jax.criteria.base import values_of
 from snd_jax.criteria.flows import flows_of
 from snd_jax.execution.background import in_background
+from snd_jax.problem import margins
+from snd_jax.search.cuts.gains import variance_limits
 from snd_jax.search.cuts.master import relaxation
 from snd_jax.search.flowsheet import circulation
-from snd_jax.search.flowsheet.model import target
 from snd_jax.search.task import Task
 
 # The most contracted nodes around each key, when the keys are few and when they are many.
@@ -36,7 +37,7 @@ def _tightened(constants: Floats, rows: sparse.csr_array) -> tuple[Floats, spars
     small.data = rows.data * (rows.data < NEGLIGIBLE * np.maximum(ceiling, 1))
     rows.data = np.minimum(rows.data - small.data, ceiling)
     rows.eliminate_zeros()
-    return constants - small.sum(axis=1), rows
+    return margins.lowered(constants, margins.SUM) - small.sum(axis=1), rows
 
 
 def raise_variance_bound(task: Task) -> Iterator[str | None]:
@@ -44,29 +45,28 @@ def raise_variance_bound(task: Task) -> Iterator[str | None]:
     problem, pool, objective = task.problem, task.pool, task.problem.objectives[0]
     flows = flows_of(objective)
     assert flows is not None
-    goal, graph, size = target(objective, flows, np.inf), flows.graph, problem.size
+    graph, size = flows.graph, problem.size
     power = 2 if flows.measure == "max_sd" else 1
     least = float(values_of(objective, problem.constraints.upper[None])[0]) ** power
     if not 0 < least < np.inf:
         return
     yield from in_background(circulation.load)
-    keys = len(goal.keys)
-    variables = sparse.eye_array(keys) if goal.measure == "sum" else sparse.csr_array(np.ones((keys, 1)))
+    keys = len(flows.of)
+    variables = sparse.eye_array(keys) if flows.measure == "sum" else sparse.csr_array(np.ones((keys, 1)))
     count, unit = variables.shape[1], least / variables.shape[1]
-    # Only designs below `highest` matter, and no estimable flow has a variance over the sum of all.
+    # Only designs below `highest` matter.
     highest = min(pool.best**power, 1e6 * least)
-    limits = np.minimum(highest / goal.weights, flows.variance.sum())
-    programme = relaxation(problem, np.append(np.zeros(size), np.full(count, unit)))
-    programme.set_bounds(programme.lower, np.append(programme.upper[:size], np.full(count, highest / unit)))
+    limits = variance_limits(flows, highest)
+    programme = relaxation(problem, np.append(np.zeros(size), np.full(count, unit)), highest / unit)
 
     given, most = programme.rows.shape[0], int(np.clip(2**14 // keys, FEWEST_NODES, MOST_NODES))
     point = (programme.lower + programme.upper)[:size] / 2 if task.weights is None else task.weights.copy()
-    scale, bounds = goal.weights / unit, list[float]()
+    scale, bounds = np.asarray(flows.weights, np.float64) / unit, list[float]()
     while len(bounds) <= PATIENCE or bounds[-1] - bounds[-1 - PATIENCE] > STALLED * bounds[-1]:
         shorted = np.bincount(flows.stream, point > circulation.FAINT, len(graph.source)) == 0
-        shorted[goal.keys] = False
+        shorted[flows.of] = False
         at_point = circulation.Circulations(flows, point, shorted, np.arange(graph.nodes))
-        constants, rows = at_point.planes(goal.keys, limits, is_limit=False, most=most)
+        constants, rows = at_point.planes(flows.of, limits, is_limit=False, most=most)
         constants, rows = _tightened(scale * constants, sparse.csr_array(sparse.diags_array(scale) @ rows))
         programme.add_rows(sparse.hstack([rows, variables], format="csr"), constants)
         solution = (yield from programme.in_background(programme.relaxed))[0]

@@ -19,6 +19,7 @@ from snd_jax.criteria.flows import FlowVariances
 from snd_jax.estimation.graph.forest import Forest, spanning_forest
 from snd_jax.kernels.compiled import compiled, inner
 from snd_jax.plants.graph import StreamGraph
+from snd_jax.problem.margins import SUM
 
 REWEIGHTINGS = 8
 # A weight below this counts as no meter, and no conductance exceeds the key's flow by more than its inverse.
@@ -165,7 +166,7 @@ def _circulations(
             else:
                 leak += abs(flow[edge])
             flow[edge], listed[edge] = 0.0, False
-        constants[position] = 2 * (through * (1 - 1e-12) - leak)
+        constants[position] = 2 * (through * (1 - SUM) - leak)
     return filled
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.kernels.compiled import compiled, inner
+from snd_jax.problem.margins import CUT
 from snd_jax.search.flowsheet.circulation import potentials
 
 # The conductance of an unmeasured stream, as a multiple of the limit. Star-mesh elimination never subtracts.
@@ -45,7 +46,7 @@ def _misses(area: Surroundings, held: Bools, total: Floats, mesh: Floats, potent
         first, second = area.ends[0, edge], area.ends[1, edge]
         mesh[max(first, second), min(first, second)] += 1 / (total[edge] + 1 / SHORT)
     rest = np.inf if area.ends[0, 0] == area.ends[1, 0] else potentials(mesh, len(mesh), potential)
-    return total[0] + 1 / rest < 1 - 1e-12
+    return total[0] + 1 / rest < 1 - CUT
 
 
 @compiled
