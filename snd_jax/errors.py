@@ -13,6 +13,10 @@ class InputWarning(UserWarning):
     """Input that is usable but probably not what was meant."""
 
 
+class ProofWarning(RuntimeWarning):
+    """A design was found below a bound, so the bound was false and has been withdrawn."""
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place` (a file, a key, a row) in front of any InputError raised inside."""

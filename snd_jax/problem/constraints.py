@@ -15,11 +15,8 @@ import numpy as np
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import Leaf, pytree, static
-from snd_jax.problem import rows
+from snd_jax.problem import margins, rows
 from snd_jax.problem.rows import Constraint
-
-# Prices of 1.1 and 2.2 fit a budget of 3.3, although their floating-point sum does not.
-PRICE_TOLERANCE = 1e-12
 
 
 @pytree
@@ -81,7 +78,7 @@ class Constraints:
     @property
     def spendable(self) -> float:
         """The largest total price that fits the budget."""
-        return np.inf if self.budget is None else self.budget * (1 + PRICE_TOLERANCE)
+        return np.inf if self.budget is None else self.budget * (1 + margins.LIMIT)
 
     @property
     def is_counted(self) -> bool:
@@ -117,7 +114,7 @@ class Constraints:
 
     def most_sensors(self) -> int:
         """An upper bound on the number of new sensors in a design that fits."""
-        affordable = (np.sort(self.costs[self.free]).cumsum() <= self.spendable * (1 + 1e-12)).sum()
+        affordable = (np.sort(self.costs[self.free]).cumsum() <= self.spendable * (1 + margins.LIMIT)).sum()
         most = int(min(int(affordable), self._room if self.count is None else self.count))
         if (
             self.given

@@ -12,11 +12,9 @@ from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, checked_masks, values_of
 from snd_jax.errors import InputError, listed
-from snd_jax.problem import display, rows
+from snd_jax.problem import display, margins, rows
 from snd_jax.problem.constraints import Constraints
 
-# Values this close, relatively, are equal: they tie, or meet a limit.
-VALUE_TOLERANCE = 1e-9
 # A limit that asks only for a finite value.
 FINITE = 1e300
 
@@ -28,7 +26,7 @@ def prices_of(criterion: Criterion) -> Floats:
 
 def tolerance(criterion: Criterion, value: Any) -> Any:
     """How far above `value` another may be and still count as equal."""
-    return VALUE_TOLERANCE * (np.abs(value) + criterion.traits.logarithmic)
+    return margins.VALUE * (np.abs(value) + criterion.traits.logarithmic)
 
 
 class Requirement:

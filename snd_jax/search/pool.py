@@ -7,7 +7,7 @@ import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, values_of
-from snd_jax.problem import Problem, prices_of, tolerance
+from snd_jax.problem import Problem, margins, prices_of, tolerance
 from snd_jax.search import pareto
 
 MOST_TIES = 64
@@ -42,6 +42,8 @@ class SolutionPool:
     """A proved lower bound on the designs that have not been added."""
     sure: bool = True
     """False once a design has been set aside on evidence short of proof."""
+    is_refuted: bool = False
+    """Whether a design has turned up below the bound, which shows the bound to be false."""
 
     def __post_init__(self) -> None:
         self.masks: Bools = np.zeros((0, self.problem.size), bool)
@@ -166,11 +168,20 @@ class SolutionPool:
             values, self.sure = np.asarray(raced)[:, None], self.sure and proved
         self.record(masks, values)
 
+    def _is_below_bound(self, value: float) -> bool:
+        traits = self._objective.traits
+        share = margins.VALUE if traits.linear else margins.ACCURACY
+        return bool(
+            margins.raised(value, share, abs(value) + traits.logarithmic) < min(self.bound, self.best)
+        )
+
     def record(self, masks: Bools, values: Floats) -> None:
         """Take feasible designs whose values are known."""
         useful = np.isfinite(values).all(axis=1) & (bool(self._floors) | (values[:, 0] <= self.threshold))
         if not useful.any():
             return
+        if self.sure and not self.is_front and self._is_below_bound(values[useful, 0].min()):
+            self.sure, self.is_refuted = False, True
         masks, values = np.vstack([self.masks, masks[useful]]), np.vstack([self.values, values[useful]])
         first = distinct(masks)
         masks, values = masks[first], values[first]

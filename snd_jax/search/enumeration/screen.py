@@ -8,11 +8,10 @@ from jaxtyping import Array, Float, Int
 
 from snd_jax.criteria.base import Criterion, dtype_of, score_chunk
 from snd_jax.kernels.pytree import Leaf, pytree, static
+from snd_jax.problem import margins
 from snd_jax.problem.polytope import Polytope
 from snd_jax.problem.ranking import Ranking
 
-# A screen passes designs this close to the threshold, since its rounding differs from the pool's.
-MARGIN = {4: 1e-3, 8: 1e-7}
 # One call hands back about this many keys.
 KEPT_KEYS = 2**14
 
@@ -69,7 +68,7 @@ class Screen:
 
 def _lowered(values: Array, criterion: Criterion) -> Array:
     """`values` lowered by what rounding could have added; exact prices are left alone."""
-    margin = 0.0 if criterion.traits.linear else MARGIN[values.dtype.itemsize]
+    margin = 0.0 if criterion.traits.linear else margins.UPDATES[values.dtype.itemsize]
     lowered = values * jnp.where(values > 0, 1 - margin, 1 + margin) - margin * criterion.traits.logarithmic
     return lowered.astype(float)
 

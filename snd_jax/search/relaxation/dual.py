@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.pytree import Leaf, pytree, static
-from snd_jax.problem import prices_of
+from snd_jax.problem import margins, prices_of
 from snd_jax.problem.polytope import Allowed, Polytope, Table, across, over_places, polytope
 from snd_jax.search.relaxation import descent
 from snd_jax.search.relaxation.descent import Point
@@ -28,8 +28,6 @@ from snd_jax.search.task import Task
 STEPS = 3
 # Nodes per chunk on a CPU.
 NARROW = 32
-# Bounds are lowered by this share of the terms that they sum, for round-off.
-ROUND_OFF = 1e-12
 
 
 @pytree
@@ -72,7 +70,7 @@ def _option_bounds(
         + (jnp.abs(limits.limits) + jnp.abs(limits.rows).max(axis=(1, 2), initial=0)) @ jnp.abs(multipliers)
     )
     at_weights = over_places(across(jnp.add, gradient * point.weights))
-    bounds = value - at_weights + least - limits.limits @ multipliers - ROUND_OFF * terms + extra
+    bounds = value - at_weights + least - limits.limits @ multipliers - margins.SUM * terms + extra
     if relaxation.priced:
         rate = multipliers[-1]
         unpriced = jnp.where(bounds > 0, jnp.inf, -jnp.inf)
