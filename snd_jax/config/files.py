@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from snd_jax.config.tables.base import file_name
-from snd_jax.config.tables.steady_plants import StreamRow
 from snd_jax.errors import InputError, listed, located, suggest
 from snd_jax.readers import StreamTable, read_catalogue_table, read_stream_table
 from snd_jax.readers.quantities.units import unit_name
@@ -67,10 +66,7 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
         with located(f"plant.streams{to_given}"):
             notes += _assumed_units(streams, flow_unit, currency)
             streams = streams.converted(flow_unit, currency, components)
-        plant["streams"] = [
-            {key: value for key, value in row.items() if key in StreamRow.known_keys()}
-            for row in streams.rows
-        ]
+        plant["streams"] = streams.rows
         notes += streams.notes
     if catalogue is not None:
         with located(f"sensors{to_given}"):

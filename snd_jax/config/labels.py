@@ -7,10 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-
-from snd_jax.config.tables.base import LabelledList, Table
+from snd_jax.config.tables.base import Table
+from snd_jax.config.tables.matrix_files import LabelledList, Numbers
 from snd_jax.errors import InputError, InputWarning, listed, located, suggest
+from snd_jax.readers.quantities.units import flow_factor, flow_unit
 
 T = TypeVar("T", bound=Table)
 Names = Sequence[str]
@@ -50,7 +50,7 @@ def match_labels(config: T) -> T:
 
     update: dict[str, Any] = {"plant": plant}
     for key, match in (
-        ("sensors", _match_sensor),
+        ("sensors", functools.partial(_match_sensor, unit=getattr(plant, "flow_unit", None))),
         ("objective", _match_criterion),
         ("require", _match_criterion),
     ):
@@ -134,16 +134,27 @@ def _flowsheet_names(table: Any, key: str) -> Names | None:
     return [*(row.name for row in table.streams), *table.tanks, *(() if table.exact_junctions else ends)]
 
 
-def _match_sensor(table: Any, plant: Any) -> Any:
-    """With no `at`, a sensor is on offer at the places that its labels name."""
+def _match_sensor(table: Any, plant: Any, unit: str | None) -> Any:
+    """With no `at`, a sensor is on offer at the places that its labels name.
+
+    A list whose header states a unit of flow is converted to the plant's `unit`.
+    """
     places = table.at or (plant and list(plant.places))
-    labels = next((axis for value in _labelled(table) for axis in value.axes if axis), ())
+    labels = next((axis for value in _labelled(table) for axis in _axes(value, places) if axis), ())
     if table.at is None and not places and not _only_counts(labels):
         table = table.model_copy(update={"at": (places := list(labels))})
-    elif table.at is None and places and not _none_match(labels, places) and len(labels) < len(places):
+    elif table.at is None and places and len(labels) < len(places) and not _none_match(labels, places):
         positions = sorted(_positions(labels, places, "is not a place of the plant"))
         table = table.model_copy(update={"at": (places := [places[at] for at in positions])})
-    return _rebuilt(table, lambda _, value: _arranged(value, [places] * 2, may_select=True))
+
+    def arrange(key: str, value: LabelledList) -> Numbers:
+        numbers = _arranged(value, [places] * 2, may_select=True)
+        stated = flow_unit("".join(re.findall(r"[(\[]([^)\]]*/[^)\]]*)[)\]]", value.title)[:1]))
+        if key in ("sd", "range", "bias_sd") and unit and stated and table.reads is None:
+            return Numbers(numbers.array * flow_factor(stated, flow_unit(unit) or unit))
+        return numbers
+
+    return _rebuilt(table, arrange)
 
 
 def _match_criterion(table: Any, plant: Any) -> Any:
@@ -168,13 +179,13 @@ def _arranged(
     may_select: bool = False,
     may_rename: bool = False,
     quiet: bool = False,
-) -> list[Any]:
+) -> Numbers:
     """The numbers in the order of `names`, which has an entry for each axis.
 
     `may_select` lets the file hold more than is asked for. `may_rename` lets the names replace labels that
     have nothing in common with them. `quiet` says that an axis with no names needs no warning.
     """
-    array, axes = np.array(value), list(value.axes)
+    array, axes = value.array, _axes(value, names[0])
     if len(axes) == 2 and names[0] is not None and names[0] == names[1] and array.shape[0] == array.shape[1]:
         # A square matrix with labels on one side has the same order on the other.
         telling = [None if labels is None or _only_counts(labels) else labels for labels in axes]
@@ -201,7 +212,16 @@ def _arranged(
         if not may_select or len(labels) <= len(wanted):
             _positions(labels, wanted, "is a label, but not one of the plant's names")
         array = array.take(_positions(wanted, labels, "is missing from its labels"), axis)
-    return list(array.tolist())
+    return Numbers(array, value if array is value.array else None)
+
+
+def _axes(value: LabelledList, names: Names | None) -> list[tuple[str, ...] | None]:
+    """The labels of each axis. Of several columns that could label the rows, that with the most `names`."""
+    rows, *columns = value.axes
+    if rows and names and (others := getattr(rows, "others", ())):
+        known = set(map(_key, names))
+        rows = max((rows, *others), key=lambda labels: len(known.intersection(map(_key, labels))))
+    return [rows, *columns]
 
 
 def _key(name: str) -> str:

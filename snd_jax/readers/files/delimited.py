@@ -12,12 +12,13 @@ DELIMITERS = ("\t", ";", ",", "|")
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _FENCE = re.compile(r"^[ \t]*```\w*[ \t]*$", re.MULTILINE)
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _KEPT_AS_TEXT = re.compile(r'="(.*)"')
 
 
 def declared_delimiter(text: str) -> tuple[str | None, str]:
     """The delimiter that a first line "sep=;" declares, and the text without it (Excel hides that line)."""
-    if text.lstrip().startswith("```"):  # copied from Markdown with its fence
+    if text[:4096].lstrip().startswith("```"):  # copied from Markdown with its fence
         text = _FENCE.sub("", text)
     found = _DECLARATION.match(text)
     return (found[1], text[found.end() :]) if found else (None, text)
@@ -32,7 +33,7 @@ def split(text: str, delimiter: str, *, first: int | None = None) -> Grid:
         raise InputError(f"more than {MAX_CELLS:,} cells. Save the table alone, or a large matrix as .npy.")
     lines = io.StringIO(text)
     records = (
-        (line.split() for line in lines)
+        (_words(line) for line in lines)
         if delimiter == " "
         else csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     )
@@ -55,6 +56,11 @@ def split(text: str, delimiter: str, *, first: int | None = None) -> Grid:
                 "Close or remove it."
             ) from None
     return Grid(rows, delimiter)
+
+
+def _words(line: str) -> list[str]:
+    """A line split at its blanks, except those within quotes."""
+    return [quoted or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
 
 
 def _cell(field: str) -> Cell:

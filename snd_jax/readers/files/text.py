@@ -53,9 +53,9 @@ def read_text(path: Path) -> str:
         return decoded(Path(path))
 
 
-def decoded(path: Path) -> str:
+def decoded(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """`read_text` for callers that name the file in errors themselves."""
-    start = first_bytes(path, MAX_TEXT_BYTES, "Keep large matrices in .npy, .npz or .mat files.")
+    start = first_bytes(path, limit, "Keep large matrices in .npy, .npz or .mat files.")
     if start.startswith((ZIP, OLD_OFFICE)):
         raise InputError("this is a workbook or an archive, not text. Save it as plain text in UTF-8.")
     data = path.read_bytes()
@@ -74,6 +74,8 @@ def decoded(path: Path) -> str:
     if "\x00" in text:
         raise InputError("this is a binary file, not text. Save it as plain text in UTF-8.")
     # "\r\r\n" is what a CSV writer leaves on Windows when it translates line ends twice.
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

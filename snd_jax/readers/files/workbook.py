@@ -36,6 +36,7 @@ class Workbook:
                         "Save the sheet alone, as .xlsx or CSV."
                     )
             self._values = self._open(data_only=True)
+            self.titles: list[str] = [sheet.title for sheet in self._values.wb.worksheets]
 
     def names(self, wanted: str | None = None) -> list[str]:
         """The sheet that `wanted` names, in any case, or else all the visible ones."""

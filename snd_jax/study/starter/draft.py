@@ -8,7 +8,7 @@ from typing import Any
 import tomli_w
 
 from snd_jax.errors import InputError
-from snd_jax.files import write_atomically
+from snd_jax.files import write_together
 
 
 @dataclass
@@ -29,8 +29,7 @@ class Starter:
             if file.exists() and not (file.is_file() and file.read_bytes() in (b"", contents)):
                 fix = "another name" if file == path else "another folder"
                 raise InputError(f"{file} is already there, and is left as it is. Choose {fix} with --out.")
-        for file, contents in files.items():
-            write_atomically(file, contents)
+        write_together(files)
         return list(files)
 
     def add(self, *lines: str) -> None:

@@ -8,19 +8,23 @@ import numpy as np
 
 from snd_jax.errors import InputError, listed, located, suggest
 from snd_jax.readers.files import arrays, delimited
-from snd_jax.readers.files.cells import Grid, Row, is_workbook, split_spec
-from snd_jax.readers.files.text import MAX_TEXT_BYTES, decoded
+from snd_jax.readers.files.cells import Grid, is_workbook, split_spec
+from snd_jax.readers.files.text import decoded
 from snd_jax.readers.files.workbook import Workbook
-from snd_jax.readers.labelled import (
-    Labelled,
+from snd_jax.readers.matrices.body import Rest, assumed_mark, split_head, to_numbers
+from snd_jax.readers.matrices.labelled import (
     count_headings,
     filled_columns,
+    header_and_body,
     labelled_matrix,
-    refuse_summaries,
-    to_numbers,
     with_numbered_columns,
 )
-from snd_jax.readers.quantities.numerals import is_numeric
+from snd_jax.readers.matrices.labels import Labelled, refuse_summaries
+from snd_jax.readers.matrices.picked import find_header, first_name, picked_matrix
+from snd_jax.readers.matrices.triangle import is_ragged, triangular_matrix
+from snd_jax.readers.quantities.numerals import decimal_mark
+
+MAX_MATRIX_BYTES = 512 * 2**20  # 500,000 rows of 40 numbers, each with all its digits
 
 _PREVIEW = 100
 _COMMENT = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%(?!\d)).*$", re.MULTILINE)
@@ -31,27 +35,44 @@ _DECIMAL_POINT = re.compile(r"\.(?![0-9]{3}(?![0-9eE]))|(?<![0-9])0\.")
 def read_matrix(spec: str, base: Path) -> np.ndarray:
     """A float64 array from "f.csv", "f.xlsx[:Sheet]", "f.npy", "f.npz:name" or "f.mat:name" under `base`.
 
-    Binary arrays keep their one or two axes; tables have two. Labels are not part of the array.
+    Binary arrays keep their one or two axes; tables have two. Labels are not part of the array. A table's
+    columns may be named, as in "f.csv:a,b", "f.csv:a..d" or "f.xlsx[:Sheet]:a,b".
     """
     return read_labelled(spec, base).values
 
 
-def read_labelled(spec: str, base: Path, *, balances: bool = False) -> Labelled:
-    """The array of `read_matrix` with its labels. `balances` says that it may be an incidence matrix."""
+def read_labelled(
+    spec: str,
+    base: Path,
+    *,
+    balances: bool = False,
+    any_width: bool = True,
+    symmetric: bool = False,
+    correlations: bool = False,
+) -> Labelled:
+    """The array of `read_matrix` with its labels.
+
+    Args:
+        balances: whether it may be an incidence matrix.
+        any_width: whether any number of columns would do, so that one that may be a label needs a warning.
+        symmetric: whether one triangle may stand for the matrix.
+        correlations: whether that triangle may lack its diagonal and its zeros.
+    """
     path, name = split_spec(spec, base)
     with located(f"{path}:{name}" if name else path):
         if path.suffix.lower() in arrays.SUFFIXES:
             return Labelled(arrays.read_array(path, name))
-        if is_workbook(path, MAX_TEXT_BYTES):
-            matrix = labelled_matrix(_only_sheet(Workbook(path), path, name), path)
-        elif name:
-            raise InputError(f"a text file holds one matrix, with no name. Remove ':{name}'.")
+        if is_workbook(path, MAX_MATRIX_BYTES):
+            (grid, picks), rest = _sheet_and_header(Workbook(path), path, name, sheet_first=True), Rest()
         else:
-            text, delimiter = _text_and_delimiter(path)
-            plain = _plain_matrix(text, delimiter)
-            matrix = (
-                labelled_matrix(delimited.split(text, delimiter), path) if plain is None else Labelled(plain)
-            )
+            (grid, rest), picks = split_head(*_text_and_delimiter(path)), name
+        if picks:
+            return picked_matrix(grid, rest, picks, path)
+        if symmetric and is_ragged(grid):
+            whole = delimited.split(rest.text, str(grid.delimiter)) if rest.text else grid
+            if triangle := triangular_matrix(whole, path, correlations=correlations):
+                return triangle
+        matrix = labelled_matrix(*header_and_body(grid, rest, path), spec, any_width=any_width)
     return with_numbered_columns(matrix, path, balances)
 
 
@@ -67,7 +88,7 @@ def read_column(spec: str, base: Path) -> np.ndarray:
             if array.size != max(array.shape):
                 raise InputError(f"the array has shape {array.shape}. Save the one column alone.")
             return array.ravel()
-        if is_workbook(path, MAX_TEXT_BYTES):
+        if is_workbook(path, MAX_MATRIX_BYTES):
             return _column(*_sheet_and_header(Workbook(path), path, name), path)
         text, delimiter = _text_and_delimiter(path, column=True)
         plain = None if name else _plain_matrix(text, delimiter)
@@ -77,9 +98,10 @@ def read_column(spec: str, base: Path) -> np.ndarray:
 
 
 def _text_and_delimiter(path: Path, *, column: bool = False) -> tuple[str, str]:
-    declared, text = delimited.declared_delimiter(decoded(path))
-    if "#" in text or "%" in text:
-        text = _COMMENT.sub("", text)
+    declared, text = delimited.declared_delimiter(decoded(path, MAX_MATRIX_BYTES))
+    if (last := max(text.rfind("#"), text.rfind("%"))) >= 0:
+        end = text.find("\n", last) + 1 or len(text)
+        text = _COMMENT.sub("", text[:end]) + text[end:]
     lines = [line.strip() for line in text[: 2**20].split("\n", _PREVIEW)[:_PREVIEW] if line.strip()]
     data = "\n".join(line for line in lines if not re.search(r"[^\W\d_]{2}", line)) or "\n".join(lines[-1:])
     unquoted = re.sub(r'"[^"]*"', "0", data)
@@ -99,7 +121,7 @@ def _text_and_delimiter(path: Path, *, column: bool = False) -> tuple[str, str]:
                 return text, ";"
         return text, ","
     # With no delimiter there is one column, in which a comma would be part of a number.
-    return text, " " if " " in unquoted else ";"
+    return text, " " if " " in unquoted else ";" if "," in text or ";" in text[:4096] else "\t"
 
 
 def _plain_matrix(text: str, delimiter: str) -> np.ndarray | None:
@@ -125,14 +147,19 @@ def _only_sheet(book: Workbook, path: Path, wanted: str | None) -> Grid:
     return book.grid(filled[0])
 
 
-def _sheet_and_header(book: Workbook, path: Path, name: str | None) -> tuple[Grid, str | None]:
-    """Read `name` as "Sheet:header", as a header on just one sheet, or as a sheet."""
+def _sheet_and_header(
+    book: Workbook, path: Path, name: str | None, *, sheet_first: bool = False
+) -> tuple[Grid, str | None]:
+    """Read `name` as "Sheet:headers", as headers on just one sheet, or as a sheet."""
     if name is None:
         return _only_sheet(book, path, None), None
     if ":" in name:
         sheet, header = name.split(":", 1)
         return _only_sheet(book, path, sheet), header
-    holders = [sheet for sheet in book.names() if _find_header(book.grid(sheet, first=_PREVIEW).rows, name)]
+    if sheet_first and name.casefold() in (title.strip().casefold() for title in book.titles):
+        return _only_sheet(book, path, name), None
+    heads = {sheet: book.grid(sheet, first=_PREVIEW).rows for sheet in book.names()}
+    holders = [sheet for sheet, rows in heads.items() if find_header(rows, first_name(rows, name))]
     if len(holders) > 1:
         raise InputError(f'{listed(holders)} all have that header. Write "{path.name}:{holders[0]}:{name}".')
     if holders:
@@ -140,19 +167,6 @@ def _sheet_and_header(book: Workbook, path: Path, name: str | None) -> tuple[Gri
     if len(book.names()) == 1 and book.names()[0].casefold() != name.casefold():
         return _only_sheet(book, path, None), name
     return _only_sheet(book, path, name), None
-
-
-def _find_header(rows: list[Row], name: str) -> list[tuple[int, int]]:
-    """Where `name` heads a column, as (index of the row, column); failing that, with a unit after it."""
-    wanted = " ".join(name.casefold().split())
-    for pattern in (re.escape(wanted), re.escape(wanted) + r" ?[(\[].*"):
-        for at, row in enumerate(rows[:_PREVIEW]):
-            texts = [" ".join(cell.text.casefold().split()) for cell in row.cells]
-            if found := [(at, column) for column, text in enumerate(texts) if re.fullmatch(pattern, text)]:
-                return found
-            if at and any(is_numeric(cell) for cell in rows[at - 1].cells):
-                break
-    return []
 
 
 def _column(grid: Grid, name: str | None, path: Path) -> np.ndarray:
@@ -169,7 +183,7 @@ def _column(grid: Grid, name: str | None, path: Path) -> np.ndarray:
             )
         column = filled[0]
     else:
-        found = _find_header(grid.rows, name)
+        found = find_header(grid.rows, name)
         if not found:
             raise InputError(f"no column has the header {name!r}. {suggest(name, headers)}")
         if len(found) > 1:
@@ -186,4 +200,4 @@ def _column(grid: Grid, name: str | None, path: Path) -> np.ndarray:
     cells = [(row.number, column, row.cell(column)) for row in rows if row.cell(column).text]
     if not cells:
         raise InputError("the column is empty. Fill it, or name another.")
-    return to_numbers(cells, grid.delimiter)
+    return to_numbers(cells, decimal_mark(cells, grid.delimiter) or assumed_mark(cells, grid.delimiter, path))
