@@ -17,10 +17,10 @@ from pydantic import (
 )
 
 from snd_jax import arrays
+from snd_jax.config.tables.matrix_files import from_file
 from snd_jax.errors import InputError, suggest
 from snd_jax.plants.base import Plant
 from snd_jax.plants.candidates import Network
-from snd_jax.readers import read_labelled
 
 if TYPE_CHECKING:
     from snd_jax.criteria.base import Criterion
@@ -45,33 +45,21 @@ def file_name(text: str) -> str:
     return text
 
 
-class LabelledList(list[Any]):
-    """Numbers from a file that labels them. `config.labels` puts them in the order of the plant's names."""
-
-    def __init__(self, values: Any, source: str, *axes: tuple[str, ...] | None) -> None:
-        super().__init__(values)
-        self.source, self.axes = source, axes
-
-
-def _flattened(value: Any, array: Any) -> Any:
-    """A row or a column as one list, with the labels that run along it."""
-    labels = value.axes[int(array.shape[0] == 1)] if isinstance(value, LabelledList) else None
-    values = array.ravel().tolist()
-    return LabelledList(values, value.source, labels) if labels and len(values) > 1 else values
-
-
 def _has_text(value: Any) -> bool:
     return any(map(_has_text, value)) if isinstance(value, list) else isinstance(value, str | bool | dict)
 
 
 def _matrix(value: Any, info: ValidationInfo) -> Any:
+    return _numbers(value, info, "matrix")
+
+
+def _numbers(value: Any, info: ValidationInfo, form: Literal["matrix", "list", "covariance"]) -> Any:
     if isinstance(value, str):
         if re.fullmatch(r"[-+\d\s.,;%$€£±\[\]]*", value):
             raise InputError(
                 f'"{value}" is taken as a file name. Write numbers without quotes or units: 2, [1, 2].'
             )
-        values, *axes = read_labelled(file_name(value), folder(info), balances=info.field_name == "matrix")
-        return LabelledList(values.tolist(), value, *axes) if any(axes) else values.tolist()
+        return from_file(file_name(value), folder(info), info.field_name or "", form)
     if isinstance(value, dict):
         raise InputError("must be a number or a list of numbers in order, not a table.")
     if _has_text(value):
@@ -79,24 +67,17 @@ def _matrix(value: Any, info: ValidationInfo) -> Any:
     array = arrays.numbers(info.field_name or "value", value)
     if array.ndim > 2 or array.size == 0:
         raise InputError("must be a number, a list of numbers, a list of rows or a file name.")
-    return array.tolist()
+    if form == "list" and array.ndim == 2 and min(array.shape) > 1:
+        raise InputError(f"must be one number or one list, not a {array.shape[0]} × {array.shape[1]} matrix.")
+    return (array.ravel() if form == "list" and array.ndim else array).tolist()
 
 
 def _figures(value: Any, info: ValidationInfo) -> Any:
-    matrix = _matrix(value, info)
-    array = arrays.numbers(info.field_name or "value", matrix)
-    if array.ndim == 2 and min(array.shape) > 1:
-        raise InputError(f"must be one number or one list, not a {array.shape[0]} × {array.shape[1]} matrix.")
-    return _flattened(matrix, array) if array.ndim else array.tolist()
+    return _numbers(value, info, "list")
 
 
 def _covariance(value: Any, info: ValidationInfo) -> Any:
-    """A file with one row or column holds a diagonal."""
-    matrix = _matrix(value, info)
-    array = arrays.numbers(info.field_name or "value", matrix)
-    if not isinstance(value, str) or array.squeeze().ndim == 2:
-        return matrix
-    return _flattened(matrix, array) if array.size > 1 else array.item()
+    return _numbers(value, info, "covariance")
 
 
 def _name(value: Any) -> Any:
@@ -108,7 +89,7 @@ _LIST = {"type": "array", "items": _NUMBER}
 _FLAT = [
     _NUMBER,
     _LIST,
-    {"type": "string", "description": "file.csv, file.npy, file.npz:name or file.mat:name"},
+    {"type": "string", "description": "file.csv, file.csv:header, file.npy, file.npz:name or file.mat:name"},
 ]
 _ANY_SHAPE = WithJsonSchema({"anyOf": [*_FLAT, {"type": "array", "items": _LIST}]})
 
