@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from snd_jax.execution.chunks import on_cpu
+from snd_jax.kernels.deadlock import deadlock_free
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,14 +34,17 @@ def _accepted() -> dict[str, Any]:
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """`function` with float32 products in full. NVIDIA cards default to TF32, which keeps 10 bits."""
+    """`function` as the package traces it: `deadlock_free`, and with float32 products in full.
+
+    NVIDIA cards default to TF32, which keeps 10 bits.
+    """
 
     @functools.wraps(function)
     def precise(*arguments: P.args, **options: P.kwargs) -> T:
         with jax.default_matmul_precision("highest"):
             return function(*arguments, **options)
 
-    return precise
+    return deadlock_free(precise)
 
 
 @functools.lru_cache(maxsize=32)

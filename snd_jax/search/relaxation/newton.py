@@ -13,11 +13,13 @@ the node,
 T is linear in x, so a greedy choice gives it, and its reduced costs tighten each variable's range.
 """
 
+import functools
 import math
 from typing import Any
 
-import numba
 import numpy as np
+
+from snd_jax.kernels.compiled import compiled
 
 MOST_STEPS = 12
 # A node that stays open is solved until its gap is this share of its distance from the cutoff.
@@ -27,11 +29,11 @@ MODEL_SHARE = 0.05
 # A pivot this small, relative to its diagonal entry, counts as singular.
 LEAST_PIVOT = 1e-9
 
-compiled: Any = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_loop: Any = functools.partial(compiled, allocates=True, reorders=True)
 Array = Any
 
 
-@compiled
+@_loop
 def _invert_factor(rows: Array, fixed: Array, x: Array, matrix: Array, inverse: Array) -> float:
     """Put the inverse W of F's Cholesky factor in `inverse`. Returns the least relative pivot, or 0."""
     p, least = len(fixed), 1.0
@@ -63,7 +65,7 @@ def _invert_factor(rows: Array, fixed: Array, x: Array, matrix: Array, inverse: 
     return least
 
 
-@compiled
+@_loop
 def _product(left: Array, right: Array, out: Array, width: int) -> None:
     """The first `width` columns of left @ right, skipping the zeros of a triangular `left`."""
     for j in range(left.shape[0]):
@@ -76,7 +78,7 @@ def _product(left: Array, right: Array, out: Array, width: int) -> None:
                     out[j, i] += entry * right[k, i]
 
 
-@compiled
+@_loop
 def _dots(vectors: Array, column: int, out: Array, width: int) -> None:
     """The product of each of the first `width` columns with one of them, or with itself if `column` is -1."""
     for i in range(width):
@@ -91,7 +93,7 @@ def _dots(vectors: Array, column: int, out: Array, width: int) -> None:
                 out[i] += entry * vectors[j, i]
 
 
-@compiled
+@_loop
 def _propagate(lower: Array, upper: Array, count: int) -> bool:
     """Tighten the ranges by the count. Returns whether it can be met."""
     spare, slack = float(count), -float(count)
@@ -105,7 +107,7 @@ def _propagate(lower: Array, upper: Array, count: int) -> bool:
     return spare >= 0 and slack >= 0
 
 
-@compiled
+@_loop
 def _project(x: Array, lower: Array, upper: Array, count: int, floor: float) -> None:
     """Move x into the node, in proportion to its weights above `lower`, each taken as at least `floor`."""
     for i in range(len(x)):
@@ -127,7 +129,7 @@ def _project(x: Array, lower: Array, upper: Array, count: int, floor: float) -> 
                     x[i] += share * min(missing / movable, 1.0)
 
 
-@compiled
+@_loop
 def _largest_total(gains: Array, lower: Array, upper: Array, count: int, best: Array) -> tuple[float, float]:
     """The largest Σ gainsᵢ xᵢ at the node, whose x goes in `best`, and the gain at the margin."""
     left, total, margin = float(count), 0.0, np.inf
@@ -150,7 +152,7 @@ def _largest_total(gains: Array, lower: Array, upper: Array, count: int, best: A
             return total, margin
 
 
-@compiled
+@_loop
 def _newton_step(x: Array, lower: Array, upper: Array, whitened: Array, moved: Array, work: Any) -> None:
     """Move x towards the minimum of the quadratic model.
 
@@ -200,7 +202,7 @@ def _newton_step(x: Array, lower: Array, upper: Array, whitened: Array, moved: A
             gains[i] -= step * (hessian[up, i] - hessian[down, i])
 
 
-@compiled
+@_loop
 def solve(
     rows: Array, known: Array, root: Array, count: int, cutoff: float, nodes: Any, bounds: Array
 ) -> None:
