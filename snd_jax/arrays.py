@@ -1,5 +1,6 @@
 """Checks on the numbers that users hand in. They run on the host, before anything is traced."""
 
+import reprlib
 import sys
 import warnings
 from typing import Any
@@ -17,6 +18,8 @@ Ints = NDArray[np.int64]
 ROUND_OFF = 1e-10
 # Entries typed to three digits can push an eigenvalue of the correlation matrix this far below zero.
 ROUNDED = 0.009
+# More candidates than this are a mistake: a batch of their masks would not fit in memory.
+MOST_CANDIDATES = 10**7
 
 
 def is_traced(*values: Any) -> bool:
@@ -73,6 +76,32 @@ def vector(name: str, value: Any, size: int, *, sign: str | None = None) -> Floa
     if wrong.any():
         raise InputError(f"`{name}` must be {sign}, but is {array[wrong][0]:g}{_first(wrong)}.")
     return array
+
+
+def number(name: str, value: Any, least: float) -> float:
+    """`value` as one number of at least `least`, which may be infinite."""
+    if not isinstance(value, int | float | np.number) or not value >= least:
+        raise InputError(f"`{name}` must be a number of at least {least:g}, not {reprlib.repr(value)}.")
+    return float(value) if value < sys.float_info.max else np.inf
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a number of candidates."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= MOST_CANDIDATES:
+        raise InputError(
+            f"`{name}` must be a whole number from {least} to {MOST_CANDIDATES:,}, not {reprlib.repr(value)}."
+        )
+    return int(value)
+
+
+def zeros_and_ones(name: str, masks: Any) -> Bools:
+    """`masks`, which are numbers, as booleans."""
+    array = np.asarray(masks)
+    if (fractional := (array != 0) & (array != 1)).any():
+        raise InputError(
+            f"`{name}` must hold zeros and ones, not {array[fractional][0]:g}. Round relaxed weights first."
+        )
+    return array.astype(bool)
 
 
 def covariance(name: str, value: Any, size: int, *, definite: bool = False) -> Floats:

@@ -1,6 +1,7 @@
 """`snd run`."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +17,7 @@ from snd_jax.cli.options import (
     open_study,
     prepare,
 )
+from snd_jax.errors import InputError
 from snd_jax.files import locked
 from snd_jax.search.registry import METHODS
 
@@ -42,6 +44,8 @@ def run(
     allow_code: AllowCodeOption = False,
 ) -> None:
     """Find the best design, and write result.json, designs.csv and report.html."""
+    if math.isnan(checkpoint_every):
+        raise InputError("--checkpoint-every must be a number of seconds, not nan.")
     study = open_study(
         config, [*(settings or []), *([f"search.method={method}"] if method else [])], allow_code
     )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from snd_jax import arrays
 from snd_jax.criteria.base import Criterion, Masks, Traits, Values
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
@@ -51,6 +52,7 @@ def custom(
     >>> float(spread([1, 1, 1]))
     0.25
     """
+    size = arrays.count("size", size)
     traits = Traits(differentiable=differentiable or convex, convex=convex, monotone=monotone)
     criterion = on_device(Custom(0.0, function, size, traits), dtype)
     shape = getattr(
