@@ -1,6 +1,7 @@
 """Use every dependency once through the installed package, as a user would. It needs no test library."""
 
 import contextlib
+import dataclasses
 import subprocess
 import sys
 import tempfile
@@ -20,8 +21,10 @@ STREAMS = [
 ]
 
 
-def command(*arguments: str) -> None:
-    subprocess.run([sys.executable, "-m", "snd_jax", *arguments], check=True, stdout=subprocess.DEVNULL)
+def command(*arguments: str, status: int = 0) -> None:
+    """Run `snd`. Some releases of jaxlib log false errors, which would alarm a user, so those fail too."""
+    done = subprocess.run([sys.executable, "-m", "snd_jax", *arguments], capture_output=True, text=True)
+    assert done.returncode == status and ".cc:" not in done.stderr, done.stderr
 
 
 def from_files() -> None:
@@ -37,8 +40,7 @@ def from_files() -> None:
         command("run", f"{name}.toml", "--out", name)
         assert snd.load_result(name)["runs"][0]["cost"] == 29
     command("run", "--help")
-    mistaken = subprocess.run([sys.executable, "-m", "snd_jax", "run", "ammonia", "--set", "limits.cuont=1"])
-    assert mistaken.returncode == 2
+    command("run", "ammonia", "--set", "limits.cuont=1", status=2)
 
 
 def searches() -> None:
@@ -58,10 +60,10 @@ def searches() -> None:
 
 def dynamics() -> None:
     """A stiff plant, whose fast state follows its parameter, and a Kalman filter."""
-    stiff = snd.plants.ode(
+    plant = snd.plants.ode(
         lambda x, p, u: jax.numpy.array([1e6 * (p[0] - x[0]), x[0] - x[1]]), guess=[1, 1], parameters={"k": 2}
     )
-    matrices = snd.plants.observability_covariance(stiff, 10.0)
+    matrices = snd.plants.observability_covariance(dataclasses.replace(plant, stiff=True), 10.0)
     fast, slow = snd.criteria.gramian(matrices)(np.eye(2))
     assert fast < slow
     assert np.isclose(snd.criteria.kalman(0.5, 1.0, 1.0, 1.0)([0]), 1 / (1 - 0.5**2))
