@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from snd_jax import __version__
+from snd_jax import __version__, arrays
 from snd_jax.config.build import Builder
 from snd_jax.errors import InputError, InputWarning, located, suggest
 from snd_jax.execution.devices import describe
@@ -70,6 +70,7 @@ def run(
     >>> best["status"], [sensor["at"] for sensor in best["sensors"]]
     ('optimal', ['x1', 'x4', 'x6'])
     """
+    checkpoint_every = arrays.number("checkpoint_every", checkpoint_every, least=0)
     if resume and out is None:
         raise InputError("`resume` needs `out`, the folder that holds the checkpoints.")
     study = load_study(config, settings, allow_code=allow_code)

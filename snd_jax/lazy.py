@@ -1,11 +1,23 @@
 """Names that a package exports without importing them until they are used, so that JAX loads late."""
 
+import functools
 import importlib
+import inspect
 import pkgutil
 import sys
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
+
+from snd_jax.arguments import explained
+
+
+@functools.cache
+def _public(package: str, function: Any) -> Any:
+    """`function` as `package` offers it to users, with an argument of the wrong kind `explained`."""
+    public = explained(function)
+    public.__module__ = package  # where pickle finds it
+    return public
 
 
 def exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
@@ -16,7 +28,8 @@ def exports(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         module = importlib.import_module(homes[name], package)
         is_the_module = homes[name].endswith(f".{name}") and name not in vars(module)
-        return module if is_the_module else getattr(module, name)
+        found = module if is_the_module else getattr(module, name)
+        return _public(package, found) if inspect.isfunction(found) else found
 
     return find
 

@@ -14,7 +14,7 @@ from snd_jax.plants.candidates import Network
 if TYPE_CHECKING:
     from snd_jax.problem import Constraint
 
-Count = Annotated[int, Field(ge=0)]
+Count = Annotated[int, Field(ge=0, le=10**9)]
 
 
 class GroupTable(Table):

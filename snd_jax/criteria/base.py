@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from snd_jax.arguments import explained
 from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.protocols import Approximable, Differentiable, IllConditioned, Incremental, Sampled
 from snd_jax.criteria.protocols import Masks as Masks
@@ -80,6 +81,7 @@ def dtype_of(criterion: Any) -> np.dtype[Any]:
     return jnp.result_type(float)
 
 
+@explained
 def checked_masks(masks: ArrayLike, size: int) -> Any:
     """`masks` as an array whose last axis runs over the candidates."""
     array = masks if isinstance(masks, jax.Array) else np.asarray(masks)

@@ -102,7 +102,7 @@ class Bundled(Criterion):
 def checked_owners(owners: ArrayLike, readings: int) -> Ints:
     """The number of the candidate that takes each reading."""
     numbers = arrays.vector("owners", owners, readings, sign="non-negative")
-    if (numbers % 1).any():
+    if (numbers % 1).any() or (numbers >= arrays.MOST_CANDIDATES).any():
         raise InputError("`owners` must be whole numbers: for each reading, its candidate's number from 0.")
     return numbers.astype(np.int64)
 
@@ -121,7 +121,7 @@ def bundled(criterion: Criterion, owners: ArrayLike, *, size: int | None = None)
     if not isinstance(criterion, Criterion):
         raise InputError("`bundled` needs a criterion; wrap a function in snd.criteria.custom.")
     numbers = checked_owners(owners, criterion.size)
-    candidates = int(numbers.max()) + 1 if size is None else size
+    candidates = int(numbers.max()) + 1 if size is None else arrays.count("size", size)
     if candidates <= numbers.max():
         raise InputError(f"`size` is {size}, but `owners` names candidate {numbers.max()}.")
     if np.array_equal(numbers, np.arange(candidates)):

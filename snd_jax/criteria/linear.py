@@ -49,4 +49,4 @@ def cost(costs: ArrayLike, *, dtype: DTypeLike | None = None) -> Criterion:
 
 def count(size: int, *, dtype: DTypeLike | None = None) -> Criterion:
     """The number of sensors in a design over `size` candidates."""
-    return cost(np.ones(size), dtype=dtype)
+    return cost(np.ones(arrays.count("size", size)), dtype=dtype)

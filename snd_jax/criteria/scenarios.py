@@ -231,6 +231,8 @@ def _scenarios(criteria: Several, weights: ArrayLike | None, is_worst: bool) -> 
     names = tuple(map(str, criteria if isinstance(criteria, Mapping) else numbered))
     sign = "positive" if is_worst else "non-negative"
     figures = arrays.vector("weights", 1.0 if weights is None else weights, len(parts), sign=sign)
+    if not is_worst and sum(figures.tolist()) == np.inf:
+        raise InputError("`weights` are too large to add up. Only their ratios matter, so scale them down.")
     if not figures.any():
         raise InputError("`weights` are all 0. Give at least one scenario a positive weight.")
     return Scenarios(parts, on_device(figures, dtype_of(parts)), is_worst, names)

@@ -82,7 +82,10 @@ class HostArray:
 
 def require_precision(dtype: DTypeLike | None) -> np.dtype[Any]:
     """The working precision: float64, which JAX must have switched on, unless float32 is named."""
-    chosen = np.dtype(np.float64 if dtype is None else dtype)
+    try:
+        chosen = np.dtype(np.float64 if dtype is None else dtype)
+    except TypeError:
+        raise InputError(f"`dtype` must be float64 or float32, not {dtype!r}.") from None
     if chosen not in (np.float32, np.float64):
         raise InputError(f"`dtype` must be float64 or float32, not {chosen}.")
     if chosen == np.float64 and not jax.config.read("jax_enable_x64"):

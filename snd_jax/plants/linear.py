@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from snd_jax import arrays
 from snd_jax.arrays import Floats
@@ -91,9 +92,9 @@ class LinearPlant(Plant):
 
 
 def balances(
-    matrix: Any,
+    matrix: ArrayLike,
     variables: Sequence[str] | None = None,
-    nominal: Any = None,
+    nominal: ArrayLike | None = None,
     *,
     units: Sequence[str] | None = None,
     quantities: Mapping[str, str] | None = None,

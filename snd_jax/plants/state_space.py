@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from snd_jax import arrays
+from snd_jax.arguments import explained
 from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError
 from snd_jax.kernels.modes.discretise import discretise
@@ -43,6 +44,7 @@ class Dynamic(Protocol):
     def dynamics(self) -> StateSpace: ...
 
 
+@explained
 def state_space(
     A: Any,
     C: Any = None,

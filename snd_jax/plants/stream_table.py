@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from snd_jax.arguments import explained
 from snd_jax.errors import InputError
 from snd_jax.plants.flowsheet import Stream
 from snd_jax.plants.flowsheet import flowsheet as from_streams
 
 
+@explained
 def flowsheet(
     streams: Any,
     surroundings: Sequence[str] = (),

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snd_jax import arrays
+from snd_jax.arguments import explained
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import Criterion, checked_masks, values_of
 from snd_jax.errors import InputError, listed
@@ -78,6 +79,7 @@ class Problem:
     ([True, False, True], 'optimal')
     """
 
+    @explained
     def __init__(
         self,
         objective: Criterion | Sequence[Criterion] | Mapping[str, Criterion],

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import BoxStyle, FancyBboxPatch, Patch, PathPatch, Polygon
 from matplotlib.path import Path
 
+from snd_jax import arguments
 from snd_jax.errors import InputError
 from snd_jax.report import outcomes, phrases
 from snd_jax.report.charts import canvas, panels
@@ -96,11 +97,13 @@ def uncertainty(run: "Run | Result") -> Figure:
     return figure
 
 
+@arguments.explained
 def chart(spec: Mapping[str, Any]) -> Figure:
     """One of a run's `details["charts"]`, such as densities or variances over time."""
     return canvas.figure(panels.chart(spec))
 
 
+@arguments.explained
 def flowsheet(result: "Mapping[str, Any] | Result", run: int = 0) -> Figure:
     """The flowsheet of the run with that number: new sensors in blue, and installed ones in dark grey."""
     if isinstance(result, Mapping):
@@ -145,6 +148,7 @@ def _gap_label(row: Mapping[str, Any], gap: str) -> str:
     return gap + ", proved best" * (row["status"] == "optimal")
 
 
+@arguments.explained
 def comparison(table: Mapping[str, Any]) -> Figure:
     """What `snd.compare` found: each method's gap and time, and the relaxed weights beside the best mask.
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from snd_jax.arrays import zeros_and_ones
 from snd_jax.criteria.base import checked_masks, dtype_of
 from snd_jax.errors import InputError, listed, suggest
 from snd_jax.execution import blas
@@ -104,7 +105,8 @@ def run(
 
     with _interrupts() as interrupted:
         if not monitor.restore() and start is not None:
-            task.pool.add(np.asarray(checked_masks(start, problem.size), bool).reshape(-1, problem.size))
+            designs = zeros_and_ones("start", checked_masks(start, problem.size))
+            task.pool.add(designs.reshape(-1, problem.size))
         is_settled = _contradicts(task) or infeasible.is_evident(task)
         stopped = None if is_settled else monitor.follow(_module(method).search, interrupted)
         drop_idle_sensors(task)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+from snd_jax.kernels.deadlock import SHARED_FROM
 from snd_jax.kernels.dense import cholesky, lapack
 from snd_jax.kernels.dense.eigenvalue import largest_eigenvalue
 from snd_jax.kernels.dense.logarithm import log, log_above
@@ -55,7 +56,7 @@ def test_a_large_stack_goes_to_lapack_in_groups_too_small_to_hang():
     solve = jax.jit(lapack.solve_lower)
     np.testing.assert_allclose(solve(lower, right), np.linalg.solve(lower, right), atol=1e-12)
     stacks = re.findall(r"lapack_dtrsm.*-> tensor<(\d+)x24x50", solve.lower(lower, right).as_text())
-    assert jax.__version_info__ >= (0, 11, 2) or max(map(int, stacks)) * 24 * 24 * 50 < lapack.SHARED_FROM
+    assert jax.__version_info__ >= (0, 11, 2) or max(map(int, stacks)) * 24 * 24 * 50 < SHARED_FROM
 
 
 def test_the_logarithm_is_numpys():

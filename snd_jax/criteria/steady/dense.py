@@ -219,7 +219,10 @@ def kld(
     root_of = traced.covariance_root if is_traced else _covariance_root
     if reference is None:
         mask = arrays.vector(
-            "reference_mask", 1.0 if reference_mask is None else reference_mask, information.size
+            "reference_mask",
+            1.0 if reference_mask is None else reference_mask,
+            information.size,
+            sign="non-negative",
         )
         if (found := root_of(information, mask)) is None:
             raise InputError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.errors import InputError, suggest
+from snd_jax.kernels.deadlock import deadlock_free
 from snd_jax.plants.algebraic.linearised import check_size
 from snd_jax.plants.formulas.formula import INFINITE_SLOPE, KINK, NO_LIMIT, NO_VALUE, NoDerivative
 from snd_jax.plants.formulas.systems import Jacobian
@@ -64,7 +65,8 @@ class Function:
 
     @cached_property
     def _compiled(self) -> Callable[[Floats], jax.Array]:
-        return jax.jit(lambda x: jnp.column_stack([self._flattened(x), jax.jacfwd(self._flattened)(x)]))
+        slopes = jax.jacfwd(self._flattened)
+        return jax.jit(deadlock_free(lambda x: jnp.column_stack([self._flattened(x), slopes(x)])))
 
     def linearised(self, point: Floats, sizes: Floats) -> tuple[Floats, Jacobian]:
         scale = np.where(sizes > 0, sizes, 1.0)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from snd_jax import arrays
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, InputWarning, listed, suggest
+from snd_jax.kernels.deadlock import deadlock_free
 from snd_jax.plants.ode.deviations import Deviations, Transient
 from snd_jax.plants.ode.plant import OdePlant
 
@@ -237,6 +238,7 @@ def _centred(moments: "Moments", centring: Centring, horizon: float, noise: Any)
 
 
 @jax.jit
+@deadlock_free
 def _responses(
     model: Deviations | Transient,
     starts: Float[Array, "groups i n"],

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from snd_jax import arrays
 from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError, InputWarning, listed
+from snd_jax.kernels.deadlock import deadlock_free
 from snd_jax.kernels.pytree import require_precision
 from snd_jax.plants.base import Plant, labels, positions
 from snd_jax.plants.ode.deviations import Deviations, Equations, as_vector
@@ -203,6 +204,7 @@ def _every_state(x: Array, p: Array, u: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@deadlock_free
 def _local(f: Equations, h: Equations, x: Array, p: Array, u: Array) -> tuple[Array, Array]:
     """f above h, and their Jacobian in (x, p, u)."""
 
