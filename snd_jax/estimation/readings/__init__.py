@@ -1,0 +1,1 @@
+"""Fitting and testing real readings, a batch of rows at a time."""

@@ -1,0 +1,1 @@
+"""Readings over time, as historians and spreadsheets export them."""

@@ -1,0 +1,1 @@
+"""Real readings: their reconciled values, their tests, and what a history says of each meter."""

@@ -1,0 +1,1 @@
+"""What `snd reconcile` prints and writes: what to do, reconciled.csv and its report."""

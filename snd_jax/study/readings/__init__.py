@@ -1,0 +1,1 @@
+"""Reconciling for a config: its meters, reconciliation.json, and the config with the estimated precisions."""
