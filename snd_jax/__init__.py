@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from snd_jax.api import compare, run
     from snd_jax.criteria.base import evaluate
     from snd_jax.problem import Problem, Requirement, Result
+    from snd_jax.reconciling import reconcile
     from snd_jax.report import plots
     from snd_jax.search.driver import solve
     from snd_jax.study.cases import load_problem
@@ -33,6 +34,7 @@ __all__ = [
     "load_result",
     "plants",
     "plots",
+    "reconcile",
     "run",
     "solve",
 ]
@@ -50,6 +52,7 @@ __getattr__ = exports(
         "solve": ".search.driver",
         "run": ".api",
         "compare": ".api",
+        "reconcile": ".reconciling",
         "load_problem": ".study.cases",
         "load_result": ".study.store",
     },

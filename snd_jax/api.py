@@ -5,16 +5,14 @@ import dataclasses
 import io
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import jax
 
 from snd_jax import __version__, arrays
 from snd_jax.config.build import Builder
 from snd_jax.errors import InputError, InputWarning, located, suggest
-from snd_jax.execution.devices import describe
+from snd_jax.execution.devices import describe, in_float64
 from snd_jax.files import locked
 from snd_jax.problem import Problem
 from snd_jax.report.designs import designs_csv
@@ -27,17 +25,6 @@ from snd_jax.study.cases import Source, Study, checked_builder, load_study, soun
 from snd_jax.study.folder import RESULT_FILES, Folder, holds_another, write_folder
 from snd_jax.study.labels import labelled
 from snd_jax.study.store import FORMAT, as_json, plain
-
-
-@contextlib.contextmanager
-def _in_float64() -> Iterator[None]:
-    """JAX's own context manager would not reach the threads that score designs."""
-    was_on = jax.config.read("jax_enable_x64")
-    jax.config.update("jax_enable_x64", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", was_on)
 
 
 def run(
@@ -75,7 +62,7 @@ def run(
         raise InputError("`resume` needs `out`, the folder that holds the checkpoints.")
     study = load_study(config, settings, allow_code=allow_code)
     builder = checked_builder(study, list(study.points()))
-    with locked(out), _in_float64():
+    with locked(out), in_float64():
         options: dict[str, Any] = {"resume": resume, "cluster": cluster, "checkpoint_every": checkpoint_every}
         return run_study(study, builder, None if out is None else Path(out), verbose=verbose, **options)
 
@@ -196,10 +183,10 @@ def compare(
     study = load_study(problem, overrides, allow_code=allow_code)
     if sweep:
         sound_point(study)
-        with locked(folder), _in_float64():
+        with locked(folder), in_float64():
             return compare_sweep(study, folder, resume=resume, cluster=cluster, verbose=verbose)
     builder = checked_builder(study, [next(study.points())])
-    with locked(folder), _in_float64():
+    with locked(folder), in_float64():
         return compare_study(study, builder, folder, verbose=verbose)
 
 

@@ -15,13 +15,14 @@ from snd_jax.cli.check import check
 from snd_jax.cli.compare import compare
 from snd_jax.cli.evaluate import evaluate
 from snd_jax.cli.init import init
+from snd_jax.cli.reconcile import reconcile
 from snd_jax.cli.run import BAD_INPUT, INTERRUPTED, run
 from snd_jax.cli.selftest import selftest
 from snd_jax.errors import InputError, InputWarning
 from snd_jax.files import droppable_output
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _command in (run, evaluate, compare, check, init, selftest):
+for _command in (run, evaluate, compare, reconcile, check, init, selftest):
     app.command()(_command)
 
 

@@ -1,7 +1,9 @@
 """Process-wide JAX settings. Only programs call these: the library itself changes none."""
 
+import contextlib
 import os
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,17 @@ def select_device(device: str | None) -> None:
             "--device gpu: JAX finds no GPU. With an NVIDIA card and driver, on Linux or under WSL2, install "
             'the `cuda` extra (in the snd_jax folder: pip install ".[cuda]"); otherwise use --device cpu.'
         )
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """JAX's own context manager would not reach the threads that score designs."""
+    was_on = jax.config.read("jax_enable_x64")
+    jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", was_on)
 
 
 def keep_compiled_programs() -> None:

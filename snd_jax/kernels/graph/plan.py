@@ -31,6 +31,11 @@ class Plan:
         # The longest program has several operations for each update of the plain elimination.
         self._graph = ordering(source, target, nodes, self._most / 6)
 
+    @property
+    def rank(self) -> Ints:
+        """Each node's turn in the elimination. `currents` counts a current from the earlier of its ends."""
+        return self._graph.rank
+
     @cached_property
     def pivots(self) -> Program:
         return star_mesh.pivots(self._graph, self._width, self._most)

@@ -46,6 +46,7 @@ class Panel:
     whole_x: bool = False
     log_y: bool = False
     y_limits: tuple[float, float] | None = None
+    x_ticks: dict[float, str] | None = None  # in place of round numbers, as for dates
 
 
 def floats(values: Any) -> Floats:

@@ -66,6 +66,8 @@ def _axes(panel: Panel) -> tuple[_Axis, _Axis]:
         positions = range(0, len(panel.names), math.ceil(len(panel.names) / MOST_ACROSS))
         ticks = {float(at): shortened(panel.names[at], 22) for at in positions}
         return _Axis(-0.7, len(panel.names) - 0.3, ticks), upward
+    if panel.x_ticks:
+        return _Axis(*_ends(x), panel.x_ticks), upward
     across = _linear(_ends(x), 7, panel.whole_x)
     if sum(text_width(text) + 14 for text in across.ticks.values()) > 0.7 * WIDTH:
         across = _linear(_ends(x), 3, panel.whole_x)

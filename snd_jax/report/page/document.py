@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from importlib import resources
 from typing import Any
 
 from snd_jax.errors import listed
@@ -12,7 +11,7 @@ from snd_jax.report.charts import panels
 from snd_jax.report.decision import Decision
 from snd_jax.report.page import answer, charts, sections
 from snd_jax.report.page.flowsheets import Flowsheets
-from snd_jax.report.page.markup import Html, bars, joined, table, tag
+from snd_jax.report.page.markup import Html, bars, document, joined, table, tag
 from snd_jax.report.phrases import Run, counted, has_design, money
 
 # The page is part of every `snd run`, so its size is capped however long the sweep is. The runs that a
@@ -21,8 +20,6 @@ MOST_DETAILED = 60  # runs with a section of their own
 MOST_PLOTS = 12  # over all the runs
 MOST_CHARACTERS = 2_000_000  # after which no further run gets a section
 
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
-
 
 def page(result: dict[str, Any]) -> str:
     """The whole of report.html for a parsed result.json."""
@@ -30,15 +27,7 @@ def page(result: dict[str, Any]) -> str:
     title = result.get("config", {}).get("title") or result.get("name") or "Sensor network design"
     writer = _Writer(result)
     body = tag("section.card", writer.run(0)) if len(runs) == 1 else writer.sweep()
-    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
-    head = joined(
-        Html('<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'),
-        Html(f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'),
-        tag("title", title),
-        tag("style", Html(style)),
-    )
-    main = tag("main", tag("h1", title), body, _footer(result))
-    return f"<!DOCTYPE html>\n{tag('html', tag('head', head), tag('body', main), lang='en')}\n"
+    return document(title, body, _footer(result))
 
 
 def _footer(result: Mapping[str, Any]) -> Html:

@@ -4,12 +4,14 @@ import functools
 import html
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from importlib import resources
 from typing import Any
 
 from snd_jax.report.flowsheet.diagram import Diagram, Point
 from snd_jax.report.phrases import printable
 
 MOST_COLUMNS_NARROW, MOST_COLUMNS_ROOMY = 4, 8
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
 class Html(str):
@@ -45,6 +47,19 @@ def tag(name: str, *parts: Any, **attributes: Any) -> Html:
         if value is not None:
             opening += f' {key.replace("_", "-")}="{_escaped(value) if isinstance(value, str) else value}"'
     return Html(f"{opening}>{joined(*parts)}</{element}>")
+
+
+def document(title: str, *parts: Any) -> str:
+    """A whole page, which loads nothing and runs no script."""
+    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    head = joined(
+        Html('<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'),
+        Html(f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'),
+        tag("title", title),
+        tag("style", Html(style)),
+    )
+    main = tag("main", tag("h1", title), *parts)
+    return f"<!DOCTYPE html>\n{tag('html', tag('head', head), tag('body', main), lang='en')}\n"
 
 
 def prose(sentence: str) -> Html:
