@@ -23,6 +23,7 @@ from snd_jax.plants import linear
 from snd_jax.plants.algebraic.components import component_balances
 from snd_jax.plants.base import Plant
 from snd_jax.plants.flowsheet import Flowsheet, Stream, flowsheet
+from snd_jax.plants.formulas.parser import zeroed
 from snd_jax.readers import read_streams
 
 End = Annotated[Name | None, BeforeValidator(lambda value: None if value == "" else value)]
@@ -72,6 +73,35 @@ class StreamRow(Table):
 
 def _streams(value: Any, info: ValidationInfo) -> Any:
     return read_streams(folder(info) / file_name(value)) if isinstance(value, str) else value
+
+
+def close_quantities(plant: dict[str, Any], gone: set[str]) -> set[str]:
+    """Write 0 for the places of closed streams in the formulas of a [plant] table that is not yet checked.
+
+    A quantity of nothing but such places is taken out. Returns the names of those.
+    """
+    zeros, dropped = gone | {f"{place}.flow" for place in gone}, set[str]()
+    texts, by_stream = plant.get("quantities"), plant.get("stream_quantities")
+    while isinstance(texts, dict):
+        written = {
+            name: zeroed(text, zeros) if isinstance(text, str) else text for name, text in texts.items()
+        }
+        plant["quantities"] = {name: text for name, text in written.items() if text is not None}
+        dropped |= (names := written.keys() - plant["quantities"].keys())
+        zeros |= names
+        texts = plant["quantities"] if names else None
+    if isinstance(by_stream, dict):
+        lists = (plant.get(key) for key in ("components", "phases"))
+        own = {
+            "flow",
+            *by_stream,
+            *(str(name) for names in lists if isinstance(names, list) for name in names),
+        }
+        plant["stream_quantities"] = {
+            name: (zeroed(text, zeros - own) or text) if isinstance(text, str) else text
+            for name, text in by_stream.items()
+        }
+    return dropped
 
 
 class SteadyPlantTable(PlantTable):

@@ -304,13 +304,10 @@ def _stream_values(
                     )
             shares = [known.get(name, 0.0) for name in components]
             flows = [carried.get(name, 0.0) for name in phases]
-            columns.append(
-                [
-                    stream.flow or 0.0,
-                    *arrays.vector("fractions", shares, len(components), sign="non-negative"),
-                    *arrays.vector("phases", flows, len(phases)),
-                ]
-            )
+            if not all(type(figure) is float and 0 <= figure < np.inf for figure in shares + flows):
+                shares = arrays.vector("fractions", shares, len(components), sign="non-negative").tolist()
+                flows = arrays.vector("phases", flows, len(phases)).tolist()
+            columns.append([stream.flow or 0.0, *shares, *flows])
     values = np.array(columns).T
     present = (values != 0) | (not phases)
     present[1 : 1 + len(components)] = present[0]

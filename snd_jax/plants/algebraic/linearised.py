@@ -10,6 +10,7 @@ import numpy as np
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, InputWarning, listed
 from snd_jax.kernels.dense.echelon import null_space
+from snd_jax.kernels.dense.markowitz import sparse_null_space
 from snd_jax.plants.formulas.formula import NoDerivative
 from snd_jax.plants.formulas.systems import Jacobian, System
 from snd_jax.plants.linear import IMBALANCE, LinearPlant
@@ -28,6 +29,8 @@ FAR = 0.2
 MOST_STEPS, PATIENCE = 100, 6
 # Past this many entries in the Jacobian, a sparse solve is worth importing.
 MOST_DENSE = 10_000
+# Up to this many variables, the equations are eliminated in order. Beyond it, sparsity decides.
+MOST_IN_ORDER = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,7 +102,10 @@ def linearise(
     jacobian, notes = jacobian._replace(entries=entries), _how_far(variables, given, nominal, scale)
     if flat := [system.names[row] for row in np.flatnonzero(jacobian.row_sums(np.abs(entries)) == 0)]:
         notes += (f"No variable affects {listed(flat, 5)} at the nominal values, so it constrains nothing.",)
-    basis, free = null_space(jacobian.toarray())
+    if len(variables) <= MOST_IN_ORDER:
+        basis, free = null_space(jacobian.toarray())
+    else:
+        basis, free = sparse_null_space(jacobian.toarray(), _scale(nominal, values, jacobian))
     if not free:
         raise InputError(
             "The equations fix every variable, so nothing is left to measure. Take out those that only state "

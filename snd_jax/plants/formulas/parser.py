@@ -77,10 +77,15 @@ class Scope:
         return {first: sorted(names, key=len, reverse=True) for first, names in found.items()}
 
 
+def names_in(text: str) -> list[str]:
+    """The names of the variables and constants in a text."""
+    tokens = _TOKEN.findall(text[:MOST_CHARACTERS])
+    return [token.replace("`", "") for token in tokens if _NAME.match(token) and token not in FUNCTIONS]
+
+
 def zeroed(text: str, names: Container[str]) -> str | None:
     """The text with 0 in place of each of `names`, or None if those were all the names in it."""
-    tokens = [found[0] for found in _TOKEN.finditer(text[:MOST_CHARACTERS])]
-    used = [token.replace("`", "") for token in tokens if _NAME.match(token) and token not in FUNCTIONS]
+    used = names_in(text)
     if not any(name in names for name in used):
         return text
     if all(name in names for name in used):

@@ -79,6 +79,7 @@ def define(
     sizes, names = list(map(abs, point)), [*inputs, *(definition.name for definition in definitions)]
     fixed: dict[int, float] = {}
     found: dict[int, tuple[Formula, dict[int, float]]] = {}
+    by_inputs: dict[int, dict[int, float]] = {}
     depth = defaultdict[int, int](int)
     for at in _in_order(definitions, start):
         definition = definitions[at - start]
@@ -93,7 +94,8 @@ def define(
             if definition.stream is None or str(cause) not in (NO_VALUE, NO_LIMIT):
                 raise InputError(f"{where}: it {cause}") from None
             value, gradient = math.nan, {}
-        if definition.stream is not None and not any(gradient.values()):
+        by_inputs[at] = _chained(gradient, by_inputs)
+        if definition.stream is not None and not by_inputs[at]:
             fixed[at] = value
             continue
         found[at], point[at] = (formula, gradient), value
@@ -116,6 +118,16 @@ def define(
         tuple(tuple(generations[level]) for level in sorted(generations)),
         {names[at]: value for at, value in fixed.items()},
     )
+
+
+def _chained(gradient: Mapping[int, float], by_inputs: Mapping[int, dict[int, float]]) -> dict[int, float]:
+    """The derivatives by the inputs that are not 0, given those of the quantities that it uses."""
+    sums, terms = defaultdict[int, float](float), defaultdict[int, float](float)
+    for used, slope in gradient.items():
+        for at, inner in by_inputs.get(used, {used: 1.0}).items():
+            sums[at] += slope * inner
+            terms[at] += abs(slope * inner)
+    return {at: total for at, total in sums.items() if not abs(total) <= 1e-14 * terms[at]}
 
 
 def _evaluated(

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from snd_jax.plants.formulas.parser import names_in
 from snd_jax.report.decision import Decision
 from snd_jax.report.phrases import places, shortened
 
@@ -23,8 +24,18 @@ def marks(decision: Decision) -> dict[str, str]:
     return {decision.stream_of(place): state for place, state in _read(decision)}
 
 
+def asked_about(decision: Decision) -> list[str]:
+    """The streams and tanks of the variables that the criteria name. A quantity stands for those in it."""
+    formulas, names = dict(decision.plant.get("quantities", {})), list(decision.keys)
+    for name in names:  # which grows on the way
+        names += names_in(formulas.pop(name, ""))
+    streams = (decision.stream_of(name.removesuffix(".flow")) for name in names)
+    tanks = decision.plant.get("tanks", ())
+    return [name for name in dict.fromkeys(streams) if name in decision.streams or name in tanks]
+
+
 def labels(decision: Decision) -> dict[str, str]:
-    """Where a component is measured, the stream's name with what is read on it, such as "feed: flow, Cu"."""
+    """Where more than its flow is read, a stream's name with the readings, such as "feed: flow, Cu"."""
     read = defaultdict[str, dict[str, None]](dict)
     for place, _ in _read(decision):
         stream = decision.stream_of(place)

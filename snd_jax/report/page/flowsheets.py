@@ -33,7 +33,7 @@ class Flowsheets:
                 "p.note", "The flowsheet is left out to keep this page small; snd.plots.flowsheet draws it."
             )
         run, labels, marks = decision.run, selection.labels(decision), selection.marks(decision)
-        asked = list(dict.fromkeys(map(decision.stream_of, decision.keys)))
+        asked = selection.asked_about(decision)
         asked = asked if len(asked) < len(decision.streams) else []
         legend = {"new": "new sensor"} if run.get("sensors") else {}
         legend |= {"installed": "installed"} if run.get("installed") else {}
@@ -104,6 +104,7 @@ def _hints(decision: Decision) -> dict[str, str]:
             if stream.get("flow") is None
             else f", {with_unit(number(stream['flow']), decision.unit(name))}"
         )
+        flow += "".join(f", {phase} {number(value)}" for phase, value in stream.get("phases", {}).items())
         hints[name] = f"{name}: {stream.get('from') or 'outside'} → {stream.get('to') or 'outside'}{flow}"
     for key, state in (("installed", "installed"), ("sensors", "new")):
         for sensor in decision.run.get(key, ()):
