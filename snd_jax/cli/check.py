@@ -18,9 +18,11 @@ def check(
     """Show what was read and what was not, what is observable, and how large the search is."""
     from snd_jax.report.terminal.check import check_output
     from snd_jax.report.terminal.tables import show
+    from snd_jax.report.terminal.waiting import waiting
     from snd_jax.study.survey import survey
 
     study = open_study(config, settings, allow_code)
     builder = prepare(study, list(study.points()), None)
-    found = survey(study, builder)
+    with waiting("Setting up the criteria"):
+        found = survey(study, builder)
     show(check_output(study, found, builder.notes(found.config), everything))

@@ -41,9 +41,11 @@ def prepare(
     study: "Study", points: list[dict[str, Any]], device: Device | None, designs: Sequence[str] = ()
 ) -> "Builder":
     """Check every point's config, and the designs, so that errors come at once, and only then start JAX."""
+    from snd_jax.report.terminal.waiting import waiting
     from snd_jax.study.cases import checked_builder
 
-    builder = checked_builder(study, points, designs)
+    with waiting("Reading and checking the plant"):
+        builder = checked_builder(study, points, designs)
 
     from snd_jax.execution.devices import keep_compiled_programs, select_device
 

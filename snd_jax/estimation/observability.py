@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from snd_jax.arrays import Bools, Ints
+from snd_jax.estimation.sparse import classify_by_equations
 from snd_jax.kernels.dense.echelon import in_row_space, independent_rows, null_space, square_root
+from snd_jax.plants.algebraic.linearised import MOST_IN_ORDER, LinearisedPlant
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.flowsheet import Flowsheet
 from snd_jax.plants.linear import LinearPlant
@@ -35,8 +37,13 @@ def observability(plant: LinearPlant, network: Network) -> Observability:
     installed, offered = readings.at[readings.installed], np.flatnonzero(network.purchasable[owners])
     offered = offered[np.lexsort((readings.variances[offered], costs[owners[offered]]))]
     offered = offered[np.sort(np.unique(readings.at[offered], return_index=True)[1])]  # one for each place
-    classify = _on_graph if isinstance(plant, Flowsheet) else _by_rank
-    checked, needed, now, ever = classify(plant, installed, readings.at[offered])
+    if isinstance(plant, LinearisedPlant) and len(plant.places) > MOST_IN_ORDER:
+        found = classify_by_equations(plant, installed, readings.at[offered], costs[owners[offered]])
+    else:
+        found = (_on_graph if isinstance(plant, Flowsheet) else _by_rank)(
+            plant, installed, readings.at[offered]
+        )
+    checked, needed, now, ever = found
 
     additions = np.unique(owners[offered[needed]]).tolist()
     spare = {plant.places[at]: bool(flag) for at, flag in zip(installed, checked, strict=True)}

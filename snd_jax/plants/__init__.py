@@ -14,6 +14,7 @@ del globals()["ode"]
 
 _HOMES = {
     "balances": ".linear",
+    "measurements": ".linear",
     "equations": ".algebraic.equations",
     "component_balances": ".algebraic.components",
     "OdePlant": ".ode.plant",
@@ -32,3 +33,7 @@ _HOMES = {
 
 __all__ = [*_HOMES, "flowsheet", "state_space"]
 __getattr__ = exports(__name__, _HOMES)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

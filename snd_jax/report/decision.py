@@ -191,9 +191,10 @@ class Decision:
     def stream_of(self, place: str) -> str:
         """The stream that a place such as "feed.Cu" is on. Any other place stands for itself."""
         if place not in self.streams:
-            for component in self.plant.get("components", ()):
-                if (stream := place.removesuffix(f".{component}")) in self.streams:
-                    return stream
+            for key in ("components", "phases", "stream_quantities"):
+                for name in self.plant.get(key, ()):
+                    if (stream := place.removesuffix(f".{name}")) in self.streams:
+                        return stream
         return place
 
     def _ends(self, place: str) -> str:

@@ -55,7 +55,9 @@ def unit_of(table: Mapping[str, Any], config: Mapping[str, Any]) -> str | None:
     if "of" in table:
         only_flows = set(map(str, table["of"])) <= {stream["name"] for stream in plant.get("streams", ())}
     else:
-        only_flows = not plant.get("tanks") and not plant.get("components")
+        only_flows = not any(
+            map(plant.get, ("tanks", "components", "phases", "quantities", "stream_quantities"))
+        )
     if only_flows and criterion in _DEVIATIONS:
         return flow
     return f"({flow})²" if only_flows and criterion in _VARIANCES else None

@@ -247,4 +247,4 @@ def plotted_plant(result: Result) -> Record:
     ]
     ends = {row[end] for row in streams for end in ("from", "to")}
     table = {"streams": streams, "surroundings": ends - {None, *plant.units}, "tanks": plant.tanks}
-    return table | {"components": getattr(whole, "components", ())}
+    return table | {"components": getattr(whole, "properties", ())}

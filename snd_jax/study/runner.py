@@ -38,8 +38,9 @@ def _solve(
         start = None if earlier is None else records.mask_of(problem.model, earlier["sensors"])
         result = driver.run(problem, config.settings, start=start, **options)
         record = plain(records.run_record(problem, result, point))
-        if notes := builder.notes(config):  # the nominal values were reconciled, so they are not the config's
-            plant = problem.model.plant
+        notes, plant = builder.notes(config), problem.model.plant
+        # Nominal values that were reconciled or worked out are not the config's.
+        if notes or getattr(plant, "quantities", None) or getattr(plant, "phases", None):
             record["nominal"] = plain(dict(zip(plant.places, plant.nominal, strict=True)))
         return record | {"notes": notes + record["notes"]}
 

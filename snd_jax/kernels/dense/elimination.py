@@ -38,7 +38,8 @@ def _fits_in_bits(matrix: Floats, bits: int) -> Bools:
 
 def is_exact(matrix: Floats) -> bool:
     """Whether no entry shows signs of rounding: each is a whole number, or a short binary fraction."""
-    return bool((_fits_in_bits(matrix, 44) | ((matrix % 1 == 0) & (np.abs(matrix) < 2.0**53))).all())
+    entries = matrix[matrix != 0]
+    return bool((_fits_in_bits(entries, 44) | ((entries % 1 == 0) & (np.abs(entries) < 2.0**53))).all())
 
 
 def is_evenly_scaled(matrix: Floats) -> bool:

@@ -72,12 +72,14 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
             ("Surroundings", getattr(given, "surroundings", ())),
             ("Tanks", sheet.tanks),
             ("Components", getattr(plant, "components", ())),
+            ("Phases", getattr(plant, "phases", ())),
         ):
             if group:
                 yield f"{label}: {listed(group, names)}"
-        held = [""] * (len(plant.places) - len(sheet.streams))
-        columns["from"] = [stream.source or "(outside)" for stream in sheet.streams] + held
-        columns["to"] = [stream.target or "(outside)" for stream in sheet.streams] + held
+        meter_place = getattr(plant, "meter_place", str)
+        for heading, end in (("from", "source"), ("to", "target")):
+            ends = {meter_place(stream.name): getattr(stream, end) or "(outside)" for stream in sheet.streams}
+            columns[heading] = [ends.get(place, "") for place in plant.places]
     else:
         states = getattr(plant, "states", ())
         sizes = [counted(len(plant.places), "place")]
