@@ -13,6 +13,7 @@ from snd_jax.kernels.dense.elimination import Elimination, is_evenly_scaled, wit
 TYPED = 0.011
 # Finite differences leave about this share of a Jacobian's large entries where it should have zeros.
 DIFFERENCE_NOISE = 1e-8
+BY_CHANCE = 200  # small entries for each tiny one
 
 
 def warn_of_nearly_dependent(equations: Floats, names: Sequence[str]) -> None:
@@ -46,6 +47,12 @@ def warn_of_difference_noise(
     rows: Floats, places: Sequence[str] | None = None, unknowns: Sequence[str] | None = None
 ) -> None:
     """Name the entries that are tiny beside both their row and their column, and not just by their units."""
+    sizes = np.abs(rows)
+    largest = np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=0))
+    small = (sizes > 0) & (sizes <= DIFFERENCE_NOISE**0.5 * largest)
+    # Among millions of random entries a few are tiny by chance, and then many more are merely small.
+    if small.sum() >= BY_CHANCE * (sizes[small] <= DIFFERENCE_NOISE * largest[small]).sum():
+        return
     sizes = np.abs(with_terms(rows)[0])
     in_row, in_column = sizes.max(axis=1, keepdims=True), sizes.max(axis=0)
     tiny = (sizes > 0) & (sizes <= DIFFERENCE_NOISE * np.minimum(in_row, in_column))
