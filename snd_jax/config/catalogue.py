@@ -181,10 +181,12 @@ class SensorTable(NoiseKeys):
                 tables.append(table._only_at(places, kept))
         return tables
 
-    def candidates(self, plant: Plant, position: Mapping[str, int], horizon: int | None) -> list[Candidate]:
+    def candidates(
+        self, plant: Plant, position: Mapping[str, int], horizon: int | None, price: float
+    ) -> list[Candidate]:
         """One candidate for each place and period, or for a bundle one for each period.
 
-        `position` numbers the plant's places. With no `cost`, their price so far is that of their samples.
+        `position` numbers the plant's places. `price` stands in for a missing `cost`.
         """
         places = self.places(plant)
         if len(set(places)) < len(places) or not all(place in position for place in places):
@@ -199,7 +201,7 @@ class SensorTable(NoiseKeys):
                 return [default] * len(places)
             return arrays.vector(key, value, len(places), sign="non-negative").tolist()
 
-        costs, failures, biases = figures("cost", 0.0), figures("failure_probability"), figures("bias_sd")
+        costs, failures, biases = figures("cost", price), figures("failure_probability"), figures("bias_sd")
         if self.bias_in_sds is not None:
             if self.bias_sd is not None:
                 raise InputError("give `bias_sd` or `bias_in_sds`, not both.")
@@ -209,19 +211,19 @@ class SensorTable(NoiseKeys):
         if self.sample_cost is not None and horizon is None:
             raise InputError("`sample_cost` is paid within a horizon, so a criterion must have a `horizon`.")
         periods: Sequence[int | None] = self.periods or (None,)
-        per_sample = figures("sample_cost", 0.0)
+        columns = places, variances.tolist(), costs, figures("sample_cost", 0.0), models, failures, biases
         readings = [
             Candidate(
                 place,
                 self.name,
-                float(variances[index]),
-                cost=costs[index] + per_sample[index] * ((horizon or 0) // (period or 1)),
+                variance,
+                cost=cost + per_sample * ((horizon or 0) // (period or 1)),
                 period=period,
-                noise=models[index],
-                failure_probability=failures[index],
-                bias_sd=biases[index],
+                noise=model,
+                failure_probability=failure,
+                bias_sd=bias,
             )
-            for index, place in enumerate(places)
+            for place, variance, cost, per_sample, model, failure, bias in zip(*columns, strict=True)
             for period in periods
         ]
         if not self.bundle or len(places) == 1:
@@ -232,7 +234,7 @@ class SensorTable(NoiseKeys):
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """A plant's candidates in order of place, before anything is installed or given a default price."""
+    """A plant's candidates in order of place, before any is installed or given a stream's price."""
 
     network: Network
     quoted: Bools  # the candidates whose sensor type has a `cost`
@@ -251,6 +253,11 @@ def _property(plant: ComponentPlant, reads: str | None) -> str | None:
 
 def _has_meter(row: StreamRow) -> bool:
     return any(getattr(row, key) is not None for key in _NOISE)
+
+
+def _default_price(streams: Sequence[StreamRow]) -> float:
+    """That of a sensor with no `cost`: 1, unless the stream table has prices."""
+    return float(all(row.cost is None and row.installation_cost is None for row in streams))
 
 
 def _stream_meters(streams: Sequence[StreamRow]) -> list[SensorTable]:
@@ -297,12 +304,13 @@ def offer(
             "or such a column to the stream table."
         )
     position = {place: number for number, place in enumerate(plant.places)}
+    price = _default_price(streams)
     found: list[Candidate] = []
     quoted: list[bool] = []
     blocks, seen = [], set[tuple[str, Any]]()
     for where, table in tables:
         with located(where):
-            offered = table.candidates(plant, position, horizon)
+            offered = table.candidates(plant, position, horizon, price)
             for candidate in offered:
                 if (candidate.place, candidate.kind) in seen:
                     raise InputError(
@@ -361,13 +369,15 @@ def equipped(offer: Offer, installed: Sequence[str], forbidden: Sequence[str], r
 
 
 def _priced(network: Network, offer: Offer) -> Network:
-    """Add the stream table's prices, or the default one. A sensor that cannot be bought needs no price."""
+    """Add the stream table's prices. A sensor that cannot be bought needs no price."""
     prices = {row.name: row.cost for row in offer.streams if row.cost is not None}
     fitting = {row.name: row.installation_cost for row in offer.streams if row.installation_cost is not None}
     if prices and offer.quoted.all():
         message = "The streams' `cost` is not used, because every sensor type has a `cost` of its own."
         warnings.warn(message, InputWarning, stacklevel=2)
     candidates = network.candidates
+    if not fitting and (offer.quoted.all() or not (prices or offer.quoted.any() or network.installed.any())):
+        return network  # every price is settled
     listed_price = np.array([not candidate.bundle and candidate.place in prices for candidate in candidates])
     unpriced, purchasable = ~offer.quoted & ~listed_price, network.purchasable
 
@@ -387,16 +397,15 @@ def _priced(network: Network, offer: Offer) -> Network:
             f"There is no `cost` for {listed(dict.fromkeys(map(network.label, lacking)), 6)}, although other "
             "streams have one. Fill it in, or list the place under `limits.forbidden`."
         )
-    default = 0.0 if prices or fitting else 1.0
     if lacking and offer.quoted.any():
         names = listed(dict.fromkeys(repr(candidates[index].sensor) for index in lacking))
-        message = f"There is no `cost` for the sensor {names}, so it costs {default:g}, "
-        message += "although others have a price."
+        message = f"There is no `cost` for the sensor {names}, "
+        message += f"so it costs {_default_price(offer.streams):g}, although others have a price."
         warnings.warn(message, InputWarning, stacklevel=2)
 
     def completed(candidate: Candidate, is_quoted: bool, is_withdrawn: bool) -> Candidate:
         added = sum(fitting.get(place, 0.0) for place in candidate.places) if fitting else 0.0
-        added += 0.0 if is_quoted else default if candidate.bundle else prices.get(candidate.place, default)
+        added += 0.0 if is_quoted or candidate.bundle else prices.get(candidate.place, 0.0)
         if not added and not is_withdrawn:
             return candidate
         return dataclasses.replace(
