@@ -116,7 +116,7 @@ class SensorTable(NoiseKeys):
             stream.name: [stream.name if name is None else f"{stream.name}.{name}" for name in reads]
             for stream in plant.flowsheet.streams
         }
-        streams = self.at or [stream for stream, places in on.items() if plant.absent.isdisjoint(places)]
+        streams = self.at or [stream for stream, places in on.items() if not plant.absent.issuperset(places)]
         if len(set(streams)) < len(streams) or not on.keys() >= set(streams):
             with located("with a list in `reads`, `at` takes streams"):
                 positions("at", streams, list(on))

@@ -1,9 +1,9 @@
 """A formula as a list of steps, differentiated in reverse mode, with each derivative checked. Host code.
 
 A derivative in floats is trusted unless something that must not be 0 is nearly 0 beside the terms that made
-it: a divisor, or the argument of `abs`, a root or a logarithm. The formula is then evaluated to 140 digits,
-at points that close in on the given one from several sides. If its value and its gradient converge, their
-limits are used. If not, the way in which they fail names the cause.
+it: a divisor, or the argument of `abs`, a root or a logarithm. The formula is then evaluated in long
+decimals, at points that close in on the given one from several sides. If its value and its gradient converge,
+their limits are used. If not, the way in which they fail names the cause.
 """
 
 import decimal
@@ -16,7 +16,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from snd_jax.errors import InputError
-from snd_jax.plants.formulas.operations import IN_DECIMALS, IN_FLOATS, Operations
+from snd_jax.plants.formulas.operations import FUNCTIONS, IN_DECIMALS, IN_FLOATS, Operations
 
 # An operand is nearly 0 below this share of its terms. Above it, the slope of a 0/0 keeps eight digits.
 NEARLY_ZERO = 1e-4
@@ -24,7 +24,8 @@ NEARLY_ZERO = 1e-4
 FAR, MIDDLE, NEAR = Decimal("1e-6"), Decimal("1e-11"), Decimal("1e-30")
 # A figure converges if its distance from the limit shrinks to this share between FAR and MIDDLE.
 CONVERGES = 0.4
-_LONG = decimal.Context(prec=140, Emax=9999, Emin=-9999)
+DIGITS = {FAR: 60, MIDDLE: 60, NEAR: 140}
+MOST_FUNCTIONS = 300  # in a formula whose limit is taken; each costs about a millisecond
 # The operands at whose zero an operation has no derivative.
 _SINGULAR = {"/": (1,), "lmtd": (0, 1)} | dict.fromkeys(("^", "abs", "sqrt", "log", "ln", "log10"), (0,))
 
@@ -108,7 +109,12 @@ class Formula:
                 return values[-1], gradient
         except (ArithmeticError, ValueError):
             pass
-        with decimal.localcontext(_LONG):
+        if sum(step.operation == "^" or step.operation in FUNCTIONS for step in self.steps) > MOST_FUNCTIONS:
+            raise NoDerivative(
+                f"may have no derivative at the nominal values, and with more than {MOST_FUNCTIONS} powers "
+                "and functions it is too long to check. Split it into several."
+            )
+        with decimal.localcontext(decimal.Context(Emax=9999, Emin=-9999)):
             value, *limits = self._limits(point, sizes)
         return value, dict(zip(self.variables, limits, strict=True))
 
@@ -173,13 +179,17 @@ class Formula:
         ways += [[-share for share in way] for way in ways]
 
         def towards(way: list[float], distance: Decimal) -> list[float] | None:
+            decimal.getcontext().prec = DIGITS[distance]
             try:
                 moved = {
                     at: _decimal(point[at]) + distance * _decimal(size * share)
                     for at, size, share in zip(self.variables, scale, way, strict=True)
                 }
                 values, slopes = self._forward(moved, IN_DECIMALS, _decimal)
-                found = [float(values[-1]), *self._backward(slopes, Decimal("1e-100")).values()]
+                found = [
+                    float(values[-1]),
+                    *self._backward(slopes, Decimal(10) ** (10 - DIGITS[distance])).values(),
+                ]
             except (ArithmeticError, ValueError):
                 return None
             return found if all(map(math.isfinite, found)) else None
