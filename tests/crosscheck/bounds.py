@@ -8,6 +8,7 @@ from their registries, and a new one is checked with no change to this file.
 import contextlib
 import importlib
 import itertools
+import traceback
 from unittest import mock
 
 import numpy as np
@@ -18,13 +19,14 @@ from snd_jax.search.cuts import separators
 from snd_jax.search.pool import SolutionPool
 from snd_jax.search.registry import METHODS, Settings
 from snd_jax.search.task import Task
-from snd_jax.search.tree import bounds, copies, leaves
+from snd_jax.search.tree import bounds, copies
 from snd_jax.search.tree.bounds.base import NodeBatch
 from snd_jax.search.tree.nodes import encode, join
 
 # The methods that work out bounds of their own before they branch.
 BOUNDING = ("exact", "cuts", "local_search")
-POINTS, NODES, MOST_STEPS = 3, 8, 60
+PROVING = ("snd_jax.search.cuts.", "snd_jax.search.tree.search")
+NODES, MOST_STEPS = 8, 60
 # HiGHS takes a row as kept if it is missed by less than 1e-7, so a cut has to be true well within that.
 CUT_ROUND_OFF = 1e-8
 
@@ -36,7 +38,7 @@ def _false_cuts(problem, case, kind, cuts, done):
         sides = masks[:, cut.candidates] @ cut.coefficients
         if not (sides >= 1 - CUT_ROUND_OFF).all():
             design = problem.labels(masks[sides.argmin()])
-            yield f"a cut of {kind.__name__} asks for 1, but the feasible design {design} has {sides.min()!r}"
+            yield f"a cut of {kind.__name__} asks for 1, but the feasible design {design} has {sides.min()}"
 
 
 @contextlib.contextmanager
@@ -63,13 +65,14 @@ def watching_cuts(problem, case, done):
 
 
 def _points(problem, case, rng):
-    """Designs that fail, mixtures of designs, and sparse fractions, all with the installed sensors."""
-    failing = case.masks[~case.tolerated] if not case.tolerated.all() else case.masks
-    for number in range(POINTS):
-        first, second = rng.choice(failing, 2)
-        shares = rng.random(problem.size)
-        point = [first, shares[0] * first + (1 - shares[0]) * second, first * shares**2][number % 3]
-        yield np.maximum(1.0 * point, problem.installed)
+    """Where to look for cuts. False ones show best near the feasible designs with the fewest sensors."""
+    sizes = np.where(case.feasible, case.masks.sum(axis=1), problem.size) + 1.5 * rng.random(len(case.masks))
+    lean, other = case.masks[np.argsort(sizes)[:2]][[0, -1]]
+    shares = rng.random(problem.size)
+    failing = rng.choice(case.masks if case.tolerated.all() else case.masks[~case.tolerated])
+    nearly = 0.8 * lean + 0.2 * other * shares
+    far = [failing, failing * shares**2, lean * (shares > 0.3)][rng.integers(3)]
+    return np.maximum([lean, nearly, far], problem.installed)
 
 
 def separator_faults(problem, case, rng, done):
@@ -140,6 +143,11 @@ class _Enough(Exception):
     """From here on the bound may rightly pass the optimum, since it is on the designs not yet seen."""
 
 
+def _is_proving():
+    """Whether the caller is a search that sets designs aside once it has seen them, and not a heuristic."""
+    return any(frame.f_globals["__name__"].startswith(PROVING) for frame, _ in traceback.walk_stack(None))
+
+
 def search_bound_faults(problem, case, settings, done):
     """Run a search whose pool takes the best designs for worse ones, and check each bound it raises."""
     values, slack = case.values[case.feasible, 0], case.slack[case.feasible, 0]
@@ -153,6 +161,8 @@ def search_bound_faults(problem, case, settings, done):
 
     class Misled(SolutionPool):
         def record(self, masks, values):
+            if (values <= highest).any() and _is_proving():
+                raise _Enough
             super().record(masks, np.maximum(values, disguise))
 
         def raise_bound(self, bound, *arguments, **options):
@@ -164,14 +174,10 @@ def search_bound_faults(problem, case, settings, done):
     task = Task(problem, settings)
     task.pool = Misled(problem)
     steps = importlib.import_module(f"snd_jax.search.{METHODS[settings.method]}").search(task)
-    with (
-        mock.patch.object(leaves, "designs_in", side_effect=_Enough),
-        contextlib.suppress(_Enough),
-        contextlib.closing(steps),
-    ):
+    with contextlib.suppress(_Enough), contextlib.closing(steps):
         for _ in steps:
             if len(given) > MOST_STEPS:
                 break
     done[f"bounds by {settings.method}"] += len(given)
     if max(given, default=-np.inf) > highest:
-        yield f"the bound rises to {max(given)!r}, but the optimum is {values.min()!r}"
+        yield f"the bound rises to {max(given)}, but the optimum is {values.min()}"

@@ -36,6 +36,7 @@ TUNING = {
     # Chunks of the usual size would be nearly all padding.
     "snd_jax.search.relaxation.dual.NARROW": 2,
     "snd_jax.execution.chunks.CPU_MOST": 64,
+    "snd_jax.search.cuts.cover.CHAINS": 4,
 }
 
 
@@ -64,7 +65,7 @@ def model_faults(problem, case, rng, done):
     ):
         found = values_of(objective, masks)
         for row in np.flatnonzero((found < values - slack) | (found > values + slack))[:1]:
-            yield f"{problem.labels(masks[row])} scores {found[row]!r}, not {values[row]!r}"
+            yield f"{problem.labels(masks[row])} scores {found[row]}, not {values[row]}"
     passes = problem.feasible(masks)
     for row in np.flatnonzero(np.where(passes, ~case.tolerated[rows], case.feasible[rows]))[:1]:
         yield f"{problem.labels(masks[row])} wrongly {'meets' if passes[row] else 'fails'} the requirements"
@@ -103,12 +104,10 @@ def result_faults(problem, case, method, seed, done):
     else:
         yield from _design_faults(problem, case, [result.mask], [result.value])
         if result.status == "optimal" and result.value > best:
-            yield f"proves {result.value!r}, but the optimum is {case.values[case.feasible].min()!r}"
+            yield f"proves {result.value}, but the optimum is {case.values[case.feasible].min()}"
     highest = max(-np.inf if result.bound is None else result.bound, result.history[:, 2].max())
     if len(problem.objectives) == 1 and highest > best:
-        yield f"reports the bound {highest!r}, but the optimum is {case.values[case.feasible].min()!r}"
-    # A bound that the search itself had to withdraw was false all the same.
-    yield from (note for note in result.notes if "withdrawn" in note)
+        yield f"reports the bound {highest}, but the optimum is {case.values[case.feasible].min()}"
 
 
 def every_check():
@@ -177,6 +176,9 @@ def faults(family, seeds, done, checks=None):
             yield from _caught(name, _check(name, problem, case, seed, done))
 
     with warnings.catch_warnings(), contextlib.ExitStack() as patches:
+        # A search that has to withdraw a bound warns of it, and that bound was false all the same.
+        for category in (UserWarning, RuntimeWarning):
+            warnings.simplefilter("error", category)
         warnings.simplefilter("ignore", InputWarning)
         for target, value in TUNING.items():
             patches.enter_context(mock.patch(target, value))

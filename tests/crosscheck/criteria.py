@@ -49,11 +49,11 @@ def residual_precision(draws, plant):
     return precision(draws, plant, draws.shape.pick([1, 1, 2, 2, 3]))
 
 
-def weighted_variances(draws, plant):
-    """`a` or `g`. A key of weight 0 must still be estimable."""
+def weighted_variances(draws, plant, unweighted=0.4):
+    """`a` or `g`. With the chance `unweighted` one key has a weight of 0, and must still be estimable."""
     name, keys = draws.shape.pick(["a", "g"]), keys_of(draws, plant)
     weights = draws.numbers.choice([1, 1, 0.3, 20], len(keys))
-    if len(keys) > 1 and not plant.may_shut and draws.numbers.chance(0.4):
+    if len(keys) > 1 and not plant.may_shut and draws.numbers.chance(unweighted):
         weights[draws.numbers.integers(len(keys))] = 0
 
     def figures(plant, readings, designs):

@@ -18,6 +18,8 @@ ACCURACY = 1e-6
 # Prices are added up exactly but for round-off, so two of them may tie only if they are this close.
 PRICE_ACCURACY = 2e-9
 SHAPE_ATTEMPTS, ATTEMPTS = 50, 4
+NOISES = ["narrow"] * 3 + ["wide", "exact"]
+QUESTIONS = [["cost"]] * 6 + [["count"]] + [["measure"]] * 4 + [["cost", "measure"]]
 
 
 @dataclass
@@ -120,24 +122,30 @@ def _limits_for(draws, measure, figures, hopeful, is_exact):
     ), per_key
 
 
-def whole_config(draws, plant_in, *, measures=criteria.usual, more_limits=None):
+def whole_config(
+    draws, plant_in, *, measures=criteria.usual, more_limits=None, noises=NOISES, questions=QUESTIONS
+):
     """A `Case` that combines a steady-state plant with sensors, scenarios, criteria and limits.
 
     Args:
         plant_in: gives the `Plant` in a scenario, from its number; from None, that outside the scenarios.
         measures: gives the criteria to draw from, as `criteria.usual` does.
         more_limits: is called with the `Limits`. It adds keys to their `table`, and calls their `narrow`.
+        noises: the kinds of noise to draw from, as `Catalogue` takes them.
+        questions: the lists of objectives to draw from, in which `measure` stands for one of `measures`.
     """
     shape = draws.shape
     plant, others = plant_in(None), [plant_in(number) for number in range(shape.pick([0, 0, 0, 0, 2, 3]))]
+    if others and any(all(place not in other.rows for other in others) for place in plant.rows):
+        others[-1] = plant  # or a line would never run, and its sensors would not be on offer
     may_shut = [place for place in plant.rows if any(place not in other.rows for other in others)]
     plant = dataclasses.replace(plant, may_shut=may_shut)
-    noise = shape.pick(["narrow", "narrow", "narrow", "wide", "exact"])
+    noise = shape.pick(noises)
     catalogue = Catalogue(draws, plant, noise)
     scenarios, models = _scenarios(draws, catalogue, plant, others)
 
     limits = Limits(draws, catalogue.candidates, catalogue.per_place)
-    objectives = shape.pick([["cost"]] * 6 + [["count"]] + [["measure"]] * 4 + [["cost", "measure"]])
+    objectives = shape.pick(questions)
     is_priced = objectives[0] != "measure"
     purchases = [[]] * 5 * is_priced + [["budget"], ["budget"], ["count"], ["count", "budget"]]
     limits.limit_purchases(draws, shape.pick(purchases))

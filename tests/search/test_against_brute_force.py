@@ -7,7 +7,8 @@ import snd_jax as snd
 from snd_jax.search.heuristics import neighbourhood, swaps
 from snd_jax.search.methods import relax
 from snd_jax.search.tree import leaves
-from tests.problems import brute_force, problem_of
+from tests.crosscheck.plants import Flowsheet
+from tests.problems import LIMITS, SIZE, brute_force, problem_of
 
 # Each criterion and each kind of limit at least once. A family costs a compilation; a seed costs little.
 FAMILIES = [
@@ -28,6 +29,7 @@ FAMILIES = [
     ("g", "least cost with groups"),
 ]
 SEEDS = range(16)
+PROVING = ("enumerate", "exact", "cuts", "local_search")
 
 
 @pytest.fixture
@@ -52,7 +54,7 @@ def check(problem, method, answer=None):
     result = snd.solve(problem, method, generations=20, population=32, roundings=16)
     if not len(masks):
         assert result.mask is None
-        assert result.status == "infeasible" or method not in ("enumerate", "exact")
+        assert result.status == "infeasible" or method not in PROVING
         return result
     best, slack = values.min(), 1e-9 * (1 + abs(values.min()))
     assert result.status != "infeasible"
@@ -62,7 +64,7 @@ def check(problem, method, answer=None):
     if result.mask is not None:
         (row,) = np.flatnonzero((masks == result.mask).all(axis=1))
         assert result.value == pytest.approx(values[row, 0], abs=slack)
-    if method in ("enumerate", "exact") or result.status == "optimal":
+    if method in PROVING or result.status == "optimal":
         assert (result.status, result.value) == ("optimal", pytest.approx(best, abs=slack))
     if method in ("enumerate", "exact") and len(ties := masks[values[:, 0] <= best + slack]) < 60:
         assert as_set([result.mask, *result.ties]) == as_set(ties)
@@ -86,6 +88,19 @@ def test_proofs_equal_brute_force(criterion, limits, unaided):
         answer = brute_force(problem)
         for method in ("exact", "enumerate", "greedy"):
             check(problem, method, answer)
+        if limits.startswith("least cost") and seed < 3:
+            check(problem, "cuts", answer)
+
+
+@pytest.mark.parametrize(
+    ("criterion", "limits"), [("a_optimal", "linear constraints"), ("precision", "least cost with groups")]
+)
+def test_local_search_on_a_flowsheet_equals_brute_force(criterion, limits):
+    rng = np.random.default_rng(0)
+    plant = snd.plants.flowsheet(Flowsheet(rng, SIZE, 4).table(shut=[])["streams"])
+    for _ in range(6):
+        measure = getattr(snd.criteria, criterion)(plant, rng.choice([0.5, 1, 2], SIZE))
+        check(LIMITS[limits](rng, measure), "local_search")
 
 
 @pytest.mark.parametrize(("criterion", "limits"), [FAMILIES[k] for k in (0, 1, 4, 13)])

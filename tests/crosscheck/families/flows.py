@@ -5,11 +5,11 @@ import numpy as np
 from tests.crosscheck.generator import whole_config
 from tests.crosscheck.plants import Flowsheet, Plant
 
-SHARE = 4
-QUICK = [range(4)]
+SHARE = 3
+QUICK = [range(8), range(560, 563)]
 
 
-def draw(draws):
+def flowsheet(draws):
     streams = draws.shape.integers(6, 14)
     sheet = Flowsheet(draws.numbers, streams, draws.shape.integers(2, streams // 2 + 1))
 
@@ -19,4 +19,8 @@ def draw(draws):
         flows = (loops @ draws.numbers.integers(5, 100, loops.shape[1])).tolist()
         return Plant(sheet.table(shut, flow=flows), sheet.by_place(shut, loops), sheet.by_place(shut, flows))
 
-    return whole_config(draws, plant_in)
+    return plant_in
+
+
+def draw(draws):
+    return whole_config(draws, flowsheet(draws))

@@ -6,7 +6,7 @@ from tests.crosscheck.generator import whole_config
 from tests.crosscheck.plants import Plant
 
 SHARE = 2
-QUICK = [range(4)]
+QUICK = [range(160, 164)]
 
 
 def draw(draws):
