@@ -25,7 +25,8 @@ def init(
         ),
     ] = None,
     of: Annotated[
-        list[str] | None, typer.Option(metavar="STREAMS", help="The flows that matter, split by commas.")
+        list[str] | None,
+        typer.Option(metavar="STREAMS", help="The flows, grades or recoveries that matter, split by commas."),
     ] = None,
     column: Annotated[
         list[str] | None,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from snd_jax.config.analysers import fitted_to_plant, warn_of_sds_in_percent
 from snd_jax.config.tables.base import file_name
 from snd_jax.errors import InputError, listed, located, suggest
 from snd_jax.readers import StreamTable, read_catalogue_table, read_stream_table
@@ -18,6 +19,9 @@ _PER_NAME = {
         "percent",
         "sd",
         "variance",
+        "percent_of_range",
+        "range",
+        "correlation",
         "cost",
         "sample_cost",
         "failure_probability",
@@ -39,6 +43,8 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
     data, plant = dict(data), dict(data["plant"])
     data["plant"] = plant
     is_flowsheet, components = plant.get("kind") == "flowsheet", _names(plant.get("components"))
+    phases, formulas = _names(plant.get("phases")), plant.get("stream_quantities")
+    others = [*components, *map(str, formulas if isinstance(formulas, dict) else ())]
     streams = catalogue = None
     if is_flowsheet and isinstance(plant.get("streams"), str):
         columns = plant["columns"] if isinstance(plant.get("columns"), dict) else {}
@@ -46,11 +52,12 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
             streams = read_stream_table(
                 base / file_name(plant["streams"]),
                 components=components,
+                phases=phases,
                 columns={key: str(header) for key, header in columns.items()},
             )
     if isinstance(data.get("sensors"), str):
         with located("sensors"):
-            catalogue = read_catalogue_table(base / file_name(data["sensors"]), components)
+            catalogue = read_catalogue_table(base / file_name(data["sensors"]), others, phases)
 
     given = [f"`{key}`" for key, table in (("flow_unit", plant), ("currency", data)) if key in table]
     to_given = f" (converting to the config's {' and '.join(given)})" if given else ""
@@ -62,20 +69,26 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
     tables = [streams, catalogue if reads_flows else None]
     flow_unit = _common_unit(plant, "flow_unit", tables) if is_flowsheet else None
     notes: list[str] = []
+    as_fractions = streams.as_fractions if streams else ()
     if streams is not None:
         with located(f"plant.streams{to_given}"):
             notes += _assumed_units(streams, flow_unit, currency)
-            streams = streams.converted(flow_unit, currency, components)
+            streams = streams.converted(flow_unit, currency)
         plant["streams"] = streams.rows
         notes += streams.notes
     if catalogue is not None:
         with located(f"sensors{to_given}"):
             notes += _assumed_units(catalogue, flow_unit, currency)
-            catalogue = catalogue.converted(flow_unit if reads_flows else None, currency, components)
-        data["sensors"] = catalogue.rows
+            catalogue = catalogue.converted(flow_unit if reads_flows else None, currency)
+        with located(f"sensors: {catalogue.source}"):
+            data["sensors"] = fitted_to_plant(
+                catalogue.rows, plant.get("streams"), others + phases, as_fractions
+            )
         notes += catalogue.notes
+    if streams is not None:
+        warn_of_sds_in_percent(data.get("sensors"), streams.rows, as_fractions)
     if is_flowsheet:
-        notes += _leave_out_closed(data, streams, components)
+        notes += _leave_out_closed(data, streams, others + phases)
     if streams is not None:
         _add_surroundings(plant, streams)
     return data, tuple(note.removeprefix(f"{base}/") for note in notes)
@@ -103,7 +116,7 @@ def _assumed_units(file: Records, flow_unit: str | None, currency: str | None) -
     return [
         f"{file.source}: its {what} state no unit, and are taken to be in {unit}."
         for what, keys, stated, unit in (
-            ("figures", {"flow", "sd", "variance"}, file.flow_unit, flow_unit),
+            ("figures", {"flow", "sd", "variance", "range"}, file.flow_unit, flow_unit),
             ("prices", {"cost", "installation_cost"}, file.currency, currency),
         )
         if unit and not stated and any(keys & row.keys() and "reads" not in row for row in file.rows)
@@ -118,9 +131,10 @@ def _add_surroundings(plant: Data, streams: StreamTable) -> None:
         held = {*_names(plant.get("tanks")), *_names(given)}
         if added := [unit for unit in streams.surroundings if unit in ends and unit not in held]:
             plant["surroundings"] = given + added
+            streams.warn_of_inferred()
 
 
-def _leave_out_closed(data: Data, streams: StreamTable | None, components: Sequence[str]) -> list[str]:
+def _leave_out_closed(data: Data, streams: StreamTable | None, properties: Sequence[str]) -> list[str]:
     """Take closed streams out of the plant, and out of each list that names them. Returns a note, if any."""
     plant = data["plant"]
     rows, closed, notes = plant.get("streams"), list(streams.closed if streams else ()), []
@@ -134,7 +148,7 @@ def _leave_out_closed(data: Data, streams: StreamTable | None, components: Seque
         notes += [f"`plant.closed`: known to be zero and left out: {listed(asked, 300)}."] * bool(asked)
     if not closed:
         return []
-    gone = {name + ending for name in closed for ending in ("", *(f".{part}" for part in components))}
+    gone = {name + ending for name in closed for ending in ("", *(f".{part}" for part in properties))}
     plant["streams"] = [row for row in rows if str(row.get("name")) not in gone]
     ends = {str(row.get(end)) for row in plant["streams"] for end in ("from", "to")}
     emptied = {str(row.get(end)) for row in rows for end in ("from", "to")} - ends
@@ -145,7 +159,7 @@ def _leave_out_closed(data: Data, streams: StreamTable | None, components: Seque
     for key, names_key in (("sensors", "at"), ("objective", "of"), ("require", "of")):
         if isinstance(data.get(key), list | dict):
             tables = data[key] if isinstance(data[key], list) else [data[key]]
-            named = [_with_names(table, names_key, rows, plant, components) for table in tables]
+            named = [_with_names(table, names_key, rows, plant) for table in tables]
             kept = [_without(table, names_key, gone) for table in named]
             # A sensor with no place left is dropped. A criterion with none is kept as it was, and refused.
             pairs = zip(tables, kept, strict=True)
@@ -175,14 +189,14 @@ def _limits_without(limits: Data, gone: set[str]) -> Data:
     return limits
 
 
-def _with_names(table: Any, key: str, rows: list[Data], plant: Data, components: Sequence[str]) -> Any:
+def _with_names(table: Any, key: str, rows: list[Data], plant: Data) -> Any:
     """The table with its default names written out, if it lists a figure for each, closed ones included."""
-    if not isinstance(table, dict) or key in table:
+    if not isinstance(table, dict) or key in table or isinstance(table.get("reads"), list):
         return table
     streams = [str(row.get("name")) for row in rows]
     names = streams if "reads" in table else streams + _names(plant.get("tanks"))
     if key == "of":
-        names = names + [f"{stream}.{part}" for part in components for stream in streams]
+        names = names + [f"{stream}.{part}" for part in _names(plant.get("components")) for stream in streams]
     lengths = [len(table[other]) for other in _PER_NAME[key] if isinstance(table.get(other), list)]
     return table | {key: names} if len(names) in lengths else table
 
@@ -201,4 +215,6 @@ def _without(table: Any, key: str, gone: set[str]) -> Any:
             return figures
         return [shortened(entry) for entry, kept in zip(figures, keep, strict=True) if kept]
 
-    return table | {other: shortened(table[other]) for other in (key, *_PER_NAME[key]) if other in table}
+    # If a sensor reads a list, its noise goes by that list, and only its prices go by `at`.
+    per_name = ("cost", "sample_cost") if isinstance(table.get("reads"), list) else _PER_NAME[key]
+    return table | {other: shortened(table[other]) for other in (key, *per_name) if other in table}

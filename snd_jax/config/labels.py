@@ -18,7 +18,11 @@ Names = Sequence[str]
 # For each kind of plant and each of its matrices, the keys that name the rows and the columns.
 _AXES: dict[str, dict[str, tuple[str | None, ...]]] = {
     "balances": {"matrix": (None, "variables"), "nominal": ("variables",)},
-    "measurements": {"rows": ("names", "unknowns"), "prior": ("unknowns", "unknowns")},
+    "measurements": {
+        "rows": ("names", "unknowns"),
+        "prior": ("unknowns", "unknowns"),
+        "nominal": ("unknowns",),
+    },
     "state_space": {
         "A": ("states", "states"),
         "C": ("names", "states"),
@@ -139,13 +143,24 @@ def _match_sensor(table: Any, plant: Any, unit: str | None) -> Any:
 
     A list whose header states a unit of flow is converted to the plant's `unit`.
     """
-    places = table.at or (plant and list(plant.places))
+    if isinstance(table.reads, list):  # its prices go by stream, and its noise by what it reads
+        return _rebuilt(
+            table, lambda key, value: _arranged(value, [table.at if "cost" in key else table.reads] * 2)
+        )
+    places = table.at or (plant and table.places(plant))
+    if table.at is None and table.reads and places:  # a file may label them by their streams
+        streams = [place.removesuffix(f".{table.reads}") for place in places]
+        if all(_none_match(_axes(value, places)[0] or (), places) for value in _labelled(table)):
+            places = streams
     labels = next((axis for value in _labelled(table) for axis in _axes(value, places) if axis), ())
     if table.at is None and not places and not _only_counts(labels):
         table = table.model_copy(update={"at": (places := list(labels))})
-    elif table.at is None and places and len(labels) < len(places) and not _none_match(labels, places):
-        positions = sorted(_positions(labels, places, "is not a place of the plant"))
-        table = table.model_copy(update={"at": (places := [places[at] for at in positions])})
+    elif table.at is None and places and labels and set(labels) != set(places):
+        known = places if table.reads else list(plant.places)
+        if (len(labels) < len(known) or set(labels) == set(known)) and not _none_match(labels, known):
+            positions = sorted(_positions(labels, known, "is not a place of the plant"))
+            if (named := [known[at] for at in positions]) != places:
+                table = table.model_copy(update={"at": (places := named)})
 
     def arrange(key: str, value: LabelledList) -> Numbers:
         numbers = _arranged(value, [places] * 2, may_select=True)

@@ -60,7 +60,7 @@ def state_space(
     inputs: Sequence[str] | None = None,
     input_noise: Any = None,
 ) -> StateSpace:
-    """Check a linear model, and discretise it if it is continuous. Its `A`, `C` and `Q` go to `kalman`.
+    """Check a linear model, and discretise it if it is continuous. `snd.criteria.kalman` takes the plant.
 
     Args:
         A: the transition matrix, or a python-control or SciPy state-space object, which then gives B, C, D

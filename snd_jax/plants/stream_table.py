@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from snd_jax.arguments import explained
-from snd_jax.errors import InputError
+from snd_jax.errors import InputError, InputWarning
 from snd_jax.plants.flowsheet import Stream
 from snd_jax.plants.flowsheet import flowsheet as from_streams
 
@@ -19,6 +19,9 @@ def flowsheet(
     tanks: Sequence[str] = (),
     holdups: Any = None,
     components: Sequence[str] = (),
+    phases: Sequence[str] = (),
+    quantities: Mapping[str, str] | None = None,
+    stream_quantities: Mapping[str, str] | None = None,
     splitters: Sequence[str] = (),
     columns: Mapping[str, str] | None = None,
     flow_unit: str | None = None,
@@ -39,6 +42,10 @@ def flowsheet(
         surroundings: the units that have no balance, such as a named feed or drain.
         components: those that are balanced at every unit too, from each stream's `fractions`. The
             plant is then a `ComponentPlant`, whose places include `stream.component`.
+        phases: further flows that are balanced, such as water, from a column each or from each stream's
+            `phases`. They add the places `stream.phase`.
+        quantities: the formula of each further variable, such as `{"yield": "100 * conc / feed"}`.
+        stream_quantities: formulas that give a variable on each stream, such as its percentage of solids.
 
     The other arguments are the keys of a config's `[plant]` of the kind `flowsheet`.
 
@@ -53,34 +60,57 @@ def flowsheet(
     """
     from snd_jax.readers import read_stream_table
 
-    components, splitters = _names(components), _names(splitters)
-    table = read_stream_table(_rows(streams), flow_unit=flow_unit, components=components, columns=columns)
-    outside = [unit for unit in _names(surroundings) if unit not in table.idle_units]
-    outside += [unit for unit in table.surroundings if unit not in _names(tanks)]
+    components, phases = _names("components", components), _names("phases", phases)
+    splitters, tanks = _names("splitters", splitters), _names("tanks", tanks)
+    table = read_stream_table(
+        _rows(streams), flow_unit=flow_unit, components=components, phases=phases, columns=columns
+    )
+    given = _names("surroundings", surroundings)
+    outside = [unit for unit in given if unit not in table.idle_units]
+    outside += [
+        unit for unit in table.surroundings if unit not in tanks and not (given and unit in table.inferred)
+    ]
+    if not given:
+        table.warn_of_inferred()
+    if unused := [name for row in table.rows for name in row.get("phases", ()) if name not in phases]:
+        message = f"The streams' `phases` are not used. List {unused[0]!r} in `phases`."
+        warnings.warn(message, InputWarning, stacklevel=2)
 
     def build() -> Any:
         return from_streams(
             [_stream(row) for row in table.rows],
             surroundings=list(dict.fromkeys(outside)),
-            tanks=_names(tanks),
+            tanks=tanks,
             holdups=holdups,
             process_noise=process_noise,
             dt=dt,
             exact_junctions=exact_junctions,
         )
 
-    if not components and not splitters:
+    if not (components or phases or splitters or quantities or stream_quantities):
         return build()
     from snd_jax.plants.algebraic.components import component_balances
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The nominal values do not balance")  # they are reconciled
+        if components or phases:  # the nominal values are then reconciled
+            warnings.filterwarnings("ignore", "The nominal values do not balance")
         sheet = build()
-    return component_balances(sheet, components, [row.get("fractions", {}) for row in table.rows], splitters)
+    return component_balances(
+        sheet,
+        components,
+        [row.get("fractions", {}) for row in table.rows],
+        splitters,
+        phases=phases,
+        phase_flows=[row.get("phases", {}) for row in table.rows],
+        quantities=quantities,
+        stream_quantities=stream_quantities,
+    )
 
 
-def _names(given: Iterable[Any]) -> list[str]:
+def _names(key: str, given: Any) -> list[str]:
     """Names as text, since a graph's nodes may be numbers. One name may stand for a list of one."""
+    if not isinstance(given, Iterable):
+        raise InputError(f"`{key}` must be a list of names, not {given!r:.40}.")
     return [given] if isinstance(given, str) else [str(name) for name in given]
 
 
@@ -122,9 +152,13 @@ def _edges(graph: Any) -> list[dict[str, Any]]:
 def _stream(row: Mapping[str, Any]) -> Stream:
     sd, prices = row.get("sd"), [row[key] for key in ("cost", "installation_cost") if key in row]
     if "percent" in row:
-        if "flow" not in row:
+        # On a stream of water alone, the meter reads the water.
+        flow = row.get("flow") or next(filter(None, row.get("phases", {}).values()), row.get("flow"))
+        if flow is None:
             raise InputError(f"Stream {row['name']!r} has a `percent`, but no `flow`. Give that, or an `sd`.")
-        sd = row["percent"] / 100 * abs(row["flow"])
+        sd = row["percent"] / 100 * abs(flow)
+    elif "percent_of_range" in row:
+        sd = row["percent_of_range"] / 100 * row["range"]
     return Stream(
         row["name"],
         row.get("from"),
@@ -133,4 +167,5 @@ def _stream(row: Mapping[str, Any]) -> Stream:
         variance=row.get("variance") if sd is None else sd**2,
         cost=sum(prices) if prices else None,
         installed=row.get("installed", False),
+        tag=row.get("tag"),
     )

@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, linalg, signal
 
 from snd_jax import InputError
+from snd_jax.criteria import kalman, multirate
 from snd_jax.plants import state_space
 from snd_jax.plants.flowsheet import Stream, flowsheet
 
@@ -84,3 +85,26 @@ def test_exact_junctions_condition_the_noise_on_the_balance():
 def test_process_noise_must_cover_the_states(noise, message):
     with pytest.raises(InputError, match=message):
         flowsheet(STREAMS, tanks=["M"], process_noise=noise).dynamics()
+
+
+def test_a_system_with_no_time_base_needs_to_be_told():
+    system = control.ss([[0.5]], [[1.0]], [[1.0]], [[0.0]], None)
+    with pytest.raises(InputError, match="`continuous=True` or `continuous=False`"):
+        state_space(system, Q=1.0)
+    assert state_space(system, Q=1.0, continuous=False).A.item() == 0.5
+    assert state_space(system, Q=1.0, continuous=True, dt=2.0).A.item() == pytest.approx(np.e)
+
+
+def test_the_kalman_criteria_take_a_plant():
+    A, C = np.array([[0.9, 0.2], [0.0, 0.7]]), np.array([[1.0, 0.0], [1.0, 1.0]])
+    plant = state_space(A, C, 0.3, states=["level", "flow"])
+    ahead = linalg.solve_discrete_are(A.T, C[1:].T, 0.3 * np.eye(2), [[2.0]])
+    filtered = np.linalg.inv(np.linalg.inv(ahead) + C[1:].T @ C[1:] / 2)
+    assert float(kalman(plant, [1.0, 2.0])([0, 1])) == pytest.approx(np.trace(filtered))
+    assert float(kalman(plant, variance=2.0, of=["flow"])([0, 1])) == pytest.approx(filtered[1, 1])
+    assert kalman(plant, 2.0).explain([0, 1])["of"] == ["level", "flow"]
+    sampled = [multirate(*model, 2.0, [1, 2], horizon=3) for model in ((plant,), (A, C, 0.3))]
+    assert float(sampled[0]([1, 1])) == float(sampled[1]([1, 1]))
+    for arguments, message in [((plant, C, 0.3, 1.0), "has its own `C`"), ((A,), "Give the matrices")]:
+        with pytest.raises(InputError, match=message):
+            kalman(*arguments)

@@ -10,6 +10,7 @@ import numpy as np
 from snd_jax.arrays import Floats
 from snd_jax.errors import InputError, InputWarning, listed, located
 from snd_jax.readers import read_labelled
+from snd_jax.readers.files.cells import split_spec
 from snd_jax.readers.quantities.coverage import split_coverage
 from snd_jax.readers.quantities.ranges import Basis, split_basis
 
@@ -86,5 +87,5 @@ def _coverage(title: str, key: str, spec: str) -> float:
     if key == "sd" and "%" in rest:
         doubts.append("is in percent, but `sd` is absolute. If it is relative, give it as `percent`")
     for doubt in doubts:
-        warnings.warn(f"{spec}: the column {title!r} {doubt}.", InputWarning, stacklevel=2)
+        warnings.warn(f"{split_spec(spec)[0]}: the column {title!r} {doubt}.", InputWarning, stacklevel=2)
     return factor or 1.0

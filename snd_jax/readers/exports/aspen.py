@@ -38,7 +38,7 @@ def read_aspen_report(text: str, source: str) -> StreamTable:
         )
     streams = _connectivity(lines, starts[0] + 1)
     flows, unit, energy = _stream_section(lines)
-    rows, left_out = [], []
+    rows, left_out = list[Record](), []
     for name, row in streams.items():
         if name in energy or len(row) == 1 or (name not in flows and _is_internal_heat(row, bool(flows))):
             left_out.append(name)

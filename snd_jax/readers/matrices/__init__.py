@@ -27,7 +27,7 @@ from snd_jax.readers.quantities.numerals import decimal_mark
 MAX_MATRIX_BYTES = 512 * 2**20  # 500,000 rows of 40 numbers, each with all its digits
 
 _PREVIEW = 100
-_COMMENT = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%(?!\d)).*$", re.MULTILINE)
+_COMMENT = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?]|N/A|[,;\t][^\W\d])|%(?!\d)).*$", re.MULTILINE)
 # A decimal point that cannot be a thousands separator.
 _DECIMAL_POINT = re.compile(r"\.(?![0-9]{3}(?![0-9eE]))|(?<![0-9])0\.")
 
@@ -65,10 +65,10 @@ def read_labelled(
         if is_workbook(path, MAX_MATRIX_BYTES):
             (grid, picks), rest = _sheet_and_header(Workbook(path), path, name, sheet_first=True), Rest()
         else:
-            (grid, rest), picks = split_head(*_text_and_delimiter(path)), name
+            (grid, rest), picks = split_head(*_text_and_delimiter(path, name)), name
         if picks:
             return picked_matrix(grid, rest, picks, path)
-        if symmetric and is_ragged(grid):
+        if correlations or (symmetric and is_ragged(grid)):
             whole = delimited.split(rest.text, str(grid.delimiter)) if rest.text else grid
             if triangle := triangular_matrix(whole, path, correlations=correlations):
                 return triangle
@@ -90,18 +90,19 @@ def read_column(spec: str, base: Path) -> np.ndarray:
             return array.ravel()
         if is_workbook(path, MAX_MATRIX_BYTES):
             return _column(*_sheet_and_header(Workbook(path), path, name), path)
-        text, delimiter = _text_and_delimiter(path, column=True)
+        text, delimiter = _text_and_delimiter(path, name, column=True)
         plain = None if name else _plain_matrix(text, delimiter)
         if plain is not None and 1 in plain.shape:
             return plain.ravel()
         return _column(delimited.split(text, delimiter), name, path)
 
 
-def _text_and_delimiter(path: Path, *, column: bool = False) -> tuple[str, str]:
+def _text_and_delimiter(path: Path, picks: str | None, *, column: bool = False) -> tuple[str, str]:
+    """The text without its comments. One that names the first of `picks` is a header, as NumPy writes it."""
     declared, text = delimited.declared_delimiter(decoded(path, MAX_MATRIX_BYTES))
     if (last := max(text.rfind("#"), text.rfind("%"))) >= 0:
         end = text.find("\n", last) + 1 or len(text)
-        text = _COMMENT.sub("", text[:end]) + text[end:]
+        text = _COMMENT.sub("", _uncommented(text[:end], picks, text)) + text[end:]
     lines = [line.strip() for line in text[: 2**20].split("\n", _PREVIEW)[:_PREVIEW] if line.strip()]
     data = "\n".join(line for line in lines if not re.search(r"[^\W\d_]{2}", line)) or "\n".join(lines[-1:])
     unquoted = re.sub(r'"[^"]*"', "0", data)
@@ -122,6 +123,19 @@ def _text_and_delimiter(path: Path, *, column: bool = False) -> tuple[str, str]:
         return text, ","
     # With no delimiter there is one column, in which a comma would be part of a number.
     return text, " " if " " in unquoted else ";" if "," in text or ";" in text[:4096] else "\t"
+
+
+def _uncommented(start: str, picks: str | None, text: str) -> str:
+    """The `start` of a text, with the comment that stands just above its numbers made a header if need be."""
+    above = (
+        re.match(r"(?:[ \t]*[#%].*\n)*[ \t]*([#%]).*\n(?=[ \t]*[-+.0-9])", text[: 2**20]) if picks else None
+    )
+    if (
+        above is None
+        or re.split(r",|\.\.", picks or "")[0].strip().casefold() not in above[0][above.start(1) :].casefold()
+    ):
+        return start
+    return start[: above.start(1)] + start[above.end(1) :].lstrip(" ")
 
 
 def _plain_matrix(text: str, delimiter: str) -> np.ndarray | None:

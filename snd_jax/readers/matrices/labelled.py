@@ -26,7 +26,7 @@ from snd_jax.readers.quantities.numerals import is_numeric
 
 MOST_LABEL_COLUMNS = 6  # before one of text
 
-_UNIT = re.compile(r"[-–%$€£]|°\w|\[\D.*\]|\(\D.*\)")
+_UNIT = re.compile(r"[-–%$€£#]|°\w|\[\D.*\]|\(\D.*\)")
 _NUMBERED = re.compile(r"(.*?)[0-9]+")
 
 
@@ -198,9 +198,11 @@ def _warn_of_doubtful_columns(
         and (titles or _stands_out(values))
     ):
         doubt, count = "holds distinct whole numbers and is read as data", 1
-    elif in_series or different < 3 + (not titles) or np.isin(first, (-1, 0, 1)).all():
+    elif in_series or np.isin(first, (-1, 0, 1)).all():
         return
-    elif (steps >= 0).all() or (groups and rises_within(first, groups)):
+    elif ((steps >= 0).all() and different >= (3 if titles else 4)) or (
+        groups and rises_within(first, groups)
+    ):
         doubt, count = "only rises and is read as data", 1
     else:
         return

@@ -12,8 +12,8 @@ from snd_jax.readers.quantities.numerals import decimal_mark, is_numeric
 
 
 def is_ragged(grid: Grid) -> bool:
-    """Whether the last rows differ in how many numbers they hold."""
-    return len({sum(map(is_numeric, row.cells)) for row in grid.rows[1:][-2:] + grid.rows[-2:]}) > 1
+    """Whether the rows differ in how many numbers they hold. A long matrix's header is not counted."""
+    return len({sum(map(is_numeric, row.cells)) for row in grid.rows[-8:]} - {0}) > 1
 
 
 def triangular_matrix(grid: Grid, path: Path, *, correlations: bool) -> Labelled | None:

@@ -50,6 +50,11 @@ def is_numeric(cell: Cell) -> bool:
     return bool(cell.number is not None or _readings(cell.text)[0] or _NOT_FINITE.fullmatch(cell.text))
 
 
+def written_unit(cell: Cell) -> str:
+    """The unit that is written with a number, or that its format shows."""
+    return _readings(cell.text)[1] or unit_name(cell.affix)
+
+
 def decimal_mark(
     cells: Iterable[tuple[int, int, Cell]], delimiter: str | None, address: Callable[[int, int], str] = place
 ) -> str | None:
@@ -168,7 +173,7 @@ def _unit(before: str, after: str) -> str | None:
     if before and after:
         return currency(before + after) if after in ("k", "K", "M") else None
     text = before or after
-    if text in ("", "%"):
+    if text == "" or text in FRACTION_UNITS:
         return text
     # "1A" and "2t" are more often names than amounts, so a flow unit needs its time.
     known = flow_unit(text) or ""

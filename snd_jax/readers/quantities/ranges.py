@@ -14,6 +14,9 @@ class Basis(Enum):
     POINTS = "percentage points"  # of a grade that is itself in percent
 
 
+OF_RANGE = (Basis.FULL_SCALE, Basis.SPAN, Basis.LIMIT)
+
+
 def _dotted(letters: str) -> str:
     """An abbreviation with or without its points, such as FS or f.s."""
     return r"\.? ?".join(letters) + r"\.?"
@@ -38,7 +41,8 @@ _PHRASE = r"(?:of[ _])?(?:the[ _])?(?:{})(?![^\W_])".format(
     "|".join(f"(?P<{basis.name}>{words})" for basis, words in _WORDS.items())
 )
 _AFTER_PERCENT = re.compile(rf"(?P<sign>%|percent(?:age)?|pct)[ _)\],]{{0,3}}[(\[]?{_PHRASE}", re.IGNORECASE)
-_ALONE = re.compile(rf"[±(\[ ]*(?:%|percent)? ?{_PHRASE}[)\]]?", re.IGNORECASE)
+_ALONE = re.compile(rf"[±(\[ ]*(?:%|percent)? ?[(\[]?{_PHRASE}[)\]]?", re.IGNORECASE)
+_ANYWHERE = re.compile(rf"(?<![^\W_]){_PHRASE}", re.IGNORECASE)
 _MENTION = re.compile(r"full[- ]?scale|(?:%|\bof) ?(?:the )?(?:span|range|F\.?S|UR[LV])", re.IGNORECASE)
 # Between the two ends of a range. A hyphen that follows a digit is no minus sign.
 _UP_TO = re.compile(r"(?<=[^\seE]) *(?:\.{2,3}|…|–|—|~|\bto\b|-) *(?=[-+]?[.,]?[0-9])")
@@ -62,6 +66,12 @@ def split_basis(text: str) -> tuple[Basis | None, str]:
     if "(" in between or "[" in between:
         rest = re.sub(r"[)\]]", "", rest, count=1)
     return _basis(found), (text[: found.end("sign")] + re.sub(r"[^)\]]", "", between) + rest).strip()
+
+
+def split_range_basis(header: str) -> tuple[Basis | None, str]:
+    """`split_basis` for words about the range that stand anywhere, as in "Full-scale accuracy (%)"."""
+    found = next((found for found in _ANYWHERE.finditer(header) if _basis(found) in OF_RANGE), None)
+    return (_basis(found), header[: found.start()] + header[found.end() :]) if found else (None, header)
 
 
 def stated_basis(text: str) -> Basis | None:

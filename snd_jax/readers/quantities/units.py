@@ -4,6 +4,7 @@ Spellings are brought to one form here, since Pint would take several for someth
 thousandth of a tonne and `bbl` is not an oil barrel. Pint is loaded only when two units differ.
 """
 
+import contextlib
 import functools
 import re
 import unicodedata
@@ -226,6 +227,14 @@ def flow_factor(source: str, target: str) -> float:
             reason = "converting would need the hours that the plant runs in a year"
         raise InputError(f"{conflict}, and {reason}. Give all flows in one kind of unit.")
     return float(f"{ratio.to('dimensionless').magnitude:.15g}")
+
+
+def water_factor(source: str, target: str) -> float | None:
+    """`flow_factor` between a volume and a mass of water, at 1 t/m3; None if the units are of other kinds."""
+    for here, there in (("m3/h", "t/h"), ("t/h", "m3/h")):
+        with contextlib.suppress(InputError):
+            return flow_factor(source, here) * flow_factor(there, target)
+    return None
 
 
 def same_unit(first: str, second: str) -> bool:

@@ -9,27 +9,34 @@ from snd_jax.readers.files.cells import is_workbook, split_spec
 from snd_jax.readers.files.text import decoded
 from snd_jax.readers.tables.finding import find_table, sheet_grid, text_grid
 from snd_jax.readers.tables.layouts import CATALOGUE, NOISE
-from snd_jax.readers.tables.records import Record, Records, read_records
+from snd_jax.readers.tables.records import Properties, Record, Records, read_records
 
 
 def read_catalogue(path: Path | str) -> list[Record]:
     """One dict per row of a sensor catalogue, with the keys of a `[[sensors]]` table.
 
-    These are `name`, `at` (a list; absent means everywhere), `cost`, one of `percent`, `sd` and `variance`,
-    `reads`, `bundle`, `periods`, `sample_cost`, `failure_probability` and `bias_sd`. A type may stand on
-    several rows whose places differ.
+    These are `name`, `at` (a list; absent means everywhere), `cost`, one of `percent`, `sd`, `variance` and
+    `percent_of_range` with `range`, `reads`, `bundle`, `periods`, `sample_cost`, `failure_probability` and
+    `bias_sd`. A type may stand on several rows whose places differ.
+
+    Two further keys need the plant, and a config resolves them. `combined` is "sum" or "greater" if the
+    precision has two terms, and `fraction_unit` is the unit of an analyser's `sd` or `range`, such as "g/t".
     """
     return read_catalogue_table(path).rows
 
 
-def read_catalogue_table(spec: Path | str, components: Sequence[str] = ()) -> Records:
+def read_catalogue_table(
+    spec: Path | str, components: Sequence[str] = (), phases: Sequence[str] = ()
+) -> Records:
     """The rows of `read_catalogue`, with their units and the notes on what was not used."""
     path, sheet = split_spec(spec)
-    options = (CATALOGUE.kind, sheet, *components)
-    return cached(path, options, lambda: _parse(path, sheet, components)).converted()
+    properties = Properties(tuple(phases), tuple(components))
+    return cached(
+        path, (CATALOGUE.kind, sheet, properties), lambda: _parse(path, sheet, properties)
+    ).converted()
 
 
-def _parse(path: Path, sheet: str | None, components: Sequence[str]) -> Records:
+def _parse(path: Path, sheet: str | None, properties: Properties) -> Records:
     with located(path):
         if is_workbook(path):
             grid = sheet_grid(path, sheet, CATALOGUE)
@@ -39,15 +46,15 @@ def _parse(path: Path, sheet: str | None, components: Sequence[str]) -> Records:
             grid = text_grid(decoded(path), CATALOGUE)
     source = f"{path}:{grid.sheet}" if grid.sheet else str(path)
     with located(source):
-        catalogue, lines = read_records(find_table(grid, CATALOGUE, source), source, components)
-        offered: dict[tuple[str, str | None], dict[str | None, str]] = {}
+        catalogue, lines = read_records(find_table(grid, CATALOGUE, source), source, properties)
+        offered: dict[tuple[str, str], dict[str | None, str]] = {}
         for line, sensor in zip(lines, catalogue.rows, strict=True):
             if "installation_cost" in sensor:
                 sensor["cost"] = sensor.get("cost", 0.0) + sensor.pop("installation_cost")
             if not sensor.get("bundle", True):
                 del sensor["bundle"]
             with located(line):
-                _check(sensor, offered.setdefault((sensor["name"], sensor.get("reads")), {}), line)
+                _check(sensor, offered.setdefault((sensor["name"], str(sensor.get("reads"))), {}), line)
     return catalogue
 
 

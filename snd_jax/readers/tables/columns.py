@@ -6,13 +6,15 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from snd_jax.errors import InputError, InputWarning, suggest
+from snd_jax.errors import InputError, InputWarning, listed, suggest
 from snd_jax.readers.files.cells import Cell, Grid, Row
 from snd_jax.readers.quantities.numerals import is_numeric
+from snd_jax.readers.quantities.ranges import OF_RANGE, Basis, range_ends, stated_basis
 from snd_jax.readers.quantities.units import CURRENCY, currency, flow_unit
 from snd_jax.readers.tables import words
 from snd_jax.readers.tables.headers import BRACKETS, is_header, recognise
-from snd_jax.readers.tables.layouts import ANY_NOISE, PRICES, Layout, Rank, squeezed
+from snd_jax.readers.tables.layouts import ANY_NOISE, PHASE, PRICES, RANGES, Layout, Rank, squeezed
+from snd_jax.readers.tables.unread import what_is_missed
 
 # Common headers that are one letter from a known one.
 _NOT_SLIPS = {"note", "notes", "state", "date", "mode", "low", "time", "link", "size", "ready", "heads"}
@@ -30,6 +32,7 @@ class Column(NamedTuple):
     rank: Rank = Rank.SURE
     coverage: float | None = None
     units_at: int | None = None  # the position of a column that gives each row's unit
+    basis: Basis | None = None  # what its percentages are of
 
 
 def columns_of(
@@ -43,8 +46,10 @@ def columns_of(
         if found and (
             found.rank < Rank.POSSIBLE or _cells_fit(found.key, _filled(rows, position), len(rows))
         ):
-            column = Column(position, cell.text, found.unit, found.rank, found.coverage)
+            column = Column(position, cell.text, found.unit, found.rank, found.coverage, basis=found.basis)
             rivals.setdefault(found.key, []).append(column)
+        elif _cells_fit("basis", _filled(rows, position), len(rows)):
+            rivals.setdefault("basis", []).append(Column(position, cell.text, rank=Rank.POSSIBLE))
         elif cell.text:
             unknown.append(Column(position, cell.text))
     headers = [cell.text for cell in header.cells if cell.text]
@@ -66,8 +71,14 @@ def columns_of(
     if "percent" in columns and _OF_SPAN.search(columns["percent"].header):
         raise InputError(
             f"{where(columns['percent'])}: 'percent' is of the nominal value, not of the sensor's range. "
-            "Multiply by the range, and name the column 'sd'."
+            "For that, write '% FS' in the header, and add a column 'range'."
         )
+    for phase in layout.phases if layout.has_streams and "from" in columns else ():
+        if PHASE + phase not in columns:
+            raise InputError(
+                f"no column gives the flow of the phase {phase!r}. Add one headed '{phase} (t/h)', or name "
+                f'it with columns = {{ "{phase}" = "its header" }} under [plant]. Headers: {listed(headers)}.'
+            )
     for column in unit_columns:
         for key in _described_by(column, _filled(rows, column.position), columns):
             columns[key] = columns[key]._replace(units_at=column.position)
@@ -80,10 +91,19 @@ def columns_of(
         for spelling, (key, rank) in layout.spellings.items()
         if key not in settled and rank < Rank.POSSIBLE
     }
+    used = {at for column in columns.values() for at in (column.position, column.units_at)}
     for column in unknown:
         texts = {row.cell(column.position).text for row in rows}
         rates = {flow_unit(text) for text in texts if "/" in text and len(text) < 20} - {None}
-        _check_unknown(column, missing, where(column), source, layout, len(rates) > 1 and not unit_columns)
+        if _check_unknown(
+            column, missing, where(column), source, layout, len(rates) > 1 and not unit_columns
+        ):
+            used.add(column.position)
+    for position, cell in enumerate(header.cells):
+        is_unread = cell.text and position not in used
+        if is_unread and (missed := what_is_missed(cell.text, _filled(rows, position), columns, layout)):
+            message = f"{source}: {where(Column(position, cell.text))} is ignored, but {missed}."
+            warnings.warn(message, InputWarning, stacklevel=2)
     return columns
 
 
@@ -112,10 +132,15 @@ def _cells_fit(key: str, cells: Sequence[Cell], rows: int) -> bool:
         return len(cells) == rows
     if key == "unit":
         return any(
-            text == "%" or currency(text) or (len(text) > 2 and flow_unit(text)) for text in texts
+            text.startswith("%") or currency(text) or (len(text) > 2 and flow_unit(text)) for text in texts
         ) or (bool(texts) and texts <= {"t", "kg", "lb", "m3", "kW", "MW"})
     if key == "installed":
         return 2 * sum(words.says_installed(cell.text) for cell in cells) > len(cells)
+    if key == "basis":
+        bases = [stated_basis(cell.text) for cell in cells]
+        return 2 * sum(map(bool, bases)) >= len(bases) and any(basis in OF_RANGE for basis in bases)
+    if key in RANGES:
+        return 2 * sum(is_numeric(Cell(range_ends(cell.text)[-1])) for cell in cells) > len(cells)
     if key == "tag":
         return 2 * sum(words.could_be_tag(cell.text) for cell in cells) > len(cells)
     if key == "status":
@@ -152,15 +177,24 @@ def _described_by(units: Column, cells: Sequence[Cell], columns: dict[str, Colum
     if any(currency(cell.text) for cell in cells):
         return [key for key in PRICES if key in columns]
     keys: list[str] = [key for key in ("flow", "sd", "spread", "variance") if key in columns]
+    # Such a column stands beside a range, or else gives the unit of the one figure that has none.
+    ranges = [key for key in RANGES if key in columns]
+    is_beside = any(columns[key].position == units.position - 1 for key in ranges)
+    if is_beside or (ranges and all(columns[key].unit for key in keys)):
+        return ranges
     free = [key for key in keys if columns[key].units_at is None]
-    if any(cell.text == "%" for cell in cells) or squeezed(units.header) == "sdunit":
+    if any("%" in cell.text for cell in cells) or squeezed(units.header) == "sdunit":
         free = [key for key in free if key != "flow"]
-    return ([key for key in free if not columns[key].unit] or free)[:1]
+    described = ([key for key in free if not columns[key].unit] or free)[:1]
+    if described == ["flow"]:
+        described += [key for key in columns if key.startswith(PHASE) and not columns[key].unit]
+    return described
 
 
 def _check_unknown(
     column: Column, missing: dict[str, str], where: str, source: str, layout: Layout, has_mixed_units: bool
-) -> None:
+) -> bool:
+    """Refuse a misspelling of a missing header, and warn of one that holds its name. Returns if it warned."""
     stem = BRACKETS.sub(" ", column.header[:200])
     typed = squeezed(stem)
     slips = [(spelling, key) for spelling, key in missing.items() if _is_slip(typed, spelling)]
@@ -185,6 +219,7 @@ def _check_unknown(
             InputWarning,
             stacklevel=2,
         )
+    return bool(keys)
 
 
 def _is_slip(typed: str, spelling: str) -> bool:

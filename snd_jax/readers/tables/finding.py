@@ -11,6 +11,7 @@ from snd_jax.readers.files.cells import Cell, Grid, Row, letters
 from snd_jax.readers.files.workbook import Workbook
 from snd_jax.readers.quantities.coverage import split_coverage
 from snd_jax.readers.quantities.numerals import is_numeric
+from snd_jax.readers.quantities.ranges import OF_RANGE, mentions_range, split_basis, split_range_basis
 from snd_jax.readers.tables.columns import Column, columns_of
 from snd_jax.readers.tables.headers import keys_in, recognise
 from snd_jax.readers.tables.layouts import ANY_NOISE, CATALOGUE, STREAMS, Layout
@@ -34,6 +35,7 @@ class Table(NamedTuple):
     columns: dict[str, Column]
     rows: list[Row]
     notes: list[str]  # on the rows and columns that are not used
+    unused: list[str]  # the headers of those columns
 
 
 def sheet_grid(path: Path, sheet: str | None, layout: Layout) -> Grid:
@@ -119,7 +121,10 @@ def find_table(grid: Grid, layout: Layout, source: str) -> Table:
     if grid.delimiter and not grid.transposed:
         _check_widths(header, rows, grid.delimiter)
     columns = _with_stated_coverage(columns, remarks, grid, source)
-    return Table(grid, columns, rows, _unused(grid, header, rows, columns, skipped, source))
+    columns = _with_stated_basis(columns, remarks, grid, source)
+    used = {at for column in columns.values() for at in (column.position, column.units_at)}
+    unused = [cell.text for at, cell in enumerate(header.cells) if cell.text and at not in used]
+    return Table(grid, columns, rows, _unused(grid, header, rows, used, skipped, source), unused)
 
 
 def check_length(rows: int) -> None:
@@ -186,6 +191,7 @@ def _with_units(header: Row, units: Row) -> Row:
     cells = []
     for position, title in enumerate(header.cells):
         unit = units.cell(position).text.strip("-–[]()")
+        unit += ")" * (unit.count("(") - unit.count(")"))
         cells.append(Cell(f"{title.text} ({unit})") if title.text and unit not in ("", title.text) else title)
     return Row(header.number, cells)
 
@@ -205,6 +211,25 @@ def _with_stated_coverage(
                 stacklevel=2,
             )
             return columns | {key: columns[key]._replace(coverage=factor) for key in keys}
+    return columns
+
+
+def _with_stated_basis(
+    columns: dict[str, Column], remarks: list[Row], grid: Grid, source: str
+) -> dict[str, Column]:
+    """Apply a title or comment such as "Accuracies in % of full scale" to the percentages that do not say."""
+    keys = [key for key in ("percent", "spread") if key in columns and columns[key].basis is None]
+    for row in remarks if keys else ():
+        text = " ".join(cell.text for cell in row.cells)[:500]
+        basis = split_basis(text)[0] or (split_range_basis(text)[0] if mentions_range(text) else None)
+        if basis in OF_RANGE and _ABOUT_NOISE.search(text):
+            warnings.warn(
+                f"{source}: {grid.line(row.number)} speaks of {basis.value}, so {columns[keys[0]].header!r} "
+                "is taken as a share of that. If it is not, add '% of reading' to that header.",
+                InputWarning,
+                stacklevel=2,
+            )
+            return columns | {key: columns[key]._replace(basis=basis) for key in keys}
     return columns
 
 
@@ -248,10 +273,9 @@ def _is_total(row: Row, columns: dict[str, Column]) -> bool:
 
 
 def _unused(
-    grid: Grid, header: Row, rows: list[Row], columns: dict[str, Column], skipped: dict[int, str], source: str
+    grid: Grid, header: Row, rows: list[Row], used: set[int | None], skipped: dict[int, str], source: str
 ) -> list[str]:
     """One sentence on the columns that are not used, and one on the rows."""
-    used = {at for column in columns.values() for at in (column.position, column.units_at)}
     filled = {at for row in (header, *rows) for at, cell in enumerate(row.cells) if cell.text}
     across, down = ("rows", "columns") if grid.transposed else ("columns", "rows")
     fields = [

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from snd_jax.readers.files.cells import Row
 from snd_jax.readers.quantities.coverage import split_coverage
+from snd_jax.readers.quantities.ranges import OF_RANGE, Basis, split_basis, split_range_basis
 from snd_jax.readers.quantities.units import FRACTION_UNITS, currency, flow_unit, unit_name
-from snd_jax.readers.tables.layouts import ANY_NOISE, FRACTION, PRICES, Layout, Rank, squeezed
+from snd_jax.readers.tables.layouts import ANY_NOISE, FRACTION, PHASE, PRICES, STREAMS, Layout, Rank, squeezed
 
 MOST_HEADERS = 300  # cells of a row that are looked at to tell whether it is the header
 
@@ -17,8 +18,9 @@ _SQUARED = re.compile(r"\(([^()/]+/[^()/]+)\)\^?2|\b([a-z]+)\^?2/([a-z]+)\^?2", 
 _BEFORE_UNIT = re.compile(r"\s*[,/]\s*|[\s_]+(?:in\s+)?|(?=[%$€£])")
 _COMPOSITION = re.compile(
     r"(?:mass|mole|molar|mol|weight|wt|fractions?|frac|grade|assay|content|composition|percent|pct|ppm|ppb"
-    r"|of|in|[wxyz]|gt|mgkg|gkg)*"
+    r"|of|in|[wxyz]|gp?t|gtonne|dry|mgkg|gkg)*"
 )
+_FLOW_WORDS = r"(?:mass|volume|volumetric|nominal|flows?|rate|of)*"
 
 
 class Heading(NamedTuple):
@@ -26,6 +28,7 @@ class Heading(NamedTuple):
     unit: str
     rank: Rank
     coverage: float | None = None
+    basis: Basis | None = None
 
 
 @functools.lru_cache(4096)
@@ -34,14 +37,46 @@ def recognise(header: str, layout: Layout) -> Heading | None:
     text = " ".join(unicodedata.normalize("NFKC", header[:200]).split())
     chosen = next((key for key, wanted in layout.chosen.items() if is_header(text, wanted)), None)
     if chosen is None and layout.has_streams and (component := component_in(text, layout.components)):
-        return Heading(FRACTION + component, _fraction_unit(text), Rank.SURE)
+        return Heading(FRACTION + component, fraction_unit(text), Rank.SURE)
     if chosen in layout.components:
-        return Heading(f"{FRACTION}{chosen}", _fraction_unit(text), Rank.CHOSEN)
+        return Heading(f"{FRACTION}{chosen}", fraction_unit(text), Rank.CHOSEN)
+    for phase in layout.phases if layout.has_streams else ():
+        if chosen == phase or (chosen is None and is_flow_of(phase, text)):
+            return Heading(PHASE + phase, unit_in(text), Rank.CHOSEN if chosen else Rank.SURE)
 
     coverage, rest = split_coverage(text)
-    if coverage and (found := _heading(rest, layout, chosen, coverage)) and found.key in ANY_NOISE:
-        return found
+    basis, bare = split_basis(rest)
+    if basis is None or not squeezed(bare):
+        # Alone, "Range (%)" and "% of flow" are no precisions, but "% FS" is.
+        is_precision = basis in OF_RANGE or (basis and "reading" in text.casefold())
+        basis, bare = (basis, bare) if is_precision else split_range_basis(rest)
+        basis = basis if is_precision or squeezed(bare) else None
+    found = _heading(bare if basis else rest, layout, chosen, coverage) if coverage or basis else None
+    if found and found.key in ANY_NOISE:
+        is_share = basis in OF_RANGE and found.key == "percent"
+        return found._replace(key="percent_of_range" if is_share else found.key, basis=basis)
     return _heading(text, layout, chosen, None)
+
+
+def unit_in(header: str) -> str:
+    """The unit that a header states, whatever else it says."""
+    return _stem_and_unit(header[:200], STREAMS, True)[1]
+
+
+def is_flow_of(phase: str, header: str) -> bool:
+    """Whether a header such as "Water", "Water (t/h)" or "water flow" gives the flow of a phase."""
+    stem, unit = _stem_and_unit(header[:200], STREAMS, True)
+    # The name itself may end in what looks like a unit.
+    stems = (stem, squeezed(BRACKETS.sub("", header)))
+    pattern = rf"{_FLOW_WORDS}{re.escape(squeezed(phase))}{_FLOW_WORDS}"
+    is_share = unit in FRACTION_UNITS or fraction_unit(header)
+    return not is_share and any(re.fullmatch(pattern, text[:80]) for text in stems)
+
+
+def is_solids_flow(header: str) -> bool:
+    """Whether a header such as "Solids (t/h)" or "Dry flow" may give the flow of a slurry's solids."""
+    stem, unit = _stem_and_unit(header[:200], STREAMS, False)
+    return STREAMS.spellings.get(stem) == ("flow", Rank.LAST) and bool(flow_unit(unit))
 
 
 def _heading(text: str, layout: Layout, chosen: str | None, coverage: float | None) -> Heading | None:
@@ -63,6 +98,8 @@ def _heading(text: str, layout: Layout, chosen: str | None, coverage: float | No
         and bool(currency(unit)) != (key in PRICES)
     ):
         return None
+    if rank == Rank.LAST and (unit == "%" or not (unit or layout.components or layout.phases)):
+        return None  # "Solids" may be the share of solids
     if key in ("sd", "spread") and unit == "%":
         key = "percent"
     if key == "cost" and re.search(r"(?i)(per |/ ?)sample", text):
@@ -97,7 +134,7 @@ def _stem_and_unit(text: str, layout: Layout, any_stem: bool) -> tuple[str, str]
         is_unit = after.count(" ") <= 2 * (not any_stem) and unit_name(after)
         if is_unit and (any_stem or before in layout.spellings) and _is_only_unit(after):
             return before, is_unit
-    return squeezed(stem), unit
+    return squeezed(stem), unit or next((part for part in inside if part in FRACTION_UNITS), "")
 
 
 def _is_only_unit(text: str) -> bool:
@@ -122,10 +159,12 @@ def component_in(header: str, components: tuple[str, ...]) -> str | None:
     return None
 
 
-def _fraction_unit(header: str) -> str:
+def fraction_unit(header: str) -> str:
+    """The unit in the header of an assay, such as % or g/t."""
     if re.search(r"(?i)%|percent|pct", header):
         return "%"
-    return next((unit for unit in FRACTION_UNITS if unit in header.casefold()), "")
+    spelt = re.sub(r"(?<![^\W_])(?:gpt|g[ _]t|g ?/ ?(?:t|tonne))(?![^\W_])", "g/t", header.casefold())
+    return next((unit for unit in FRACTION_UNITS if unit in spelt), "")
 
 
 def keys_in(row: Row, layout: Layout) -> set[str]:

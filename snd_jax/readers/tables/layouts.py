@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 
-NOISE = ("percent", "sd", "variance")
+NOISE = ("percent", "sd", "variance", "percent_of_range")
 # "spread" is a noise column whose header does not say whether it is in percent; its unit or its cells must.
 ANY_NOISE = (*NOISE, "spread")
 PRICES = ("cost", "installation_cost", "sample_cost")
-FLOWS = ("flow", "sd", "variance", "bias_sd")  # in the unit of the flows, or its square
+RANGES = ("range", "full_scale", "span", "url", "lrv")  # read only for a precision that is a share of one
+FLOWS = ("flow", "sd", "variance", "bias_sd", "range")  # in the unit of the flows, or its square
 FRACTION = "fraction of "  # before a component's name, the key of its column
+PHASE = "flow of "  # the same for a phase
 
 
 class Rank(IntEnum):
@@ -21,6 +23,7 @@ class Rank(IntEnum):
     SURE = 1
     LIKELY = 2  # marked "?" among the synonyms
     POSSIBLE = 3  # marked "??", and read only if its cells fit the key
+    LAST = 4  # marked "???": the flow of solids, which is read if no other flow is
 
 
 def squeezed(text: str) -> str:
@@ -30,13 +33,17 @@ def squeezed(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A kind of table. `chosen` gives the user's own header for a key, and `components` those to look for."""
+    """A kind of table. `chosen` gives the user's own header for a key.
+
+    `components` and `phases` are those whose columns are looked for.
+    """
 
     kind: str
     synonyms: Mapping[str, str]
     example: str
     chosen: Mapping[str, str] = field(default_factory=dict)
     components: tuple[str, ...] = ()
+    phases: tuple[str, ...] = ()
 
     @cached_property
     def spellings(self) -> dict[str, tuple[str, Rank]]:
@@ -64,6 +71,14 @@ _SHARED = {
     "spread": "precision, accuracy, uncertainty, error, noise, rsd, rel sd, relative sd, "
     "relative standard deviation, relative error, standard uncertainty??, expanded uncertainty??, "
     "relative uncertainty??, measurement uncertainty??, meter accuracy??",
+    "basis": "accuracy basis??",
+    "range": "range??, measuring range??, measurement range??, calibrated range??, flow range??, "
+    "meter range??",
+    "full_scale": "full scale??, fs??, urv??, upper range value??, full scale flow??, full scale range??, "
+    "range max??, max range??, qmax??",
+    "span": "span??, calibrated span??",
+    "url": "url??, upper range limit??",
+    "lrv": "lrv??, lower range value??, range min??, min range??",
     "coverage": "coverage factor, coverage??, k??",
     "confidence": "confidence level, confidence??",
     "unit": "unit??, units??, uom??, unit of measure??, flow unit??, flow units??, sd unit??, currency??, "
@@ -80,7 +95,8 @@ STREAMS = Layout(
         "downstream?, end?, to block??, end node??, node2??",
         "flow": "flow, flows, flow rate, nominal flow, nominal flow rate, mass flow, mass flows, "
         "mass flow rate, molar flow?, mole flow?, mole flows?, volume flow?, volumetric flow?, nominal?, "
-        "rate?, total flow??, value??, weight??, amount??",
+        "rate?, total flow??, value??, weight??, amount??, solids???, dry solids???, solids flow???, "
+        "solids rate???, dry flow???, ore???, tonnage???",
         **_SHARED,
         "installed": "installed, existing, already installed, measured, metered, flowmeter??, meter??, "
         "has meter??, existing meter??, installed meter??, meter installed??, instrumented??, instrument??, "
@@ -99,7 +115,7 @@ CATALOGUE = Layout(
         "at": "at, place, places, location, locations, stream, streams, where, applies to, "
         "variable, variables",
         **_SHARED,
-        "reads": "reads, component??",
+        "reads": "reads, component??, measures??",
         "bundle": "bundle, bundled",
         "periods": "periods, period, sampling period, sampling periods, sample period, sample periods",
         "sample_cost": "sample cost, sampling cost, cost per sample",

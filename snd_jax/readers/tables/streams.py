@@ -13,11 +13,13 @@ from itertools import islice
 from typing import Any
 
 from snd_jax.errors import InputError, InputWarning, listed
+from snd_jax.readers.boundary import boundary_units, links_of
 from snd_jax.readers.files.cells import Cell, Grid, Row, tidy
 from snd_jax.readers.tables import words
 from snd_jax.readers.tables.finding import MAX_ROWS, MOST_LISTED, Table, check_length, find_table
 from snd_jax.readers.tables.layouts import Layout, Rank
-from snd_jax.readers.tables.records import Record, Records, read_records
+from snd_jax.readers.tables.precision import combined_sd, with_sd
+from snd_jax.readers.tables.records import Properties, Record, Records, read_records
 
 MOST_WARNINGS = 20  # of units that are spelt nearly alike
 
@@ -30,6 +32,18 @@ class StreamTable(Records):
     closed: tuple[str, ...] = ()  # streams that carry nothing, and are left out of `rows`
     idle_units: tuple[str, ...] = ()  # those that only closed streams touch
     balances_known: bool = False  # whether the format says of every unit if it has a balance
+    inferred: tuple[str, ...] = ()  # those of the `surroundings` that both give and take
+
+    def warn_of_inferred(self) -> None:
+        """Say which units that both give and take are put outside, when the user has named none."""
+        if self.inferred:
+            warnings.warn(
+                f"{self.source}: the plant cannot balance with only its one-way units outside, so "
+                f"{listed(self.inferred)} is taken to have no balance either. If another unit is the source "
+                "or the sink, list all that have none in `surroundings` under [plant].",
+                InputWarning,
+                stacklevel=2,
+            )
 
     def without(self, closed: Sequence[str], reason: str) -> "StreamTable":
         """The table without streams that are known to carry no flow, with a warning that names them."""
@@ -61,37 +75,41 @@ class StreamTable(Records):
 def from_grid(grid: Grid, layout: Layout, source: str) -> StreamTable:
     """The checked streams of a table. One with no column of names is an edge list."""
     table = find_table(grid, layout, source)
-    records, lines = read_records(table, source, layout.components)
+    records, lines = read_records(table, source, Properties(layout.phases, layout.components))
     streams = StreamTable(**vars(records))
     if "name" not in table.columns:
         streams = _named_by_ends(streams)
     _check(streams.rows, lines, source)
     _install_tagged(streams.rows, table, source)
 
-    marked, idle = [], []
-    for line, row in zip(lines, streams.rows, strict=True):
-        is_shut = row.pop("status", "").casefold() in words.CLOSED
-        if row.pop("closed", False) or is_shut:
-            if row.get("flow"):
+    marked, idle, unclear = [], [], dict[str, None]()
+    for at, (line, row) in enumerate(zip(lines, streams.rows, strict=True)):
+        status, flow = row.pop("status", ""), row.get("flow")
+        flow = flow or next(filter(None, row.get("phases", {}).values()), flow)
+        if row.pop("closed", False) or status.casefold() in words.CLOSED:
+            if flow:
                 raise InputError(
-                    f"{line}: {row['name']!r} is marked as closed, but has a flow of {row['flow']:g}. "
+                    f"{line}: {row['name']!r} is marked as closed, but has a flow of {flow:g}. "
                     "Correct one or the other."
                 )
             marked.append(row["name"])
-        elif row.get("flow") == 0 and "percent" in row:
+        elif "combined" in row:
+            if flow is None:
+                raise InputError(f"{line}: a precision in percent of the reading needs the stream's flow.")
+            streams.rows[at] = with_sd(row, combined_sd(row, flow))
+        elif flow == 0 and "percent" in row:
             idle.append(row["name"])
+        elif status and status.casefold() not in words.OPEN and not flow:
+            unclear[f"{row['name']} ({status})"] = None
+    if unclear:
+        warnings.warn(
+            f"{source}: the status of {listed(unclear, 8)} is not known, so these lines are taken to be "
+            "open. Write 'closed' for one that carries nothing.",
+            InputWarning,
+            stacklevel=2,
+        )
     streams = streams.without(marked, "marked as closed")
     return streams.without(idle, "a flow of 0 with a precision in percent is taken as a closed line")
-
-
-def one_way_units(rows: Sequence[Record]) -> list[str]:
-    """The units that only give or only take."""
-    directions: dict[str, set[bool]] = {}
-    for row in rows:
-        for end in ("from", "to"):
-            if end in row:
-                directions.setdefault(row[end], set()).add((end == "to") == (row.get("flow", 0) >= 0))
-    return [unit for unit, found in directions.items() if len(found) == 1]
 
 
 def _named_by_ends(streams: StreamTable) -> StreamTable:
@@ -101,7 +119,7 @@ def _named_by_ends(streams: StreamTable) -> StreamTable:
         name = f"{row.get('from', 'outside')} to {row.get('to', 'outside')}"
         times[name] += 1
         row["name"] = name if times[name] == 1 else f"{name} ({times[name]})"
-    outside = one_way_units(streams.rows)
+    outside, hidden = boundary_units(links_of(streams.rows))
     notes = [
         f"no column names the streams, so each is named by its ends, such as {streams.rows[0]['name']!r}"
     ]
@@ -109,7 +127,8 @@ def _named_by_ends(streams: StreamTable) -> StreamTable:
         notes.append(f"these only give or only take, so have no balance: {listed(outside, MOST_LISTED)}")
     return dataclasses.replace(
         streams,
-        surroundings=tuple(outside),
+        surroundings=(*outside, *hidden),
+        inferred=tuple(hidden),
         notes=(*streams.notes, *(f"{streams.source}: {note}." for note in notes)),
     )
 
@@ -163,11 +182,11 @@ def _install_tagged(rows: Sequence[Record], table: Table, source: str) -> None:
             )
 
 
-def grid_of(rows: Iterable[Mapping[str, Any]]) -> tuple[Grid, list[str]]:
-    """Rows in memory as a table whose rows count from 1, and the components that their `fractions` name."""
+def grid_of(rows: Iterable[Mapping[str, Any]]) -> tuple[Grid, dict[str, list[str]]]:
+    """Rows in memory as a table whose rows count from 1, and the names in their `fractions` and `phases`."""
     given = list(islice(rows, MAX_ROWS + 1))
     check_length(len(given))
-    flat, components = [], dict[str, None]()
+    flat, named = [], {key: dict[str, None]() for key in ("fractions", "phases")}
     for number, row in enumerate(given, 1):
         if not isinstance(row, Mapping):
             raise InputError(
@@ -175,15 +194,16 @@ def grid_of(rows: Iterable[Mapping[str, Any]]) -> tuple[Grid, list[str]]:
                 '{"name": "S1", "to": "mixer", "flow": 100}.'
             )
         cells = {str(key): value for key, value in row.items()}
-        if isinstance(cells.get("fractions"), Mapping):
-            fractions = cells.pop("fractions")
-            components |= dict.fromkeys(map(str, fractions))
-            cells |= {f"{name} fraction": value for name, value in fractions.items()}
+        for key, word in (("fractions", "fraction"), ("phases", "flow")):
+            if isinstance(cells.get(key), Mapping):
+                named[key] |= dict.fromkeys(map(str, cells[key]))
+                cells |= {f"{name} {word}": value for name, value in cells.pop(key).items()}
         flat.append(cells)
     headers = list(dict.fromkeys(key for row in flat for key in row))
     lines = [Row(0, [Cell(tidy(key)) for key in headers])]
     lines += [Row(number, [_cell(row.get(key)) for key in headers]) for number, row in enumerate(flat, 1)]
-    return Grid([line for line in lines if any(cell.text for cell in line.cells)], ","), list(components)
+    grid = Grid([line for line in lines if any(cell.text for cell in line.cells)], ",")
+    return grid, {key: list(names) for key, names in named.items()}
 
 
 def _cell(value: Any) -> Cell:

@@ -13,6 +13,7 @@ CLOSED = {"closed", "shut", "normally closed", "blinded", "blanked", "isolated"}
 
 _INSTALLED = dict.fromkeys([*YES, "installed", "existing"], True)
 _INSTALLED |= dict.fromkeys([*NO, "not installed", "no meter"], False)
+_FLOW = {"flow", "flows", "flow rate", "total flow", "mass flow", "solids flow"}
 _EVERYWHERE = {"*", "all", "any", "everywhere"}
 # FT-101, 10-FIC-2001A, FT 101 or 10LAB10CF001, but not a pipe size (DN50) or a quarter (Q3-2027).
 _TAG = re.compile(r"(?!DN|NPS|Q[1-4]\b)(?=.*[A-Z])(?=.*[0-9])(?:[A-Z]{1,4} (?=[0-9]))?[-\w./]{2,30}", re.I)
@@ -70,9 +71,12 @@ def places(text: str) -> list[str]:
     return list(dict.fromkeys(name(part) for part in parts if part.strip()))
 
 
-def component(text: str) -> str:
-    """The component that a sensor reads; empty if it reads the flow."""
-    return "" if text.casefold() in ("flow", "flows", "flow rate", "total flow") else name(text)
+def component(text: str) -> str | list[str]:
+    """What a sensor reads: a component or a phase, or several; empty if it reads the flow."""
+    # A comma with no space after it may be part of a name, as in 1,3-butadiene.
+    parts = [name(part) for part in re.split(r"[;|\n]|,(?![0-9])| [+&] ", text) if part.strip()]
+    names = ["flow" if part.casefold() in _FLOW else part for part in parts]
+    return names if len(names) > 1 else "" if names in ([], ["flow"]) else names[0]
 
 
 def periods(text: str) -> list[int]:

@@ -44,8 +44,7 @@ def starter(
         raise InputError(f"{source}: this is a config already. `snd check {source}` shows what it says.")
     if precision is not None and not 0 < precision < float("inf"):
         raise InputError(f"--precision is {precision:g}, but must be a positive percentage, such as 1.5.")
-    draft = Starter()
-    config, network = describe_plant(draft, source, folder, catalogue, dict(columns or {}))
+    draft, config, network = describe_plant(source, folder, catalogue, dict(columns or {}))
     ask(draft, config, network, precision, of)
     return draft
 

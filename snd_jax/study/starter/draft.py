@@ -48,6 +48,10 @@ def one_line(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
+def toml_key(name: str) -> str:
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+
+
 def setting(key: str, value: Any, comment: str = "") -> str:
     """`key = value` in TOML, with a long list over several lines."""
 

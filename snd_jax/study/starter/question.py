@@ -1,6 +1,7 @@
 """The question of a first config: precision against the budget, or the cheapest upgrade."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 
 from snd_jax.config.model import Config
@@ -27,7 +28,11 @@ def ask(draft: Starter, config: Config, network: Network, precision: float | Non
     beyond_reach = set(seen.beyond_reach)
     if lost := [name for name in keys if name in beyond_reach]:
         raise InputError(f"--of: no sensors on offer determine {listed(lost)}. Offer one there or nearby.")
-    reachable = [name for name in plant.variables if name not in beyond_reach]
+    # Grades and recoveries are in other units than flows, so they count only if they are asked for.
+    sheet = getattr(plant, "flowsheet", plant)
+    wanted = [name for name in sheet.places if name in flows]
+    reachable = [name for name in wanted if name not in beyond_reach]
+    recoveries = [name for name in getattr(config.plant, "quantities", ()) if name not in beyond_reach]
     if not reachable:
         raise InputError("no sensors on offer determine any flow. Offer more, or at more places.")
     # A precision in percent needs a nominal flow.
@@ -42,20 +47,36 @@ def ask(draft: Starter, config: Config, network: Network, precision: float | Non
         if not sized or (keys and len(sized) < len(keys)):
             unsized = listed([name for name in keys or reachable if name not in sized], 8)
             raise InputError(f"--precision is in percent of the flow, but no flow is given for {unsized}.")
-        _upgrade(draft, list(sized), precision, assumed=not keys, everything=len(sized) == len(flows))
+        _upgrade(
+            draft, list(sized), recoveries, precision, assumed=not keys, everything=len(sized) == len(flows)
+        )
+        _search(draft, UPGRADE_SECONDS)
         return
-    budgets = _budgets(draft, network, seen, priced, config.currency)
+    budgets = _budgets(
+        draft,
+        network,
+        seen,
+        priced,
+        config.currency,
+        "the flows" if len(wanted) == len(flows) else "every variable",
+    )
     draft.add("", "[objective]", 'criterion = "a"  # the sum of the variances of the reconciled flows')
     if keys:
         draft.add(setting("of", keys, "the flows that matter"))
-    elif beyond_reach:
-        draft.assume(
-            f"these do not matter, since no sensor on offer determines them: {listed(seen.beyond_reach, 8)}."
-        )
+    elif lost := [name for name in wanted if name in beyond_reach]:
+        draft.assume(f"these do not matter, since no sensor on offer determines them: {listed(lost, 8)}.")
         draft.add(setting("of", reachable))
+    elif len(wanted) < len(flows):
+        draft.add(setting("of", reachable, "the flows; a grade is named as STREAM.COMPONENT"))
     else:
         draft.suggest(setting("of", reachable[:1], "the flows that matter; default: all"))
     _offer_upgrade(draft, sorted(sized, key=lambda name: -sized[name])[:2] or reachable[:1], bool(sized))
+    if recoveries and not keys:
+        draft.hints.append(
+            "For the cheapest way to know a recovery to half a percentage point, run `snd init` again with "
+            f'--precision 0.5 --of "{recoveries[0]}"'
+        )
+        draft.suggest(*textwrap.wrap(draft.hints[-1], 106, break_on_hyphens=False))
     _search(draft, SECONDS)
     if len(budgets) > 1 and len(plant.places) <= MOST_SWEPT:
         draft.add("", "[sweep]  # one run for each; it takes the place of the budget above")
@@ -78,33 +99,47 @@ def _rounded_up(amount: float) -> float:
 
 
 def _budgets(
-    draft: Starter, network: Network, seen: Observability, priced: bool, currency: str | None
+    draft: Starter, network: Network, seen: Observability, priced: bool, currency: str | None, what: str
 ) -> list[float]:
     """Write one budget, and return those of the sweep."""
     room = max(float(network.costs @ network.fullest()) - seen.cost, 0.0)
     amounts = [seen.cost + share * room for share in STEPS]
     budgets = sorted({_rounded_up(amount) if priced else math.ceil(amount) for amount in amounts})
     least = f"{seen.cost:,.10g} {currency or ''}".rstrip()
-    draft.assume(f"the budget. The least that determines the flows is {least}.")
+    draft.assume(f"the budget. The least that determines {what} is {least}.")
     usual = budgets[min(2, len(budgets) - 1)]
     draft.add(setting("budget", usual, "for new sensors; or `count` for exactly so many"))
     return budgets
 
 
-def _upgrade(draft: Starter, keys: list[str], precision: float, *, assumed: bool, everything: bool) -> None:
+def _upgrade(
+    draft: Starter,
+    keys: list[str],
+    recoveries: list[str],
+    precision: float,
+    *,
+    assumed: bool,
+    everything: bool,
+) -> None:
+    """Ask for the cheapest design that knows `keys` so well. A recovery is known to percentage points."""
     draft.add("", "[objective]", 'criterion = "cost"  # of the new sensors')
-    draft.add(
-        "", "[[require]]  # add a table like this for each further requirement", 'criterion = "precision"'
+    heading = (
+        "",
+        "[[require]]  # add a table like this for each further requirement",
+        'criterion = "precision"',
     )
-    if assumed:
-        which = "every flow" if everything else "every flow that is given and can be determined"
-        draft.assume(f"{which} has to be that precise. `of`, or --of, names the ones that matter.")
-    if not (assumed and everything):
-        draft.add(setting("of", keys))
-    draft.add(
-        setting("at_most", precision, "standard deviation, in percent of the flow; or one for each of `of`")
-    )
-    _search(draft, UPGRADE_SECONDS)
+    if others := [name for name in keys if name not in recoveries]:
+        draft.add(*heading)
+        if assumed:
+            which = "every flow" if everything else "every flow that is given and can be determined"
+            draft.assume(f"{which} has to be that precise. `of`, or --of, names the ones that matter.")
+        if not (assumed and everything):
+            draft.add(setting("of", others))
+        comment = "standard deviation, in percent of the flow; or one for each of `of`"
+        draft.add(setting("at_most", precision, comment))
+    if asked := [name for name in keys if name in recoveries]:
+        draft.add(*heading, setting("of", asked), "percent = false")
+        draft.add(setting("at_most", precision, "standard deviation, in percentage points"))
 
 
 def _offer_upgrade(draft: Starter, example: list[str], in_percent: bool) -> None:
