@@ -6,6 +6,7 @@ from typing import Any
 
 from snd_jax.config.analysers import fitted_to_plant, warn_of_sds_in_percent
 from snd_jax.config.tables.base import file_name
+from snd_jax.config.tables.steady_plants import close_quantities
 from snd_jax.errors import InputError, listed, located, suggest
 from snd_jax.readers import StreamTable, read_catalogue_table, read_stream_table
 from snd_jax.readers.quantities.units import unit_name
@@ -149,6 +150,7 @@ def _leave_out_closed(data: Data, streams: StreamTable | None, properties: Seque
     if not closed:
         return []
     gone = {name + ending for name in closed for ending in ("", *(f".{part}" for part in properties))}
+    gone |= close_quantities(plant, gone)
     plant["streams"] = [row for row in rows if str(row.get("name")) not in gone]
     ends = {str(row.get(end)) for row in plant["streams"] for end in ("from", "to")}
     emptied = {str(row.get(end)) for row in rows for end in ("from", "to")} - ends
