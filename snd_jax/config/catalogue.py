@@ -12,7 +12,8 @@ from pydantic import Field
 
 from snd_jax import arrays
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.config.tables.base import Figures, Name, Names
+from snd_jax.config.correlations import noise_covariance
+from snd_jax.config.tables.base import Covariance, Figures, Name, Names
 from snd_jax.config.tables.noise import NoiseKeys
 from snd_jax.config.tables.steady_plants import StreamRow
 from snd_jax.errors import InputError, InputWarning, listed, located
@@ -44,6 +45,9 @@ class SensorTable(NoiseKeys):
     """In place of `percent`: the standard deviation of a reading, in percent of `range`."""
     range: Figures | None = None
     """The sensor's full scale, in the reading's unit."""
+    correlation: Covariance | None = None
+    """The correlations of the readings at the places of `at`, beside their `sd` or `percent`. A file may hold
+    only one triangle of the matrix."""
     bundle: bool = False
     """`true` makes it a [bundle](modelling.md#bundles): one price for a reading at each place of `at`."""
     cost: Figures | None = None
@@ -156,10 +160,9 @@ class SensorTable(NoiseKeys):
         for key in (*_FIGURES, "mixture", "recorded"):
             if isinstance(value := getattr(self, key), list) and len(value) == len(places):
                 update[key] = [value[index] for index in kept]
-        if self.covariance is not None:
-            update["covariance"] = arrays.covariance("covariance", self.covariance, len(places))[
-                np.ix_(kept, kept)
-            ]
+        for key in ("covariance", "correlation"):
+            if (value := getattr(self, key)) is not None:
+                update[key] = arrays.covariance(key, value, len(places))[np.ix_(kept, kept)]
         return self.model_copy(update=update)
 
     def where_present(self, plant: Plant) -> list["SensorTable"]:
@@ -318,13 +321,11 @@ def offer(
                         "Give each type its own `name`, and list each period once."
                     )
                 seen.add((candidate.place, candidate.kind))
-            if table.covariance is not None:
-                if table.periods:
-                    raise InputError("a sensor with a `covariance` cannot have `periods`.")
-                size = sum(len(candidate.places) for candidate in offered)
-                blocks.append((len(found), arrays.covariance("covariance", table.covariance, size)))
+            block = noise_covariance(table.covariance, table.correlation, offered)
+            if block is not None:
+                blocks.append((len(found), block))
         # A matrix of correlations says nothing about second copies, so those are not offered.
-        found += offered * (per_place if table.covariance is None else 1)
+        found += offered * (per_place if block is None else 1)
         quoted += [table.cost is not None] * (len(found) - len(quoted))
         if len(found) > MOST_CANDIDATES:
             raise InputError(

@@ -17,6 +17,7 @@ from snd_jax.plants.base import MOST_PLACES, distinct, positions
 from snd_jax.plants.graph import StreamGraph
 from snd_jax.plants.linear import IMBALANCE, LinearPlant
 from snd_jax.plants.state_space import StateSpace
+from snd_jax.readers.boundary import Link, check_boundary
 
 # A junction's hold-up is read with this share of its process noise: as good as exactly, in any units.
 JUNCTION_READING = 1e-8
@@ -209,6 +210,11 @@ def flowsheet(
     )
     nominal = np.append([np.nan if stream.flow is None else stream.flow for stream in streams], contents)
     _refuse_dead_ends(graph, units, nominal, tanks)
+    check_boundary(
+        [Link(stream.source or None, stream.target or None, stream.flow) for stream in streams],
+        surroundings,
+        tanks,
+    )
     # The primaries are the earliest streams that determine the rest.
     free = np.flatnonzero(graph.cheapest_meters(np.zeros(len(places))))
     if not len(free):

@@ -17,10 +17,11 @@ from snd_jax.criteria.kalman.criterion import FilteredVariance
 from snd_jax.criteria.kalman.horizon import over_horizon
 from snd_jax.criteria.kalman.inputs import Inputs, Options, checked
 from snd_jax.criteria.kalman.model import Filter, Model
+from snd_jax.criteria.kalman.of_plant import written_out
 from snd_jax.criteria.kalman.traced import traced_filter
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import on_device, require_precision
-from snd_jax.plants.state_space import step_counts
+from snd_jax.plants.state_space import Dynamic, step_counts
 
 CONVEX = Traits(differentiable=True, convex=True, monotone=True)
 
@@ -44,9 +45,9 @@ def _steps(horizon: int | None) -> int | None:
 
 
 def kalman(
-    A: ArrayLike,
-    C: ArrayLike,
-    Q: ArrayLike,
+    A: ArrayLike | Dynamic,
+    C: ArrayLike | None = None,
+    Q: ArrayLike | None = None,
     variance: ArrayLike | None = None,
     *,
     horizon: int | None = None,
@@ -61,6 +62,9 @@ def kalman(
     mean over the steps. Noise is white. It is independent between sensors unless `covariance` is given, and
     a variance of 0 is an exact reading. A, C, Q, `variance` and `P0` may be traced; see docs/kalman.md.
 
+    `kalman(plant, variance)` takes A, C and Q from a plant, such as `snd.plants.state_space` makes, with one
+    candidate for each of its places. `of` may then hold names.
+
     A place with no sensor gives no reading. `unmeasured_variance` gives it a weak one instead, which a sensor
     replaces; that assumes at most one sensor a place. See `Options` for the other keyword arguments.
 
@@ -68,6 +72,7 @@ def kalman(
     >>> [round(float(value), 6) for value in values]
     [0.618034, inf]
     """
+    (A, C, Q, variance), options = written_out(A, C, Q, [variance], options)
     inputs, steps = checked(A, C, Q, variance, 1, options), _steps(horizon)
     if steps is None and average:
         raise InputError("`average` is over the steps of a horizon. Give `horizon`, or leave it out.")
@@ -87,11 +92,11 @@ def kalman(
 
 
 def multirate(
-    A: ArrayLike,
-    C: ArrayLike,
-    Q: ArrayLike,
-    variance: ArrayLike | None,
-    periods: ArrayLike,
+    A: ArrayLike | Dynamic,
+    C: ArrayLike | None = None,
+    Q: ArrayLike | None = None,
+    variance: ArrayLike | None = None,
+    periods: ArrayLike | None = None,
     *,
     horizon: int | None = None,
     **options: Unpack[Options],
@@ -101,12 +106,16 @@ def multirate(
     A candidate is one row with its variance and its period, so repeat a row to offer a choice of periods.
     With no `horizon` the value is the mean per step in the periodic steady state, which has no gradient and
     is +inf if the schedule hides a lasting mode of interest. See `Options` for the other keyword arguments.
+    `multirate(plant, variance, periods)` takes a plant, as `kalman` does.
 
     >>> every_other = multirate([[1.0]], [[1.0]], 1.0, 1.0, [2], horizon=2, P0=1.0)
     >>> values = every_other([[0], [1]])
     >>> [round(float(value), 6) for value in values]
     [5.0, 2.75]
     """
+    (A, C, Q, variance, periods), options = written_out(A, C, Q, [variance, periods], options)
+    if periods is None:
+        raise InputError("`periods` is missing. Give each candidate's sampling period, in steps.")
     inputs, steps, dtype = checked(A, C, Q, variance, periods, options), _steps(horizon), options.get("dtype")
     traits = CONVEX
     if inputs.traced:
