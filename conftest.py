@@ -54,3 +54,9 @@ def _optimisation(request: pytest.FixtureRequest) -> Iterator[None]:
     jax.config.update("jax_disable_most_optimizations", request.node.nodeid.startswith(UNOPTIMISED))
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(autouse=True)
+def _patience(monkeypatch: pytest.MonkeyPatch) -> None:
+    """No step is abandoned unless a test asks for it, so that no result depends on the machine's pace."""
+    monkeypatch.setattr("snd_jax.search.tuning.GRACE_SECONDS", 600.0)

@@ -1,6 +1,6 @@
 """`python -m snd_jax` is the `snd` command."""
 
-from snd_jax.cli import main
+from snd_jax.cli import command
 
 if __name__ == "__main__":
-    main()
+    command()

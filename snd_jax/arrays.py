@@ -1,5 +1,6 @@
 """Checks on the numbers that users hand in. They run on the host, before anything is traced."""
 
+import contextlib
 import reprlib
 import sys
 import warnings
@@ -119,6 +120,9 @@ def covariance(name: str, value: Any, size: int, *, definite: bool = False) -> F
     scaled = array / scale / scale[:, None]
     if (lopsided := np.abs(scaled - scaled.T) > ROUND_OFF).any():
         raise InputError(f"`{name}` is not symmetric{_first(lopsided)}.")
+    with contextlib.suppress(np.linalg.LinAlgError):  # this settles most cases in a tenth of the time
+        np.linalg.cholesky(scaled - 2 * ROUND_OFF * definite * np.eye(size))
+        return (array + array.T) / 2
     smallest = np.linalg.eigvalsh(scaled)[0]
     if not definite and -ROUNDED < smallest < -ROUND_OFF:
         return _repaired(name, scaled, diagonal)

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from snd_jax.cli.reconcile import reconcile
 from snd_jax.cli.run import BAD_INPUT, INTERRUPTED, run
 from snd_jax.cli.selftest import selftest
 from snd_jax.errors import InputError, InputWarning
+from snd_jax.execution.watchdog import is_work_abandoned
 from snd_jax.files import droppable_output
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -83,3 +85,16 @@ def main() -> None:
             sys.exit(BAD_INPUT)
         except KeyboardInterrupt:
             sys.exit(INTERRUPTED)
+
+
+def command() -> None:
+    """`main` as a process. It does not wait at exit for a step of a search that was abandoned."""
+    try:
+        main()
+    except SystemExit as ending:
+        if isinstance(ending.code, int) and is_work_abandoned():
+            for stream in (sys.stdout, sys.stderr):
+                with contextlib.suppress(OSError, AttributeError):
+                    stream.flush()
+            os._exit(ending.code)
+        raise

@@ -60,7 +60,9 @@ class Bundled(Criterion):
         return None if prices is None else self._summed(prices)
 
     def staged(self, masks: Floats | Bools) -> Floats | None:
-        return self.readings.staged(self._taken(masks)) if self.traits.sampled else None
+        return (
+            self.readings.staged(self._taken(masks)) if self.traits.sampled or masks.dtype == bool else None
+        )
 
     def race(self, masks: Bools, cutoff: float) -> tuple[Floats, bool]:
         if not self.traits.sampled:

@@ -28,12 +28,15 @@ from snd_jax.criteria.base import (
 )
 from snd_jax.criteria.structure import Structure
 from snd_jax.errors import InputError
+from snd_jax.execution.chunks import on_cpu
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static, static_names
 
 Several = Sequence[Criterion] | Mapping[str, Criterion]
 
 # Scenarios within about this share of the worst one's value take part in a cutting plane.
 NEAR_WORST = 1e-3
+# Up to this many designs may be scored one scenario at a time.
+FEW_DESIGNS = 8
 
 
 @pytree
@@ -134,7 +137,12 @@ class Scenarios(Criterion):
         return np.array([values_of(part, masks) for part in self.parts])
 
     def staged(self, masks: Floats | Bools) -> Floats | None:
-        return self._combined(self._values(masks), np) if self.traits.sampled else None
+        is_staged = self.traits.sampled or (
+            on_cpu() and len(masks) <= FEW_DESIGNS and self.parts[0].staged(masks[:0]) is not None
+        )
+        # Many parts take long to compile together, and those of one shape share a program when apart.
+        is_staged = is_staged or len(masks) <= FEW_DESIGNS < len(self.parts) // 4
+        return self._combined(self._values(masks), np) if is_staged else None
 
     def standard_error(self, masks: Bools) -> Floats:
         """Scenarios may share their draws, so their errors are added up as if fully correlated."""

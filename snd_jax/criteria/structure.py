@@ -62,6 +62,8 @@ class Part:
     prices: Floats | None = None
     offset: float = 0.0
     reference: Floats | None = None
+    kernel: str = ""
+    """How the part is scored, for the plan to say."""
     conditioned: Callable[[], LeastSquares | None] | None = None
     """Gives the measure in well-conditioned coordinates, with each reading as its own candidate."""
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Final, TypeVar
 
+from snd_jax.execution.watchdog import THREAD_NAME
+
 T = TypeVar("T")
 
 WAITING: Final = "waiting"
@@ -13,7 +15,7 @@ POLL = 0.005
 
 def in_background(work: Callable[[], T]) -> Generator[str, None, T]:
     """Yield `WAITING` until `work` returns. If the generator is closed first, the work ends unobserved."""
-    worker = ThreadPoolExecutor(1)
+    worker = ThreadPoolExecutor(1, THREAD_NAME)
     future = worker.submit(work)
     worker.shutdown(wait=False)
     while not wait([future], timeout=POLL).done:

@@ -8,6 +8,7 @@ import numpy as np
 from snd_jax.arrays import Bools, Floats
 from snd_jax.errors import listed
 from snd_jax.problem import display
+from snd_jax.problem.plan import Plan
 from snd_jax.problem.problem import Problem
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
@@ -60,6 +61,8 @@ class Result:
     """Rows of seconds, best value and bound."""
     chosen: list[str] | list[int] = field(default_factory=list)
     """The names of the sensors in `mask`, or their numbers if they have no names."""
+    plan: Plan | None = None
+    """What the search used, and why anything faster did not apply."""
     problem: Problem | None = None
     """The problem that was solved."""
 

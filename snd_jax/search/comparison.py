@@ -13,13 +13,13 @@ from snd_jax.arrays import Bools, Floats
 from snd_jax.errors import InputError
 from snd_jax.execution.compile_clock import compile_clock
 from snd_jax.problem import Problem, tolerance
-from snd_jax.search import auto, driver
-from snd_jax.search.auto import PROOF_SECONDS
+from snd_jax.search import driver, plan
 from snd_jax.search.heuristics.neighbourhood import plain_rounding
 from snd_jax.search.methods import relax
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
 from snd_jax.search.tree.root import relaxed_weights
+from snd_jax.search.tuning import PROOF_SECONDS
 
 T = TypeVar("T")
 
@@ -122,7 +122,9 @@ def compare(problem: Problem, settings: Settings, progress: driver.Progress | No
         settings = dataclasses.replace(settings, time_limit=PROOF_SECONDS)
     rows, designs, weights = _relaxed(problem, settings)
     proof = "enumerate" if driver.why_not_applicable("exact", problem) else "exact"
-    picked = auto.choose(Task(problem, settings).space, settings)[0].method
+    picked = plan.choose(Task(problem, settings).space, dataclasses.replace(settings, method="auto"))[
+        0
+    ].method
     proof = picked if picked in ("cuts", "local_search") else proof
     notes, interrupted = [], False
     for name, method in (HEURISTICS | {proof: proof}).items():

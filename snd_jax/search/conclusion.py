@@ -8,14 +8,10 @@ import numpy as np
 from snd_jax.arrays import Floats
 from snd_jax.errors import ProofWarning
 from snd_jax.execution import trials
-from snd_jax.problem import FINITE, Front, Result, Status, tolerance
+from snd_jax.problem import FINITE, Front, Result, Status
 from snd_jax.search import pareto
 from snd_jax.search.pool import MOST_TIES, RUNNERS_UP, SolutionPool
-from snd_jax.search.refutation import try_to_refute
 from snd_jax.search.task import Task
-
-# Sensors whose dropping is tried in one batch.
-DROP_BLOCK = 64
 
 _REFUTED = (
     "A design was found below a bound that the search took as proved, so no bound or proof is claimed. "
@@ -27,25 +23,6 @@ _STOPPED = {
     "gap": "Stopped on reaching the gap asked for.",
     "interrupt": "Interrupted; this is the best so far.",
 }
-
-
-def drop_idle_sensors(task: Task) -> None:
-    """When there are too many ties to list, the cheapest may be missing: drop what adds nothing."""
-    pool, problem = task.pool, task.problem
-    if pool.tied <= MOST_TIES or problem.constraints.is_counted:
-        return
-    tried, limit = ~problem.free, pool.best + tolerance(problem.objectives[0], pool.best)
-    while pool.tied > MOST_TIES and len(left := np.flatnonzero(pool.masks[0] & ~tried)):
-        best, dearest = pool.masks[0], left[np.argsort(-problem.costs[left], kind="stable")[:DROP_BLOCK]]
-        dropped = np.arange(problem.size) == dearest[:, None]
-        values, violations = pool.score(best & ~dropped)
-        is_idle = (values[:, 0] <= limit) & (violations == 0) & problem.constraints.satisfied(best & ~dropped)
-        # Sensors that are idle one by one may not be so together, so each leading run of them is tried.
-        fewer = best & ~np.logical_or.accumulate(dropped[is_idle])
-        pool.tied = MOST_TIES  # which lets further ties in
-        pool.add(task.space.masks(task.space.choices(fewer)))
-        pool.tied = MOST_TIES + 1 if pool.tied == MOST_TIES else pool.tied
-        tried[dearest] = ~is_idle | np.array_equal(best, pool.masks[0])
 
 
 def _front(pool: SolutionPool) -> Front:
@@ -73,7 +50,6 @@ def _doubts(task: Task) -> list[str]:
 
 
 def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Result:
-    try_to_refute(task)
     pool, objective, notes = task.pool, task.problem.objectives[0], list(task.notes)
     doubts = _doubts(task)
     is_sure = pool.sure and not doubts
@@ -129,4 +105,5 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
         history=np.where([False, False, bool(doubts) or is_refuted], -np.inf, history),
         chosen=[] if mask is None else task.problem.labels(mask),
         problem=task.problem,
+        plan=task.plan,
     )

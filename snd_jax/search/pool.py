@@ -150,6 +150,13 @@ class SolutionPool:
 
     offer = add  # the name in release 0.1.0
 
+    def add_despite_ties(self, masks: Bools) -> None:
+        """Like `add`, but a tie is let in even if there are too many already. The cheapest are kept."""
+        tied, self.tied = self.tied, min(self.tied, MOST_TIES)
+        before = self.masks
+        self.add(masks)
+        self.tied = tied if self.masks is before else self.tied
+
     def _examine(self, masks: Bools) -> None:
         for requirement in sorted(self.problem.require, key=lambda item: item.criterion.traits.sampled):
             for criterion in (self._floors.get(id(requirement.criterion)), requirement.criterion):
@@ -196,14 +203,14 @@ class SolutionPool:
             (earliness, masks.sum(axis=1), pareto.levels(price[:, None], 1e-12 * price.max())[:, 0])
         )
         if self.is_front:
-            order = order[pareto.non_dominated(ranks[order])]
+            order, tied = order[pareto.non_dominated(ranks[order])], 0
         else:
             is_tie = values[:, 0] <= values.min() + tolerance(self._objective, values.min())
             ties, rest = order[is_tie[order]][: MOST_TIES + 1], order[~is_tie[order]]
             rest = rest[np.argsort(ranks[rest, 0], kind="stable")]
             kept = SAMPLED_RUNNERS_UP if self._objective.traits.sampled else RUNNERS_UP
-            order, self.tied = np.concatenate([ties, rest[:kept]]), len(ties)
-        self.masks, self.values = masks[order], values[order]
+            order, tied = np.concatenate([ties, rest[:kept]]), len(ties)
+        self.masks, self.values, self.tied = masks[order], values[order], tied  # together, for other threads
 
     def state(self) -> dict[str, Any]:
         """Everything but the problem, as arrays."""

@@ -1,6 +1,7 @@
 """The methods and their settings. Loads no JAX, so that a config can be checked at once."""
 
 import dataclasses
+import importlib
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -19,6 +20,17 @@ METHODS = {
     "cuts": "methods.cuts",
     "local_search": "methods.local_search",
 }
+
+
+def module_of(method: str) -> Any:
+    return importlib.import_module(f"snd_jax.search.{METHODS[method]}")
+
+
+def why_not_applicable(method: str, problem: Any) -> str | None:
+    """Why `method` does not apply to `problem`, if it does not."""
+    module = module_of(method)
+    # Release 0.1.0 called this function `objection`.
+    return (getattr(module, "why_not_applicable", None) or module.objection)(problem)  # type: ignore[no-any-return]
 
 
 def _within(default: Any, least: float, most: float = math.inf) -> Any:

@@ -18,6 +18,7 @@ from snd_jax.execution import trials
 from snd_jax.execution.cluster import Cluster
 from snd_jax.kernels.pytree import on_device
 from snd_jax.problem import Problem
+from snd_jax.problem.plan import Plan
 from snd_jax.problem.space import Space
 from snd_jax.search.pool import SolutionPool
 from snd_jax.search.registry import Settings
@@ -37,6 +38,7 @@ class Task:
     """Set by a search that can continue: its position, as arrays. Others start again."""
     weights: Floats | None = None
     notes: list[str] = field(default_factory=list)
+    plan: Plan | None = None
     is_contradictory: bool = False
     """Whether the constraints alone admit no design."""
 

@@ -1,5 +1,6 @@
 """The records of result.json: a search's result, or a single design, with the config's names."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -174,6 +175,7 @@ def run_record(problem: Problem, result: Result, point: dict[str, Any]) -> Recor
         ],
         **{key: getattr(result, key) for key in ("evaluated", "seconds", "stopped", "history")},
         "notes": list(result.notes),
+        "plan": result.plan and dataclasses.asdict(result.plan),
         "details": {},
         "requirements": [],
     }

@@ -29,6 +29,7 @@ class Survey:
     checked: int  # how many of the runs were built
     designs: tuple[float, float]  # the fewest and the most in one of those
     method: str  # of the largest, and why
+    plan: list[str]  # what that method will use, in sentences
     slips: list[str]  # likely mistakes in the question, in sentences
 
 
@@ -48,15 +49,20 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
             problems.append(builder.problem(run))
     from snd_jax.problem.ranking import count_designs
     from snd_jax.problem.space import Space
-    from snd_jax.search.auto import choose
+    from snd_jax.search.plan import choose, plan_for
+    from snd_jax.search.registry import why_not_applicable
 
     with located(study.source):
         sizes = [count_designs(problem) for problem in problems]
     largest = int(np.argmax(sizes))
     settings = configs[largest][1].settings
+    space = Space(problems[largest])
+    chosen, reason = choose(space, settings)
     method = f"The method is `{settings.method}`."
     if settings.method == "auto":
-        method = choose(Space(problems[largest]), settings)[1].replace("auto picked", "auto will pick")
+        method = f"auto will pick `{chosen.method}`: {reason}."
+    refusal = why_not_applicable(chosen.method, problems[largest])
+    plan = [f"It does not apply: {refusal}"] if refusal else plan_for(space, chosen.method, reason).lines()
     seen = observability(network.plant, network) if isinstance(network.plant, LinearPlant) else None
     return Survey(
         config,
@@ -67,6 +73,7 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
         len(problems),
         (min(sizes), max(sizes)),
         method,
+        plan,
         _slips(problems, sizes),
     )
 

@@ -91,6 +91,18 @@ class Precision(Keyed):
     def chunk(self, batch: int) -> int:
         return self.model.information.chunk(batch)
 
+    def staged(self, masks: Floats | Bools) -> Floats | None:
+        if self.prices is not None or not self.model.information.suits_host(masks):
+            return None
+        keys, scales, limits = jax.device_get((self.model.keys, self.scales, self.limits))
+        roots = (self.model.information.covariance_root(mask, keys.T) for mask in masks)
+        return np.array(
+            [
+                (np.linalg.norm(root, axis=0) * scales / limits).max() if found.all() else np.inf
+                for root, found in roots
+            ]
+        )
+
     def score(self, masks: Masks) -> Values:
         def values(factor: Factor, _: Masks) -> Values:
             figures = jnp.sqrt(factor.solved_squares(self.model.keys)).T * self.scales

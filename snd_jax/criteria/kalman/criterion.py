@@ -143,7 +143,13 @@ class FilteredVariance(Criterion):
             model.A, model.Q, model.P0, model.rows, model.always, *readings, model.of, self.horizon
         )
         weights = np.asarray(self._factors, np.float64)[:, 0]
-        return of_model(stated, self.size, measure="max" if self.worst else "sum", weights=weights)
+        return of_model(
+            stated,
+            self.size,
+            measure="max" if self.worst else "sum",
+            weights=weights,
+            kernel="a Kalman filter",
+        )
 
     def why_unproved(self, masks: Bools) -> str | None:
         test = getattr(self.filter, "whole", self.filter).detectability

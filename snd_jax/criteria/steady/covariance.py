@@ -17,6 +17,7 @@ from snd_jax.criteria.base import Criterion, Details, Masks, Traits, Values, dty
 from snd_jax.criteria.steady import fused
 from snd_jax.criteria.steady.measures import (
     Divergence,
+    FromRoot,
     LogDeterminant,
     Measure,
     TotalInformation,
@@ -27,7 +28,7 @@ from snd_jax.criteria.steady.measures import (
 from snd_jax.criteria.steady.origin import Origin
 from snd_jax.criteria.structure import LeastSquares, Structure
 from snd_jax.estimation.dense import preparation
-from snd_jax.estimation.dense.coordinates import design
+from snd_jax.estimation.dense.coordinates import covariance_root, design
 from snd_jax.estimation.dense.information import Flags, Information
 from snd_jax.execution.chunks import on_cpu
 from snd_jax.kernels.dense import eigenvalue, subsets
@@ -88,6 +89,17 @@ class Covariance(Criterion):
         return self._values(factor), self.information.doubts(masks, factor)
 
     def staged(self, masks: Floats | Bools) -> Floats | None:
+        if isinstance(self.measure, FromRoot) and self.information.suits_host(masks):
+            measure: Any = jax.device_get(self.measure)
+            # A variable of no weight adds nothing to the value, but must be estimable all the same.
+            wanted, idle = measure.combinations, np.asarray(self.of)[np.asarray(self.weights) == 0]
+            roots = (self.information.covariance_root(mask, np.vstack([wanted, idle])) for mask in masks)
+            return np.array(
+                [
+                    measure.from_root(root[:, : len(wanted)]) if estimable.all() else np.inf
+                    for root, estimable in roots
+                ]
+            )
         return fused.staged(self, self.information, self.measure, masks)
 
     def score(self, masks: Masks) -> Values:
@@ -206,7 +218,8 @@ class Covariance(Criterion):
         rows, terms, owners = self.information.on_host()
         chosen = np.append(one_mask(mask, self.size), True)[owners]
         of = np.pad(np.asarray(self.of, np.float64), ((0, 0), (self.information.skip, 0)))
-        variances = design(rows[chosen], of, terms[chosen]).variances
+        root, estimable = covariance_root(rows[chosen], terms[chosen], of)
+        variances = np.where(estimable, (root**2).sum(axis=0), np.inf)
         return {
             "of": list(self.names),
             "variables": [

@@ -5,12 +5,14 @@ a measure that is the worst of several pieces gives a mixture of the near-worst 
 below it.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Values
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.cholesky import Factor, Unrolled
@@ -31,6 +33,20 @@ class Measure(Protocol):
     def value(self, factor: Factor) -> Values: ...
 
     def tangent(self, factor: Factor, soft: bool) -> Tangent: ...
+
+
+@runtime_checkable
+class FromRoot(Protocol):
+    """A measure that the host can take of one design, from X with XᵀX the covariance of `combinations`."""
+
+    @property
+    def combinations(self) -> Floats: ...
+
+    def from_root(self, root: Floats) -> float: ...
+
+
+def _log_det(root: Floats) -> float:
+    return 2 * float(np.log(np.abs(np.diag(np.linalg.qr(root, mode="r")))).sum())
 
 
 def shares(pieces: Float[Array, "r batch"], soft: bool) -> Float[Array, "r batch"]:
@@ -68,6 +84,13 @@ class LogDeterminant:
     def value(self, factor: Factor) -> Values:
         return self.offset - factor.log_det()
 
+    @property
+    def combinations(self) -> Floats:
+        return np.asarray(self.identity)
+
+    def from_root(self, root: Floats) -> float:
+        return float(self.offset) + _log_det(root)
+
     def tangent(self, factor: Factor, soft: bool) -> Tangent:
         block = jnp.broadcast_to(self.identity[:, :, None], (*self.identity.shape, len(factor.regular)))
         return Tangent(self.value(factor), block, _minus_ones(block))
@@ -83,6 +106,13 @@ class TotalVariance:
     def value(self, factor: Factor) -> Values:
         return factor.solved_squares(self.root, lower=self.triangular).sum(axis=0)
 
+    @property
+    def combinations(self) -> Floats:
+        return np.asarray(self.root).T
+
+    def from_root(self, root: Floats) -> float:
+        return float((root**2).sum())
+
     def tangent(self, factor: Factor, soft: bool) -> Tangent:
         block = factor.solve(self.root)
         return Tangent((block**2).sum(axis=(0, 1)), block, _minus_ones(block))
@@ -96,6 +126,13 @@ class WorstVariance:
 
     def value(self, factor: Factor) -> Values:
         return factor.solved_squares(self.columns).max(axis=0)
+
+    @property
+    def combinations(self) -> Floats:
+        return np.asarray(self.columns).T
+
+    def from_root(self, root: Floats) -> float:
+        return float((root**2).sum(axis=0).max())
 
     def tangent(self, factor: Factor, soft: bool) -> Tangent:
         block = factor.solve(self.columns)
@@ -151,6 +188,15 @@ class Divergence:
         values = (factor.inner(self.root) - factor.log_det()) / 2 + self.offset
         # A divergence is never negative, and at the reference itself only round-off is left.
         return jnp.where(values < 4 * len(self.root) * jnp.finfo(values.dtype).eps, 0, values)
+
+    @property
+    def combinations(self) -> Floats:
+        return np.eye(len(self.root))
+
+    def from_root(self, root: Floats) -> float:
+        triangle = np.linalg.qr(root, mode="r")
+        spread = (np.linalg.solve(triangle.T, self.root) ** 2).sum()
+        return max(float((spread + _log_det(triangle)) / 2 + self.offset), 0.0)
 
     def tangent(self, factor: Factor, soft: bool) -> Tangent:
         identity = jnp.eye(len(self.root), dtype=self.root.dtype)

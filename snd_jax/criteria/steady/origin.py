@@ -16,6 +16,7 @@ from snd_jax.kernels.pytree import HostArray, Leaf, on_device, pytree
 from snd_jax.plants.measurement import Rows, as_model
 
 T = TypeVar("T")
+DENSE = "dense factorisation"
 TRACED = "it was built from traced plant data, which gives no model on the host"
 
 
@@ -39,14 +40,16 @@ class Origin:
     def structure(self, size: int, **part: Any) -> Structure:
         """The structure with one candidate for each reading. The keywords are those of `Part`."""
         if self.meters is not None:
-            return self.meters.structure(**part)
+            return self.meters.structure(kernel=f"{DENSE}, which suits this flowsheet and criterion", **part)
         if self not in _unpacked:
             model = None if self.numbers is None else DenseModel(*(array.numbers for array in self.numbers))
             names = None if self.text is None else tuple(json.loads(np.asarray(self.text).tobytes()))
             _unpacked[self] = model, names
         found, names = _unpacked[self]
         return (
-            Structure(size, names, reason=TRACED) if found is None else of_model(found, size, names, **part)
+            Structure(size, names, reason=TRACED)
+            if found is None
+            else of_model(found, size, names, kernel=DENSE, **part)
         )
 
 

@@ -10,9 +10,11 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from snd_jax.arrays import Bools, Floats
 from snd_jax.errors import InputError
+from snd_jax.estimation.dense.well_conditioned import MOST_CONDITION_OF_VALUES, inverse_root, whitened
 from snd_jax.kernels.dense.elimination import Elimination, eliminate
 
 # An exact reading stands as one this many times more precise than any other: 1e-24 in a variance.
@@ -24,6 +26,10 @@ NOT_SURELY_NONZERO = 1e-10
 # The trial designs of `_probe` take at most this many operations in all.
 PROBE_WORK = 2 * 10**7
 MOST_PROBES = 32
+# From this many unknowns, a design's covariance is first tried by LAPACK.
+MANY_UNKNOWNS = 16
+# Elimination is slow with this many operations or rows, unless less than this share of the entries are set.
+LARGE_WORK, MANY_ROWS, DENSE_SHARE = 3 * 10**7, 10_000, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,8 @@ class Coordinates:
 def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordinates:
     """Reduce readings of the given `sd`, which may be 0, and then the unit-noise rows of a `prior`."""
     count, every = len(rows) + len(prior), np.ones(of.shape[1], bool)
+    if (quick := _of_large_model(rows, sd, of, prior)) is not None:
+        return quick
     is_reading = np.arange(count + len(of)) < count
 
     def reduce(work: Elimination) -> tuple[Bools, Bools]:
@@ -101,6 +109,31 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
         growth,
         bool(undecided or close),
     )
+
+
+def _of_large_model(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordinates | None:
+    """By LAPACK, if elimination would be slow and there is no doubt about the rank.
+
+    Sparse rows with no regular prior are left to elimination, which is quick for them and keeps their zeros.
+    """
+    count, size = len(rows) + len(prior), of.shape[1]
+    is_sparse = len(prior) < size and np.count_nonzero(rows) < DENSE_SHARE * rows.size
+    if count * size**2 < LARGE_WORK and count < MANY_ROWS:
+        return None
+    if is_sparse or not sd.all() or (found := whitened(rows / sd[:, None], prior, of)) is None:
+        return None
+    inverse, log_det, growth = found.of[:0].T, 0.0, np.inf
+    if len(found.of) == size - found.skip:
+        factors = linalg.lu_factor(found.of)
+        inverse, log_det = (
+            linalg.lapack.dgetri(*factors, lwork=64 * size)[0],
+            np.log(np.abs(np.diag(factors[0]))).sum(),
+        )
+    if found.has_regular_prior:
+        lengths = np.einsum("rp,rp->p", found.rows, found.rows)
+        growth = np.sqrt(size * lengths.max()) / np.linalg.norm(found.rows[len(rows) :, 0])
+    figures = inverse, float(log_det), found.skip, 1 / growth, False, growth == np.inf, float(growth), False
+    return Coordinates(found.rows, found.terms, sd, found.of, *figures)
 
 
 def _pivot_on_readings(work: Elimination, weights: Floats, wanted: Bools) -> Bools:
@@ -236,3 +269,15 @@ def design(rows: Floats, of: Floats, terms: Floats | None = None) -> Design:
     moved = (work.matrix[:, columns] / work.matrix[basis, columns]).T
     estimable = np.count_nonzero(work.matrix[len(rows) :, work.free], axis=1) == 0
     return Design(moved[:, : len(rows)], moved[:, len(rows) :], basis, estimable, is_close_call(work))
+
+
+def covariance_root(rows: Floats, terms: Floats, of: Floats) -> tuple[Floats, Bools]:
+    """X with XᵀX the covariance of the combinations `of` under unit-noise `rows`; which are estimable."""
+    if (
+        len(rows) >= rows.shape[1] >= MANY_UNKNOWNS
+        and (root := inverse_root(rows, MOST_CONDITION_OF_VALUES)) is not None
+    ):
+        return (of @ root).T, np.ones(len(of), bool)
+    used = rows.any(axis=0) | of.any(axis=0)
+    axes = design(rows[:, used], of[:, used], terms[:, used])
+    return axes.whitened, axes.estimable

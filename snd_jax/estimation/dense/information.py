@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from snd_jax.arrays import Floats, Ints
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.estimation.batches import Masks, Values
+from snd_jax.estimation.dense.coordinates import covariance_root
 from snd_jax.execution.chunks import chunk_size, on_cpu
 from snd_jax.kernels.dense import cholesky, lapack, tableau
 from snd_jax.kernels.dense.sweep import sweep
@@ -40,6 +41,8 @@ SAFE_GROWTH_OF_BOUNDS = 7e3
 CLEARLY_APART = 3e-5
 # Doubtful designs per turn of the careful pass on a GPU. A CPU takes one.
 GPU_GROUP = 256
+# From this many operations for one design's information, a few designs are scored on the host.
+HOST_WORK = 4 * 10**6
 
 
 @pytree
@@ -100,6 +103,23 @@ class Information:
         """The rows, their terms and their owners, in NumPy."""
         rows, terms, owners = jax.device_get((self.rows, self.terms, self.owners))
         return rows.astype(np.float64), np.abs(rows if terms is None else terms).astype(np.float64), owners
+
+    def suits_host(self, masks: Any) -> bool:
+        """Whether these designs of a large model are scored sooner on the host, from their own rows."""
+        if masks.dtype != bool or self.terms is None or self.rows.dtype != np.float64:
+            return False
+        if self.rows.size * self.unknowns < HOST_WORK or isinstance(self.rows, jax.core.Tracer):
+            return False
+        return len(masks) <= FEW_CHUNK or self.widely_spread or masks.mean() * self.unknowns < 1
+
+    def covariance_root(self, mask: Bools, of: Floats) -> tuple[Floats, Bools]:
+        """For one design on the host: X with XᵀX the covariance of `of`, and which of those are estimable.
+
+        `of` is in the trailing coordinates.
+        """
+        rows, terms, owners = jax.device_get((self.rows, self.terms, self.owners))
+        taken = np.flatnonzero(np.append(mask, True)[owners])
+        return covariance_root(rows[taken], terms[taken], np.pad(of, ((0, 0), (self.skip, 0))))
 
     # The two passes.
 

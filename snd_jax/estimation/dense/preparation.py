@@ -15,7 +15,7 @@ from snd_jax.estimation.dense.information import (
 )
 from snd_jax.kernels.dense.elimination import Elimination
 
-# The most numbers that the candidates' packed matrices may take, unless they are small enough to unroll.
+# The most numbers that the candidates' packed matrices may take; four times that if they are unrolled.
 MOST_PACKED = 2**21
 # With fewer unknowns, setting the axes apart costs more than it saves.
 SPLIT_FROM = 7
@@ -46,7 +46,10 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
 
     rank_one, unknowns = bool(np.array_equal(owners[~is_prior], np.arange(size))), rows.shape[1]
     packed = packed_prior = split = None
-    if (unknowns <= UNROLL_MOST or len(rows) * unknowns**2 <= 2 * MOST_PACKED) and not widely_spread:
+    if (
+        len(rows) * unknowns**2 <= 2 * MOST_PACKED * (4 if unknowns <= UNROLL_MOST else 1)
+        and not widely_spread
+    ):
         across, down = np.triu_indices(unknowns)
         sums = np.zeros((size + 1, len(across)))
         np.add.at(sums, owners, rows[:, across] * rows[:, down])
@@ -66,7 +69,9 @@ def information_of(plant: Coordinates, owners: Ints, size: int) -> Information:
         packed_prior,
         size=size,
         skip=skip,
-        skip_regular=not skip or len(design(rows[known], rows[:0, :skip], plant.terms[known]).basis) == skip,
+        skip_regular=not skip
+        or plant.growth < np.inf
+        or len(design(rows[known], rows[:0, :skip], plant.terms[known]).basis) == skip,
         rank_one=rank_one,
         split=split,
         terms=plant.terms,

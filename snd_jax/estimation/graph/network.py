@@ -84,7 +84,14 @@ class ResistorNetwork:
     def variances(self, streams: Ints) -> Floats:
         """The variance of each stream's reconciled flow, if it is estimable."""
         blocks = [streams[start : start + self.columns] for start in range(0, len(streams), self.columns)]
-        return np.concatenate([self.conductance @ self.gains(self.unit(block)) ** 2 for block in blocks])
+        return np.concatenate(
+            [[], *(self.conductance @ self.gains(self.unit(block)) ** 2 for block in blocks)]
+        )
+
+    def log_det(self) -> float:
+        """log det Σ of any streams that determine the rest, by the matrix-tree theorem, if it is finite."""
+        pivots = np.ones(0) if self._factor is None else np.abs(self._factor.U.diagonal())
+        return float(np.log(self.conductance[self.measured]).sum() - np.log(pivots).sum())
 
     def estimable(self, rng: np.random.Generator) -> Bools:
         """Which streams are measured, or lie on no cycle of unmeasured streams."""

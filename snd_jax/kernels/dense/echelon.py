@@ -1,5 +1,6 @@
 """Ranks, null spaces and roots that do not depend on units, by `elimination.py`. Host code."""
 
+import contextlib
 from collections.abc import Iterable
 
 import numpy as np
@@ -49,11 +50,21 @@ def in_row_space(rows: Floats, wanted: Floats) -> Bools:
     return np.count_nonzero(work.matrix[len(rows) :, work.free], axis=1) == 0
 
 
+# Past this size, a square root is first tried by LAPACK.
+LARGEST_BY_HAND = 100
+
+
 def square_root(semidefinite: Floats) -> Floats:
     """Rows B, as many as the rank, with BᵀB equal to the positive semidefinite matrix."""
     scale = np.sqrt(np.maximum(np.diag(semidefinite), 0.0))
     safe = np.where(scale > 0, scale, 1.0)
     rest = semidefinite / safe / safe[:, None]
+    if len(rest) > LARGEST_BY_HAND:
+        with contextlib.suppress(
+            np.linalg.LinAlgError
+        ):  # a clearly regular matrix needs no decision on its rank
+            if np.diag(lower := np.linalg.cholesky(rest)).min() > 1e-5:
+                return lower.T * scale
     rows, terms = [], np.abs(rest)
     while np.diag(rest).max(initial=0.0) > 1e-13:
         pivot = int(np.diag(rest).argmax())

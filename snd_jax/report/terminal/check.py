@@ -241,4 +241,5 @@ def _search(survey: Survey) -> Iterator[str]:
         sample = f" (from {survey.checked} of them)" if survey.checked < survey.runs else ""
         yield f"{survey.runs:,} runs, each with {designs}{sample}."
         yield f"For the largest: {survey.method}"
+    yield from survey.plan
     yield from survey.slips

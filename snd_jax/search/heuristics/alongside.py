@@ -7,10 +7,9 @@ from collections.abc import Generator, Iterator
 from typing import Any
 
 from snd_jax.execution.background import WAITING
+from snd_jax.search import tuning
 from snd_jax.search.task import State, Steps, Task
 
-# The local search ends after this many steps with no better design, and one more for each place.
-PATIENCE = 40
 _DONE = object()
 
 
@@ -49,7 +48,7 @@ def alongside(
             if is_improving and (lead <= 0 or not is_bounding):
                 idle = next(improving)
                 if isinstance(idle, int):
-                    is_improving = to_the_end or idle < PATIENCE + len(task.space.index)
+                    is_improving = to_the_end or idle < tuning.PATIENCE + len(task.space.index)
                     lead += (time.perf_counter() - began) * bool(idle or len(task.pool.masks))
                 elif head_start:
                     yield from _alone(task, bounding, head_start)

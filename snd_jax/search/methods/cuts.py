@@ -5,9 +5,9 @@ to minimise the price over them, and the proof once its cheapest solution is fea
 """
 
 from snd_jax.problem import Problem
-from snd_jax.search.flowsheet.scope import why_not_on_graph
 from snd_jax.search.heuristics.alongside import alongside, from_the_best_design
-from snd_jax.search.heuristics.pruning import DestroyAndRepair
+from snd_jax.search.heuristics.destroy_and_repair import DestroyAndRepair
+from snd_jax.search.rank_one.scope import why_no_rank_one
 from snd_jax.search.relaxation.surrogate import with_trait
 from snd_jax.search.task import Steps, Task, single_objective
 
@@ -26,9 +26,9 @@ def why_not_applicable(problem: Problem) -> str | None:
 def search(task: Task) -> Steps:
     # HiGHS and Numba take a second to load, which other methods should not pay.
     from snd_jax.search.cuts.master import Master
-    from snd_jax.search.flowsheet.local_search import LocalSearch
+    from snd_jax.search.rank_one.local_search import LocalSearch
 
     task.snapshot = from_the_best_design
-    improving = DestroyAndRepair(task) if why_not_on_graph(task.problem) else LocalSearch(task)
+    improving = DestroyAndRepair(task) if why_no_rank_one(task.problem) else LocalSearch(task)
     head_start = HEAD_START if len(task.space.index) <= FEW_PLACES else 0.0
     yield from alongside(task, improving.steps(), Master(task).steps(), head_start=head_start)

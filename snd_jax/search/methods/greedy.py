@@ -1,11 +1,12 @@
 """`greedy`: buy the sensor that helps most for its price, again and again. It proves nothing.
 
-If that ends with no feasible design, or the objective is a price, it also starts from the fullest design and
-gives up what is missed least.
+If that ends with no feasible design, or the objective is a price, it also gives up what is missed least.
 """
 
 from snd_jax.problem import Problem
 from snd_jax.search.heuristics import greedy
+from snd_jax.search.plan import is_greedy_dense
+from snd_jax.search.rank_one.scope import why_no_rank_one
 from snd_jax.search.task import Steps, Task, single_objective
 
 
@@ -14,6 +15,13 @@ def why_not_applicable(problem: Problem) -> str | None:
 
 
 def search(task: Task) -> Steps:
-    yield from greedy.forward(task)
-    if not len(task.pool.masks) or task.problem.objectives[0].traits.linear:
+    has_updates = why_no_rank_one(task.problem) is None
+    if has_updates:
+        from snd_jax.search.rank_one.local_search import LocalSearch
+
+        for _ in LocalSearch(task, on_graph=not is_greedy_dense(task.problem)).construct():
+            yield None
+    else:
+        yield from greedy.forward(task)
+    if not len(task.pool.masks) or (task.problem.objectives[0].traits.linear and not has_updates):
         yield from greedy.backward(task)

@@ -13,7 +13,7 @@ from snd_jax.criteria.flows import flows_of
 from snd_jax.estimation.graph.network import ResistorNetwork
 from snd_jax.execution.background import WAITING
 from snd_jax.search.cuts.variances import raise_variance_bound
-from snd_jax.search.flowsheet.local_search import LocalSearch
+from snd_jax.search.rank_one.local_search import LocalSearch
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
 from tests.search.flowsheets import plants
@@ -41,10 +41,12 @@ def test_the_network_gives_the_variances_of_rational_arithmetic():
         assert plants.BALANCES @ flows == pytest.approx(0, abs=1e-9)
 
 
-def searched(problem, steps):
+def searched(problem, steps, goal=-np.inf):
     task = Task(problem, Settings())
     taken = (step for step in LocalSearch(task).steps() if step != WAITING)
-    list(itertools.islice(taken, steps))
+    for _ in itertools.islice(taken, steps):
+        if task.pool.best <= goal:
+            break
     return task
 
 
@@ -53,7 +55,7 @@ def test_local_search_reaches_the_optimum_and_the_bound_stays_below_it(name):
     for seed in range(6):
         problem = plants.problem(OBJECTIVES[name], seed=seed, limits=LIMITS[seed % 3])
         least = plants.brute_force(problem)[1]
-        assert searched(problem, 40).pool.best == pytest.approx(least)
+        assert searched(problem, 40, least).pool.best == pytest.approx(least)
         if name != "d" and least < np.inf:
             task = Task(problem, Settings())
             list(raise_variance_bound(task))
@@ -89,7 +91,7 @@ def test_a_site_gets_a_design_as_good_as_exact_reverse_greedy():
 
 
 def test_other_problems_are_refused_with_the_reason():
-    plain = snd.Problem(snd.criteria.a_optimal(np.eye(2), 1.0), count=2)
-    for method, reason in (("local_search", "needs a flowsheet"), ("cuts", "needs `cost` or `count`")):
+    plain = snd.Problem(snd.criteria.e_optimal(np.eye(2), 1.0), count=2)
+    for method, reason in (("local_search", "needs rank-one updates"), ("cuts", "needs `cost` or `count`")):
         with pytest.raises(snd.InputError, match=reason):
             snd.solve(plain, method)

@@ -72,14 +72,14 @@ class Meters:
         mask[order[first]] = needed[metered] & (least[needed] < np.inf).all()
         return mask
 
-    def structure(self, **part: Any) -> Structure:
+    def structure(self, kernel: str = "star-mesh elimination on the graph", **part: Any) -> Structure:
         """The structure with one candidate for each meter. The keywords are those of `Part`."""
         if self not in _unpacked:
             stream, variance, keys = map(np.asarray, (self.stream, self.variance, self.keys))
             model = GraphModel(self.graph, stream, variance.astype(np.float64), keys)
             _unpacked[self] = model, tuple(self.names("candidates"))
         model, names = _unpacked[self]
-        return of_model(model, self.size, names, **part)
+        return of_model(model, self.size, names, kernel=kernel, **part)
 
 
 _unpacked = weakref.WeakKeyDictionary[Meters, tuple[GraphModel, tuple[str, ...]]]()

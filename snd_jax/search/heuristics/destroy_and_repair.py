@@ -1,4 +1,4 @@
-"""Give up the purchases that a design does not need, for any criteria. Each step is one batch of designs."""
+"""Destroy-and-repair search for the cheapest design, for any criteria. Each step scores a batch."""
 
 from collections.abc import Iterator
 
@@ -17,28 +17,8 @@ LEEWAY = 0.1
 RESTART = 25
 
 
-def drop_unneeded(task: Task) -> None:
-    """If the objective is a price, leave the best design with no purchase that it could do without."""
-    pool, problem = task.pool, task.problem
-    if pool.is_front or not len(pool.masks) or not problem.objectives[0].traits.linear:
-        return
-    prices, before = prices_of(problem.objectives[0]), np.zeros(0, bool)
-    while not np.array_equal(before, pool.masks[0]):
-        before = pool.masks[0]
-        # A design that is proved the cheapest can do without nothing that has a price.
-        pending = np.flatnonzero(before & problem.free & ((prices <= 0) | (not pool.closed)))
-        pending = pending[np.argsort(-prices[pending], kind="stable")]
-        while len(pending := pending[pool.masks[0, pending]]):
-            best, dropped = pool.masks[0], np.arange(problem.size) == pending[:BLOCK, None]
-            is_spare = problem.feasible(best & ~dropped)
-            # Those that can go one at a time are tried together too, the dearest first.
-            pool.add(best & ~np.logical_or.accumulate(dropped[is_spare]))
-            is_spare &= not np.array_equal(best, pool.masks[0])
-            pending = np.append(pending[:BLOCK][is_spare], pending[BLOCK:])
-
-
 class DestroyAndRepair:
-    """Local search for the cheapest design: buy a few sensors, then give up by price over harm."""
+    """Buy a few sensors, then give up those whose price is highest for the slack that they keep."""
 
     def __init__(self, task: Task) -> None:
         self.space, self.pool, self.problem = task.space, task.pool, task.problem
@@ -74,9 +54,9 @@ class DestroyAndRepair:
             gain = violation - violations if violation > 0 else np.where(violations > 0, 0, saving)
             if not (useful := np.flatnonzero(meets & (gain > 0))).size:
                 break
-            harm = np.maximum((slack - left[useful]) / (slack + 1e-300), 0).sum(axis=1)
+            slack_used = np.maximum((slack - left[useful]) / (slack + 1e-300), 0).sum(axis=1)
             order = useful[
-                np.argsort((harm + 1e-9) / (gain[useful] * preference[place[useful]]), kind="stable")
+                np.argsort((slack_used + 1e-9) / (gain[useful] * preference[place[useful]]), kind="stable")
             ]
             order = order[np.sort(np.unique(place[order], return_index=True)[1])]
             runs = np.unique(np.geomspace(1, max(len(order) // 4, 1), 8).astype(int))
