@@ -10,7 +10,7 @@ from typing import Any, Self
 from snd_jax.errors import listed
 from snd_jax.report import phrases
 from snd_jax.report.phrases import Run, counted, has_design, money, number, rounded, with_unit
-from snd_jax.study.labels import tables, with_labels
+from snd_jax.study.labels import note_codes, tables, with_labels
 from snd_jax.study.sweep import config_of
 
 Columns = dict[str, list[str]]
@@ -66,7 +66,7 @@ def verdict(run: Run) -> str:
         return "It is proved that no design meets the limits."
     if not has_design(run):
         return "The search found no design, but did not prove that there is none."
-    sampled = run.get("standard_error") or any("the draws used" in note for note in run.get("notes", ()))
+    sampled = run.get("standard_error") or "draws" in note_codes(run)
     draws = " for the random draws used" if sampled else ""
     if run.get("front"):
         if run["status"] == "optimal":
@@ -128,7 +128,8 @@ class Decision:
     @property
     def findings(self) -> list[str]:
         """The notes about the answer, without the one on how the method was picked."""
-        return [note for note in self.notes if not note.startswith("auto picked")]
+        coded = zip(self.notes, note_codes(self.run), strict=True)
+        return [note for note, code in coded if code != "method"]
 
     @property
     def limits(self) -> str:

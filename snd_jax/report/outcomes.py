@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from snd_jax.config.tables.base import meaning_of
 from snd_jax.report import phrases
 from snd_jax.report.decision import Columns, Decision
 from snd_jax.report.phrases import NOT_ESTIMABLE, Run, heading, number, shortened, shown, with_unit
@@ -12,7 +13,6 @@ from snd_jax.report.phrases import NOT_ESTIMABLE, Run, heading, number, shortene
 Rows = Sequence[Mapping[str, Any]]
 
 DIGITS = 4
-UNBOUNDED = "unbounded"
 # A figure within this share of its limit meets it, as in the searches.
 TOLERANCE = 1e-9
 
@@ -113,7 +113,7 @@ def requirements(run: Run) -> list[Requirement]:
     for record in run.get("requirements", ()):
         label, unit = record.get("label") or record["name"], record.get("unit")
         criterion = record.get("criterion", "")
-        infinite = UNBOUNDED if criterion in ("detectability", "resilience") else NOT_ESTIMABLE
+        infinite = meaning_of(criterion).infinite
         if checks := _checks_by_variable(record, infinite):
             found.append(Requirement(label, criterion, unit, checks, True, which_scenario(record)))
             continue

@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from snd_jax.config.tables.base import meaning_of
 from snd_jax.errors import listed
-from snd_jax.study.labels import MEANINGS
 
 Run = Mapping[str, Any]
 
@@ -67,7 +67,7 @@ def objective_unit(run: Run, index: int = 0) -> str | None:
 
 def is_price(name: str) -> bool:
     """Whether an objective with this name is the cost or the number of the new sensors."""
-    return name.partition(".")[0] in ("cost", "count")
+    return meaning_of(name.partition(".")[0]).is_price
 
 
 def value_of(record: Run, digits: int = DIGITS) -> str:
@@ -106,9 +106,9 @@ def counted(amount: int, noun: str) -> str:
 def objective(run: Run, index: int = 0) -> str:
     """An objective's name with its meaning, such as "total variance (a)"."""
     name = (run.get("objectives") or ["value"])[index]
-    meaning = MEANINGS.get(name.partition(".")[0])
+    meaning = meaning_of(name.partition(".")[0]).words
     words = name.replace("_", " ")
-    if meaning is None:
+    if not meaning:
         return words
     return meaning if f" {words} " in f" {meaning} " else f"{meaning} ({name})"
 

@@ -4,32 +4,12 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from snd_jax.config.tables.base import meaning_of
 from snd_jax.study.sweep import config_of
 
 Record = dict[str, Any]
 
-# What each criterion measures. Any other criterion goes by its own name.
-MEANINGS = {
-    "cost": "cost of the new sensors",
-    "count": "number of new sensors",
-    "a": "total variance",
-    "g": "largest variance",
-    "d": "log det covariance",
-    "e": "−least information",
-    "t": "−total information",
-    "kld": "divergence",
-    "sampled_kld": "sampled divergence",
-    "kalman": "filtered variance",
-    "multirate": "summed variance",
-    "loss": "expected loss",
-    "loss_plus_cost": "expected loss plus cost",
-    "gramian": "−observability",
-}
 _REQUIREMENT_NAME = re.compile(r"require\.(\d+)(?: \(\w+\))?")
-
-_IN_CURRENCY = ("cost", "loss", "loss_plus_cost")
-_DEVIATIONS = ("precision", "residual_precision", "accuracy")
-_VARIANCES = ("a", "g", "kalman", "multirate")
 
 
 def tables(config: Mapping[str, Any], key: str) -> list[Record]:
@@ -45,10 +25,10 @@ def units(config: Mapping[str, Any]) -> dict[str, str | None]:
 
 def unit_of(table: Mapping[str, Any], config: Mapping[str, Any]) -> str | None:
     """The unit of a criterion's value. None if it has none, mixes several, or the config does not say."""
-    criterion, plant = table.get("criterion"), config.get("plant", {})
-    if criterion in _IN_CURRENCY:
-        return config.get("currency")
-    if criterion in _DEVIATIONS and table.get("percent", True):
+    kind, plant = meaning_of(table.get("criterion", "")).unit, config.get("plant", {})
+    if kind not in ("sd", "variance"):
+        return config.get("currency") if kind == "currency" else kind or None
+    if kind == "sd" and table.get("percent", True):
         return "%"
     if not (flow := plant.get("flow_unit")) or "weights" in table:
         return None
@@ -58,16 +38,15 @@ def unit_of(table: Mapping[str, Any], config: Mapping[str, Any]) -> str | None:
         only_flows = not any(
             map(plant.get, ("tanks", "components", "phases", "quantities", "stream_quantities"))
         )
-    if only_flows and criterion in _DEVIATIONS:
-        return flow
-    return f"({flow})²" if only_flows and criterion in _VARIANCES else None
+    return (flow if kind == "sd" else f"({flow})²") if only_flows else None
 
 
 def requirement_labels(config: Mapping[str, Any]) -> list[str]:
     """A distinct name for each requirement, such as "precision of feed and purge"."""
     labels = []
     for table in tables(config, "require"):
-        words = MEANINGS.get(table.get("criterion", ""), table.get("criterion", "value").replace("_", " "))
+        criterion = table.get("criterion", "value")
+        words = meaning_of(criterion).words or criterion.replace("_", " ")
         if names := table.get("of"):
             words += (
                 f" of {' and '.join(map(str, names)) if len(names) <= 2 else f'{len(names):,} variables'}"
@@ -87,6 +66,16 @@ def with_labels(note: str, config: Mapping[str, Any]) -> str:
         return f"{'the' if match.start() else 'The'} {labels.get(int(match[1]), 'requirement')}"
 
     return _REQUIREMENT_NAME.sub(label, note)
+
+
+def note_codes(run: Mapping[str, Any]) -> list[str]:
+    """The code of each of a run's notes. Formats 1 and 2 stored none, but their wording is fixed."""
+    if len(codes := run.get("note_codes", [])) == len(notes := run.get("notes", ())):
+        return list(codes)
+    return [
+        "method" if note.startswith("auto picked") else "draws" if "the draws used" in note else ""
+        for note in notes
+    ]
 
 
 def _labelled_requirement(record: Record, config: Mapping[str, Any]) -> Record:

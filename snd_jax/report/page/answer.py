@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from typing import Any
 
+from snd_jax.config.tables.base import meaning_of
 from snd_jax.report import decision as words
 from snd_jax.report import outcomes, phrases
 from snd_jax.report.decision import Decision
@@ -21,14 +22,6 @@ _STATUS = {
     "feasible": "not proved",
     "infeasible": "infeasible",
     "unknown": "none found",
-}
-_DEFINITIONS = {
-    "precision": "The standard deviation of each estimate.",
-    "residual_precision": "The standard deviation of each estimate after the worst loss of sensors.",
-    "accuracy": "The standard deviation of each estimate, plus the bias that may go undetected.",
-    "detectability": "The smallest bias that is detected, in standard deviations of the sensor.",
-    "resilience": "How far an undetected bias moves each estimate, in its standard deviations.",
-    "unavailability": "The chance that a variable cannot be estimated, because sensors are down.",
 }
 
 
@@ -136,7 +129,7 @@ def _requirements(run: Run) -> Html | None:
     parts: list[Any] = []
     for requirement in (required := outcomes.requirements(run)):
         room = MOST_FOLDED // len(required)
-        first, meaning = requirement.tightest(MOST_CHECKS), _DEFINITIONS.get(requirement.criterion)
+        first, meaning = requirement.tightest(MOST_CHECKS), meaning_of(requirement.criterion).definition
         parts += [
             tag("h4", requirement.title),
             tag("p.note", meaning) if meaning else None,
