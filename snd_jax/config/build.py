@@ -11,7 +11,7 @@ import numpy as np
 from snd_jax.arrays import Ints
 from snd_jax.config import catalogue, limits, scenarios
 from snd_jax.config.model import Config
-from snd_jax.config.tables.base import CriterionTable
+from snd_jax.config.tables.base import CriterionTable, meaning_of
 from snd_jax.errors import InputError, InputWarning, located
 from snd_jax.plants.base import Plant, positions
 from snd_jax.plants.candidates import Network
@@ -25,9 +25,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 KEPT = 32
-IN_TIME = ("multirate", "observability", "kalman")  # the criteria that look at a sensor's period
-PRICES = ("cost", "count")  # the same in every scenario, and counted by candidate, not by reading
-OF_PRIMARIES = ("d", "e", "t", "kld", "sampled_kld")  # their `of` defaults to the plant's primaries
 
 
 def _tables(config: Config) -> list[tuple[str, CriterionTable]]:
@@ -96,7 +93,7 @@ class Builder:
         """The plant and its candidates, outside any scenario. For most plants this needs no JAX."""
         self._room = max(self._room, KEPT * len(config.scenarios) // 2)
         offer = self._offer(config)
-        in_time = any(table.criterion in IN_TIME for table in config.objective + config.require)
+        in_time = any(meaning_of(table.criterion).in_time for table in config.objective + config.require)
         if not in_time and any(len(sensor.periods or ()) > 1 for sensor in config.sensors):
             message = (
                 "`periods` makes no difference to these criteria. `multirate` weighs how often to sample."
@@ -153,7 +150,7 @@ class Builder:
         for where, table in _tables(config):
             model: Any = plant
             with located(where):
-                if table.criterion in IN_TIME and isinstance(plant, Dynamic):
+                if meaning_of(table.criterion).in_time and isinstance(plant, Dynamic):
                     model = self._once((plant, "in time"), plant.dynamics)
                 if (names := getattr(table, "of", None)) and isinstance(model, LinearPlant):
                     positions("of", names, model.variables + model.places)
@@ -162,7 +159,7 @@ class Builder:
 
     def _built(self, table: CriterionTable, network: Network, numbers: Ints, size: int) -> "Criterion":
         """The criterion of a network whose candidates have these `numbers` among the problem's `size`."""
-        by_candidate = table.criterion in PRICES or getattr(table, "takes_bundles", False)
+        by_candidate = meaning_of(table.criterion).is_price or getattr(table, "takes_bundles", False)
 
         def build() -> "Criterion":
             criterion = table.build(network if by_candidate else network.readings)
@@ -175,14 +172,14 @@ class Builder:
     def _criteria(self, config: Config, position: int, network: Network) -> dict[str, "Criterion"]:
         """The criterion at `position` among the objectives and requirements, in each scenario by its name."""
         (where, table), size = _tables(config)[position], len(network.candidates)
-        if not config.scenarios or table.criterion in PRICES:
+        if not config.scenarios or meaning_of(table.criterion).is_price:
             with located(where):
                 return {"": self._built(table, network, np.arange(size), size)}
         found = {}
         for number, case in enumerate(config.in_scenarios):
             with _in_scenario(config, number), located(where):
                 table, (local, numbers) = _tables(case)[position][1], self._scenario(config, number, network)
-                if table.criterion in OF_PRIMARIES and getattr(table, "of", None) is None:
+                if meaning_of(table.criterion).of_primaries and getattr(table, "of", None) is None:
                     # Values are comparable only if they are of the same variables.
                     usual, here = (getattr(net.plant, "primaries", ()) for net in (network, local))
                     if usual != here and len(usual) == len(here) and set(usual) <= set(local.position):

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar, get_args
 
@@ -159,6 +160,26 @@ class PlantTable(Table):
         return []
 
 
+@dataclass(frozen=True)
+class Meaning:
+    """What configs and reports need to know about a criterion without building it."""
+
+    words: str = ""
+    """What it measures, such as "total variance"; default: its name."""
+    unit: str = ""
+    """Its unit, or `currency`, or `sd` or `variance` for those of the variables of `of`."""
+    definition: str = ""
+    """A sentence that the report shows above a requirement."""
+    infinite: str = "not estimable"
+    """What an infinite value is called."""
+    is_price: bool = False
+    """Whether it adds up over the candidates, and is the same in every scenario."""
+    in_time: bool = False
+    """Whether it is of the plant's dynamics, and so looks at a sensor's period."""
+    of_primaries: bool = False
+    """Whether `of` defaults to an independent set of variables, and not to all of them."""
+
+
 class CriterionTable(Table):
     """[objective] or [[require]]. A subclass narrows `criterion` to a Literal, and adds its keys."""
 
@@ -169,6 +190,8 @@ class CriterionTable(Table):
     variable of `of`."""
     over: Literal["mean", "worst"] = "mean"
     """For an objective with `[[scenarios]]`: their weighted mean, or the worst of them."""
+    meaning: ClassVar[Meaning | dict[str, Meaning]]
+    """Optional. A table that serves several criteria gives one for each."""
 
     def build(self, network: Network) -> "Criterion":
         raise TypeError(f"{type(self).__name__} must define `build`.")
@@ -198,3 +221,10 @@ def register(table: type[T]) -> type[T]:
     elif issubclass(table, CriterionTable):
         CRITERIA.append(table)
     return table
+
+
+def meaning_of(criterion: str) -> Meaning:
+    """What the registered table of a criterion states about it, or the defaults."""
+    stated = next((vars(table).get("meaning") for table in CRITERIA if criterion in table.tags()), None)
+    meaning = stated.get(criterion) if isinstance(stated, dict) else stated
+    return meaning if isinstance(meaning, Meaning) else Meaning()

@@ -11,6 +11,7 @@ from snd_jax.config.tables.base import (
     Figures,
     InterestTable,
     Matrix,
+    Meaning,
     Name,
     Names,
     PlantTable,
@@ -107,6 +108,8 @@ class FilterTable(InterestTable):
 class KalmanTable(FilterTable):
     """The sum of the filtered variances, in the steady state or at the horizon."""
 
+    meaning = Meaning("filtered variance", "variance", in_time=True)
+
     criterion: Literal["kalman"]
     average: bool = False
     """Take the mean over the horizon, not its last step."""
@@ -135,6 +138,8 @@ class MultirateTable(FilterTable):
     """The sum of the filtered variances over steps 1 to `horizon`, with each sensor read at its period. With
     no horizon, it is their mean per step in the periodic steady state."""
 
+    meaning = Meaning("summed variance", "variance", in_time=True)
+
     criterion: Literal["multirate"]
 
     def build(self, network: Network) -> "Criterion":
@@ -147,6 +152,8 @@ class MultirateTable(FilterTable):
 @register
 class ObservabilityTable(CriterionTable):
     """The number of states less the observability rank. Require `at_most = 0`."""
+
+    meaning = Meaning(in_time=True)
 
     criterion: Literal["observability"]
 

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from snd_jax.arrays import Floats
-from snd_jax.config.tables.base import Figures, InterestTable, Names, NonNegative, Positive, register
+from snd_jax.config.tables.base import Figures, InterestTable, Meaning, Names, NonNegative, Positive, register
 from snd_jax.errors import InputError
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.measurement import key_arguments, model_of
@@ -51,6 +51,8 @@ class KeyTable(InterestTable):
 class PrecisionTable(KeyTable):
     """The largest standard deviation of a key variable's estimate."""
 
+    meaning = Meaning(unit="sd", definition="The standard deviation of each estimate.")
+
     criterion: Literal["precision"]
     percent: bool = True
     """Figures are in percent of the nominal value; `false` gives them in each variable's unit."""
@@ -67,6 +69,10 @@ class ResidualPrecisionTable(KeyTable):
     """The precision that is left after the worst loss of `order` sensors."""
 
     takes_bundles: ClassVar[bool] = True  # a bundle is lost as a whole
+
+    meaning = Meaning(
+        unit="sd", definition="The standard deviation of each estimate after the worst loss of sensors."
+    )
 
     criterion: Literal["residual_precision"]
     percent: bool = True
@@ -91,6 +97,17 @@ class ResidualPrecisionTable(KeyTable):
 @register
 class GlobalTestTable(KeyTable):
     """The least bias that the global test finds, or the largest error from a bias that it misses."""
+
+    meaning: ClassVar = {
+        "detectability": Meaning(
+            definition="The smallest bias that is detected, in standard deviations of the sensor.",
+            infinite="unbounded",
+        ),
+        "resilience": Meaning(
+            definition="How far an undetected bias moves each estimate, in its standard deviations.",
+            infinite="unbounded",
+        ),
+    }
 
     criterion: Literal["detectability", "resilience"]
     significance: Chance | None = None
@@ -162,6 +179,10 @@ class FailureTable(KeyTable):
 class AccuracyTable(FailureTable):
     """The error of the key variables' estimates, with the biases that go undetected."""
 
+    meaning = Meaning(
+        unit="sd", definition="The standard deviation of each estimate, plus the bias that may go undetected."
+    )
+
     criterion: Literal["accuracy"]
     percent: bool = True
     """Figures are in percent of the nominal value; `false` gives them in each variable's unit."""
@@ -180,6 +201,11 @@ class AccuracyTable(FailureTable):
 @register
 class LossTable(FailureTable):
     """The money lost through wrong estimates, alone or with the price of the sensors."""
+
+    meaning: ClassVar = {
+        "loss": Meaning("expected loss", "currency"),
+        "loss_plus_cost": Meaning("expected loss plus cost", "currency"),
+    }
 
     criterion: Literal["loss", "loss_plus_cost"]
     prices: Figures

@@ -16,6 +16,7 @@ from snd_jax.config.tables.base import (
     Covariance,
     Figures,
     InterestTable,
+    Meaning,
     Names,
     NonNegative,
     PlantTable,
@@ -179,6 +180,8 @@ class TrialTable(Table):
 class GramianTable(InterestTable):
     """Minus a measure of what the sensors of an `ode` plant tell about its parameters. See [nonlinear
     plants](nonlinear-plants.md)."""
+
+    meaning = Meaning("−observability")
 
     criterion: Literal["gramian"]
     of: Names | None = None

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from snd_jax import arrays
-from snd_jax.config.tables.base import Figures, InterestTable, Matrix, Names, Table, register
+from snd_jax.config.tables.base import Figures, InterestTable, Matrix, Meaning, Names, Table, register
 from snd_jax.config.tables.steady_criteria import GaussianReference, steady_arguments
 from snd_jax.errors import InputError, located
 from snd_jax.plants.candidates import Network
@@ -63,6 +63,8 @@ class AnyReference(GaussianReference):
 @register
 class SampledDivergence(InterestTable):
     """The divergence of `kld` for [any noise](non-gaussian-noise.md), by Monte Carlo."""
+
+    meaning = Meaning("sampled divergence", of_primaries=True)
 
     criterion: Literal["sampled_kld"]
     of: Names | None = None

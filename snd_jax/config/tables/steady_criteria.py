@@ -1,6 +1,6 @@
 """The criteria `cost`, `count`, `a`, `g`, `d`, `e`, `t` and `kld`."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from pydantic import model_validator
 
@@ -10,6 +10,7 @@ from snd_jax.config.tables.base import (
     CriterionTable,
     Figures,
     InterestTable,
+    Meaning,
     Names,
     Table,
     register,
@@ -31,6 +32,11 @@ def steady_arguments(network: Network, of: list[str] | None, *, independent: boo
 class Price(CriterionTable):
     """The price, or the number, of the new sensors."""
 
+    meaning: ClassVar = {
+        "cost": Meaning("cost of the new sensors", "currency", is_price=True),
+        "count": Meaning("number of new sensors", is_price=True),
+    }
+
     criterion: Literal["cost", "count"]
 
     def build(self, network: Network) -> "Criterion":
@@ -42,6 +48,11 @@ class Price(CriterionTable):
 @register
 class Variances(InterestTable):
     """The sum, or the largest, of the variances of the estimates of `of`."""
+
+    meaning: ClassVar = {
+        "a": Meaning("total variance", "variance"),
+        "g": Meaning("largest variance", "variance"),
+    }
 
     criterion: Literal["a", "g"]
     of: Names | None = None
@@ -61,6 +72,12 @@ class Variances(InterestTable):
 class Ellipsoid(InterestTable):
     """With Σ the covariance of the estimates of `of`: `d` is log det Σ, `e` is minus the least eigenvalue of
     Σ⁻¹, and `t` is minus the trace of Σ⁻¹."""
+
+    meaning: ClassVar = {
+        "d": Meaning("log det covariance", of_primaries=True),
+        "e": Meaning("−least information", of_primaries=True),
+        "t": Meaning("−total information", of_primaries=True),
+    }
 
     criterion: Literal["d", "e", "t"]
     of: Names | None = None
@@ -102,6 +119,8 @@ class GaussianReference(Table):
 @register
 class Divergence(InterestTable):
     """The Kullback-Leibler divergence between the errors of the estimates and those of a reference."""
+
+    meaning = Meaning("divergence", of_primaries=True)
 
     criterion: Literal["kld"]
     of: Names | None = None

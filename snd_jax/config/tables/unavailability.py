@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from snd_jax.config.tables.base import InterestTable, Names, register
+from snd_jax.config.tables.base import InterestTable, Meaning, Names, register
 from snd_jax.errors import InputError
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.measurement import model_of
@@ -18,6 +18,8 @@ class UnavailabilityTable(InterestTable):
     """The largest chance, over `of`, that a variable cannot be estimated because sensors are down."""
 
     takes_bundles: ClassVar[bool] = True  # a bundle goes down as a whole
+
+    meaning = Meaning(definition="The chance that a variable cannot be estimated, because sensors are down.")
 
     criterion: Literal["unavailability"]
     of: Names | None = None
