@@ -18,6 +18,7 @@ from snd_jax.readers.tables.finding import find_table, sheet_grid, text_grid
 from snd_jax.readers.tables.layouts import STREAMS, Layout
 from snd_jax.readers.tables.records import Record
 from snd_jax.readers.tables.streams import StreamTable, from_grid, grid_of
+from snd_jax.readers.tables.transposed import starts_section
 
 _NOT_FOUND = {
     ".inp": "it has no [JUNCTIONS] or [PIPES] section, so it is not an EPANET network. From Aspen Plus, "
@@ -83,14 +84,14 @@ def read_stream_table(
 
 
 def unused_headers(source: str, columns: Mapping[str, str]) -> list[str]:
-    """The headers of the columns of a stream table that are not read; none unless it has a row a stream."""
+    """The headers of the columns of a stream table that are not read; none for a simulator's export."""
     layout = dataclasses.replace(STREAMS, chosen=dict(columns))
     grid = _cells_or_streams(*split_spec(source), layout)
     if isinstance(grid, StreamTable):
         return []
     with located(source):
         table = find_table(grid, layout, source)
-    return [] if table.grid.transposed else table.unused
+    return [] if table.grid.transposed and any(map(starts_section, table.unused)) else table.unused
 
 
 def _from_file(path: Path, sheet: str | None, layout: Layout) -> StreamTable:

@@ -80,6 +80,7 @@ def test_labels_may_take_several_columns_or_stand_last(saved, text, rows):
     ("text", "named", "kept"),
     [
         (table(["time"], [0.5, 1, 2, 4]), "'time' only rises", 1),
+        (table(["block"], [2, 1, 1, 2]), "'block' is headed like labels", 1),
         (table(["Knoten"], NODES), "'Knoten' holds distinct whole numbers", 1),
         (table(["Reynolds number"], [900, 2000, 1500, 4000]), "'Reynolds number' holds distinct", 1),
         (table(["output", "t"], "AABB", [0.5, 2, 0.5, 2]), "'t' only rises", 1),
@@ -105,6 +106,11 @@ def test_a_doubtful_column_is_kept_with_advice_that_works(saved, text, named, ke
 )
 def test_a_first_column_that_is_plainly_data_gets_no_warning(saved, text):
     assert read_matrix("t.csv", saved(text).parent).shape == (4, 3)
+
+
+def test_an_empty_column_of_a_series_is_announced(saved):
+    with pytest.warns(InputWarning, match="'phi3' is empty"):
+        assert read_matrix("t.csv", saved(table([]).replace("phi2", "phi2,phi3")).parent).shape == (4, 2)
 
 
 def test_numbers_before_a_column_of_text_are_labels_only_if_they_rise_within_it(saved):

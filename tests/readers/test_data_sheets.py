@@ -72,6 +72,8 @@ def test_the_terms_of_a_precision(saved, columns, cells, expected):
 def test_a_decimal_comma_within_a_phrase_settles_the_files_numbers(saved):
     (row,) = read_catalogue(saved("name;Accuracy;Range\nm;±0,5 % FS;0 – 1.200"))
     assert (row["percent_of_range"], row["range"]) == (0.5, 1200)
+    (row,) = read_catalogue(saved("name;Accuracy;Range;Price (EUR)\nm;1.5 % FS;1.200;15.000"))
+    assert (row["percent_of_range"], row["range"], row["cost"]) == (1.5, 1200, 15000)
 
 
 @pytest.mark.parametrize(

@@ -267,6 +267,12 @@ def test_init_takes_a_column_for_an_assay_if_it_is_conserved(tmp_path, old, new,
     assert [message in str(warning.message) for warning in caught] == [True] * bool(message)
 
 
+def test_init_finds_the_assays_of_streams_that_stand_in_columns(tmp_path):
+    table = pd.read_csv(io.StringIO(SLURRY), index_col=0).T.to_csv()
+    plant = tomllib.loads(started(tmp_path, table).read_text("utf-8"))["plant"]
+    assert {key: plant[key] for key in PLANT} == PLANT
+
+
 def test_init_takes_the_solids_for_the_flow_and_prices_what_it_assumes(tmp_path):
     frame = pd.read_csv(io.StringIO(SLURRY))
     frame = frame.assign(Flow=frame["Solids (t/h)"] + frame["Water (t/h)"], Price=[9, 1, 8, 7, 6])

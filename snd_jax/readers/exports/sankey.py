@@ -18,7 +18,7 @@ def sankey_grid(text: str) -> Grid | None:
         if not line or line.startswith(_COMMENT_OR_NODE):
             continue
         found = _FLOW.fullmatch(line[:1000])
-        if found and (len(rows) > 1 or re.fullmatch(r"[0-9][0-9., ]*", found[2].strip())):
+        if found and re.fullmatch(r"[-+0-9., ]+|[*?]", found[2]):
             rows.append(Row(number, [Cell(found[1]), Cell(found[3]), Cell(found[2].strip())]))
         elif len(rows) == 1 or "[" in line:
             return None

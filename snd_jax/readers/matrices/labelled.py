@@ -114,6 +114,12 @@ def labelled_matrix(header: Row | None, body: Body, spec: str, *, any_width: boo
             message = f"{body.path}: the column {title!r} {what}, and is not used."
             warnings.warn(message, InputWarning, stacklevel=2)
     titles = tuple(label(header.cell(at).text) for at in data) if header else ("",)
+    stem = _NUMBERED.fullmatch(titles[-1])
+    empty = _NUMBERED.fullmatch(header.cell(body.width).text) if header else None
+    if stem and empty and stem[1] == empty[1]:
+        warnings.warn(
+            f"{body.path}: the column {empty[0]!r} is empty, and is not used.", InputWarning, stacklevel=2
+        )
     if any_width:
         groups = body.texts(leading[-1]) if leading else None
         _warn_of_doubtful_columns(
@@ -135,11 +141,20 @@ def _holds_labels(header: Row | None, body: Body, column: int, *, is_first: bool
     if not could_be_labels(texts):
         return False
     if heads_labels(corner):
-        # A node's number repeats for each of its degrees of freedom. Among whole numbers, that may be data.
-        others = (label(cell.text).lstrip("-") for row in body.rows for cell in row.cells[column + 1 :])
-        return are_distinct(texts) or not could_be_labels([text for text in others if text])
+        return are_distinct(texts) or _tell_rows_apart_together(header, body)
     titles = {cell.text for cell in header.cells[column + 1 :]}
     return set(texts) <= titles and sorted(map(label, body.texts(column))) == sorted(titles)
+
+
+def _tell_rows_apart_together(header: Row, body: Body) -> bool:
+    """Whether the leading columns that may be labels, such as a node and a direction, name each row."""
+    keys: list[tuple[str, ...]] = []
+    for at in range(filled_columns(body.rows)[0], body.width - 1):
+        title, texts = header.cell(at).text, tuple(label(row.cell(at).text) for row in body.rows)
+        if title and not holds_text(body.rows, at) and not (heads_labels(title) and could_be_labels(texts)):
+            break
+        keys += [texts] * (not are_distinct(texts))
+    return len(set(zip(*keys, strict=True))) == len(body.rows)
 
 
 def _keys_before_text(header: Row, body: Body, data: list[int]) -> list[int]:
@@ -198,6 +213,8 @@ def _warn_of_doubtful_columns(
         and (titles or _stands_out(values))
     ):
         doubt, count = "holds distinct whole numbers and is read as data", 1
+    elif titles and heads_labels(titles[0]) and not np.isin(values, (-1, 0, 1)).all():
+        doubt, count = "is headed like labels, but is read as data", 1
     elif in_series or np.isin(first, (-1, 0, 1)).all():
         return
     elif ((steps >= 0).all() and different >= (3 if titles else 4)) or (

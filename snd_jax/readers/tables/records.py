@@ -196,8 +196,9 @@ def _decimal_mark(table: Table) -> str | None:
     grid = table.grid
     return (
         decimal_mark(cells, grid.delimiter, grid.address)
-        or decimal_mark(in_phrases, grid.delimiter, grid.address)
         or decimal_mark(prices, None, grid.address)
+        # Last, since a phrase such as "0.5 % FS" may have been pasted from a data sheet with another mark.
+        or decimal_mark(in_phrases, grid.delimiter, grid.address)
     )
 
 

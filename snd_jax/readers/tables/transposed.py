@@ -12,6 +12,12 @@ _UNITS = ("unit", "units", "uom")
 _SECTION = re.compile(r"(?P<basis>mass|mole|molar)? ?(?P<kind>frac|composition|flow)", re.IGNORECASE)
 
 
+def starts_section(label: str) -> bool:
+    """Whether a row starts a list of components, as "Mass Fractions" does."""
+    heading = _SECTION.match(label)
+    return heading is not None and bool(heading["basis"] or heading["kind"].casefold() != "flow")
+
+
 def label_column(rows: list[Row], layout: Layout) -> tuple[int, set[str]]:
     """Which column at the table's edge names the most keys, read downwards, and those keys."""
     edges = [0, 1, 2, 3, max((len(row.cells) for row in rows), default=1) - 1]
@@ -75,8 +81,8 @@ def _labels(rows: list[Row], left: int, units_at: int | None, layout: Layout) ->
                 label = f"{text} under {section.string}"
             else:
                 unit = "%" if "%" in section.string else unit
-        elif (heading := _SECTION.match(text)) and (heading["basis"] or heading["kind"].casefold() != "flow"):
-            section = heading
+        elif starts_section(text):
+            section = _SECTION.match(text)
         label += f" ({unit})" if unit.strip("-") else ""
         labels[row.number] = f"{label} again" if label and label in seen else label
         seen.add(label)
