@@ -261,7 +261,10 @@ class Master:
                 if key not in solved or not solved[key].is_final:
                     solved[key] = yield from self._solve_part(columns, rows, seconds, start)
                 solutions.append(solved[key])
-            bounds = [self.prices @ (self.lower * ~is_open), *(solution.bound for solution in solutions)]
+            bounds = [
+                float(self.prices @ (self.lower * ~is_open)),
+                *(solution.bound for solution in solutions),
+            ]
             self._raise_bound(np.inf if np.inf in bounds else sum(bounds))
             is_final, added = all(solution.is_final for solution in solutions), 0
             for back in range(1, 1 + np.clip(max(len(solution.points) for solution in solutions), 1, 32)):
