@@ -15,8 +15,8 @@ from snd_jax.config.build import Builder
 from snd_jax.config.model import validate
 from snd_jax.errors import ProofWarning
 from snd_jax.search import infeasible
-from snd_jax.search.cuts.covering import Covering
 from snd_jax.search.cuts.highs import Programme
+from snd_jax.search.cuts.knapsack_cover import Covering
 from snd_jax.search.cuts.master import Master
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
@@ -134,8 +134,8 @@ def test_a_programme_with_no_solution_is_checked_by_its_dual_ray():
 def test_when_highs_fails_no_proof_is_claimed_and_a_note_says_why(monkeypatch, call):
     monkeypatch.setattr(highspy.Highs, call, lambda *_: highspy.HighsStatus.kError)
     problem = plant({"criterion": "a", "of": ["S1", "S4", "S5"], "at_most": 3.2})
-    monkeypatch.setattr(Master, "dive", lambda _: iter(()))
-    monkeypatch.setattr(Master, "fractional", lambda _: iter(()))
+    monkeypatch.setattr("snd_jax.search.cuts.whole_numbers.DIVES", 0)
+    monkeypatch.setattr("snd_jax.search.cuts.relaxation.Relaxation.root", lambda _: iter(()))
     result = snd.solve(problem, "cuts")
     assert result.status == "feasible" and result.bound < result.value
     assert any(note.startswith("HiGHS could not finish the proof") for note in result.notes)

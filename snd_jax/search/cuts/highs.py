@@ -22,16 +22,24 @@ T = TypeVar("T")
 # HiGHS sees the largest price of a variable that is not fixed as about the first number. Where a
 # whole-number solve must tell finer differences apart, it sees it as up to the second.
 PRICE, LARGEST_PRICE = 2.0**5, 2.0**18
+# A proof is given up after this many solutions that HiGHS could not tell from the best design.
+MOST_NEAR_TIES = 16
 
 
 class SolverError(RuntimeError):
     """HiGHS refused a model or gave up on it. The message says at which step."""
+
+    @property
+    def note(self) -> str:
+        """The sentence for a result's notes."""
+        return f"HiGHS could not finish the proof: {self}. The bound so far still holds."
 
 
 class Solution(NamedTuple):
     bound: float  # +inf if there is no solution, and −inf if nothing is known
     points: list[Floats]  # the best last
     is_final: bool  # whether the solver ran to its end
+    is_cut_short: bool = False  # whether it ran out of time, and can go on from where it is
 
 
 class Programme:
@@ -128,7 +136,7 @@ class Programme:
         terms = np.append(multipliers * sides, reduced * np.where(reduced > 0, self.lower, self.upper))
         return margins.lowered(terms.sum(), margins.SUM, np.abs(terms).sum()), reduced
 
-    def relaxed(self) -> tuple[Solution, Floats]:
+    def relaxed(self, seconds: float = np.inf) -> tuple[Solution, Floats]:
         """The solution with fractions allowed, and its reduced costs.
 
         The bound is worked out here from the multipliers and the unscaled rows, so that it holds whatever the
@@ -136,6 +144,7 @@ class Programme:
         """
         nothing = np.zeros(len(self.prices))
         try:
+            self._set(time_limit=self._highs.getRunTime() + seconds)
             status = self._run()
         except SolverError:
             return Solution(-np.inf, [], False), nothing
@@ -144,12 +153,31 @@ class Programme:
             multipliers = self._unit * self._row_scale * np.array(solution.row_dual)
             bound, reduced = self._dual_bound(self.prices, multipliers)
             return Solution(bound, [np.clip(solution.col_value, self.lower, self.upper)], True), reduced
-        is_empty = False
-        if status == Status.kInfeasible:
-            answer, has_ray, ray = self._highs.getDualRay()
-            has_ray = has_ray and answer != highspy.HighsStatus.kError
-            is_empty = has_ray and self._dual_bound(nothing, self._row_scale * ray)[0] > 0
-        return Solution(np.inf if is_empty else -np.inf, [], is_empty), nothing
+        if status == Status.kInfeasible and self._is_surely_empty():
+            return Solution(np.inf, [], True), nothing
+        return Solution(-np.inf, [], False, status == Status.kTimeLimit), nothing
+
+    def _is_surely_empty(self) -> bool:
+        """Whether the bounds or one row alone leave no solution, or else HiGHS's dual ray shows that."""
+        nothing = np.zeros(len(self.prices))
+        answer, has_ray, ray = self._highs.getDualRay()
+        if (
+            has_ray
+            and answer != highspy.HighsStatus.kError
+            and self._dual_bound(nothing, self._row_scale * ray)[0] > 0
+        ):
+            return True
+        rises, falls = self.rows.maximum(0), self.rows.minimum(0)
+        least, most = rises @ self.lower + falls @ self.upper, rises @ self.upper + falls @ self.lower
+        round_off = margins.ROW * (abs(self.rows) @ self.upper)
+        is_missed = (least - round_off > self.row_upper) | (most + round_off < self.row_lower)
+        return bool(
+            is_missed.any() or (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any()
+        )
+
+    def expect_many_small_solves(self) -> None:
+        """Leave out the preparation that pays only in a long solve."""
+        self._set(presolve="off", simplex_scale_strategy=0, simplex_dual_edge_weight_strategy=1)
 
     def integer(
         self, seconds: float, start: Floats | None, step: float = 0.0, whole: Bools | None = None

@@ -7,8 +7,8 @@ from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Criterion
 from snd_jax.execution.lanes import map_rows
 from snd_jax.problem import FINITE, Problem, Requirement, margins
-from snd_jax.search.cuts.covering import Covering, Cut
-from snd_jax.search.cuts.gains import GainCuts
+from snd_jax.search.cuts import scope
+from snd_jax.search.cuts.knapsack_cover import Covering, Cut
 from snd_jax.search.relaxation.surrogate import with_trait
 
 # Planes are taken at these shares of the way from the point to the design with every sensor.
@@ -20,13 +20,17 @@ def _planes(criterion: Criterion, weights: Array) -> tuple[Array, Array]:
 
 
 class TangentCuts:
+    name = "tangent"
     time_share = np.inf
 
     @staticmethod
-    def applies(problem: Problem, requirement: Requirement) -> bool:
+    def why_not_applicable(problem: Problem, requirement: Requirement) -> str | None:
         criterion = with_trait(requirement.criterion, "monotone")
-        is_convex = criterion is not None and criterion.traits.convex and requirement.at_most < FINITE
-        return is_convex and not GainCuts.applies(problem, requirement)
+        if criterion is None or not criterion.traits.convex:
+            return "it is not known to be convex and monotone"
+        if requirement.at_most >= FINITE:
+            return "it asks only for a finite value"
+        return "cuts on its variances are stronger" if scope.is_served(requirement) else None
 
     def __init__(self, problem: Problem, requirement: Requirement) -> None:
         self.criterion, self.ceiling = with_trait(requirement.criterion, "monotone"), requirement.ceiling

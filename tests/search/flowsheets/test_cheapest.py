@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint
 
 import snd_jax as snd
 from snd_jax.problem.space import Space
-from snd_jax.search.cuts.cover import CoverCuts
+from snd_jax.search.cuts.minimal_cover import CoverCuts
 from snd_jax.search.cuts.separators import SEPARATORS
 from snd_jax.search.tree.bounds import cutting_planes
 from tests.search.flowsheets import plants
@@ -43,7 +43,9 @@ def test_no_cut_removes_a_feasible_design_and_every_failing_one_is_cut_off(kind)
                 rng.dirichlet(np.full(3, 0.4), (6, len(space.index))).swapaxes(1, 2) * space.valid
             )
             for separator in (
-                kind(problem, requirement) for kind in SEPARATORS if kind.applies(problem, requirement)
+                kind(problem, requirement)
+                for kind in SEPARATORS
+                if not kind.why_not_applicable(problem, requirement)
             ):
                 found = [separator(point, rng) for point in (*failing, *mixed)]
                 assert any(found) and (not isinstance(separator, CoverCuts) or all(found[: len(failing)]))

@@ -11,25 +11,25 @@ import numpy as np
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.kernels.compiled import compiled, inner
 from snd_jax.problem.margins import CUT
-from snd_jax.search.flowsheet.circulation import potentials
+from snd_jax.search.cuts.graph.circulation import potentials
 
 # The conductance of an unmeasured stream, as a multiple of the limit. Star-mesh elimination never subtracts.
 SHORT = 1e30
 
 
-class Surroundings(NamedTuple):
+class Neighbourhood(NamedTuple):
     """The neighbourhood of one key. The key is edge 0, and its ends are nodes 0 and 1."""
 
     ends: Ints  # (2, edges)
-    installed: Floats  # the precision on each edge, times the key's limit
+    installed: Floats  # the information on each edge, times the key's limit
     edge: Ints  # of each candidate; those of one place stand together, the most precise first
-    precision: Floats  # times the key's limit
+    information: Floats  # of each candidate, times the key's limit
     place: Ints
     room: Ints  # how many new sensors the candidate's place holds
 
 
 @inner
-def _misses(area: Surroundings, held: Bools, total: Floats, mesh: Floats, potential: Floats) -> bool:
+def _misses(area: Neighbourhood, held: Bools, total: Floats, mesh: Floats, potential: Floats) -> bool:
     """Whether the key misses its limit with the best of the `held` candidates that fit each place."""
     for edge in range(len(total)):
         total[edge] = area.installed[edge]
@@ -37,7 +37,7 @@ def _misses(area: Surroundings, held: Bools, total: Floats, mesh: Floats, potent
     for candidate in range(len(held)):
         taken = taken if candidate and area.place[candidate] == area.place[candidate - 1] else 0
         if held[candidate] and taken < area.room[candidate]:
-            total[area.edge[candidate]] += area.precision[candidate]
+            total[area.edge[candidate]] += area.information[candidate]
             taken += 1
     for row in range(len(mesh)):
         for column in range(row):
@@ -51,7 +51,7 @@ def _misses(area: Surroundings, held: Bools, total: Floats, mesh: Floats, potent
 
 @compiled
 def _grow(
-    area: Surroundings, order: Ints, held: Bools, total: Floats, mesh: Floats, potential: Floats
+    area: Neighbourhood, order: Ints, held: Bools, total: Floats, mesh: Floats, potential: Floats
 ) -> bool:
     position, run = 0, 0  # the first run is empty, and tests the installed meters alone
     while position < len(order) or run == 0:
@@ -68,7 +68,7 @@ def _grow(
     return True
 
 
-def left_out(area: Surroundings, order: Ints) -> Bools | None:
+def left_out(area: Neighbourhood, order: Ints) -> Bools | None:
     """The candidates that would each meet the limit when the others are added in `order`.
 
     None if the installed meters meet it already.
@@ -81,4 +81,4 @@ def left_out(area: Surroundings, order: Ints) -> Bools | None:
 def load() -> None:
     """Compile the loop, or read it from the cache, by growing on a single stream."""
     index, one = np.zeros(1, np.int64), np.ones(1)
-    left_out(Surroundings(np.zeros((2, 1), np.int64), one, index, one, index, index), index)
+    left_out(Neighbourhood(np.zeros((2, 1), np.int64), one, index, one, index, index), index)

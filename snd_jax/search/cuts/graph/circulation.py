@@ -1,4 +1,4 @@
-"""Planes below a stream's variance, from the relaxation in which each gain is bounded by its meter's weight.
+"""Planes below a stream's variance, from the relaxation in which each gain is at most its meter's weight.
 
 The best estimator of stream j has gains λ = eⱼ + Cᵀπ with |λᵢ| ≤ 1, so |λᵢ| ≤ wᵢ holds beside
 var = Σ vᵢ λᵢ² / wᵢ. By duality, any circulation f of the flowsheet gives, for every design z,
@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.criteria.flows import FlowVariances
 from snd_jax.estimation.graph.forest import Forest, spanning_forest
+from snd_jax.estimation.models import GraphModel
 from snd_jax.kernels.compiled import compiled, inner
 from snd_jax.plants.graph import StreamGraph
 from snd_jax.problem.margins import SUM
@@ -25,7 +25,7 @@ REWEIGHTINGS = 8
 # A weight below this counts as no meter, and no conductance exceeds the key's flow by more than its inverse.
 FAINT = 1e-7
 # A flow below this share of the key's is left out, and the plane is lowered to make up for it.
-TRICKLE = 1e-11
+NEGLIGIBLE_FLOW = 1e-11
 
 
 class _Graph(NamedTuple):
@@ -160,7 +160,7 @@ def _circulations(
         for node in trees[:count]:
             leak, surplus[node] = leak + abs(surplus[node]), 0.0
         for edge in edges[:used]:
-            if abs(flow[edge]) > TRICKLE * through and filled < len(found):
+            if abs(flow[edge]) > NEGLIGIBLE_FLOW * through and filled < len(found):
                 found[filled, 0], found[filled, 1], found[filled, 2] = position, edge, abs(flow[edge])
                 filled += 1
             else:
@@ -171,10 +171,15 @@ def _circulations(
 
 
 class Circulations:
-    """The relaxation at one point. `shorted` streams are contracted, and `rank` picks their forest."""
+    """The relaxation at one point. It has a weight for each reading.
 
-    def __init__(self, flows: FlowVariances, weights: Floats, shorted: Bools, rank: Ints) -> None:
+    The streams that are neither metered nor among `keys` are contracted, and `rank` picks their forest.
+    """
+
+    def __init__(self, flows: GraphModel, weights: Floats, keys: Ints, rank: Ints) -> None:
         graph, size = flows.graph, len(flows.graph.source)
+        shorted = np.bincount(flows.stream, weights > FAINT, size) == 0
+        shorted[keys] = False
         self._forest = forest = spanning_forest(graph, shorted, rank)
         ends = forest.tree[np.stack([graph.source, graph.target])]
         joining = np.flatnonzero(ends[0] != ends[1])
@@ -198,7 +203,7 @@ class Circulations:
     def planes(
         self, keys: Ints, limits: Floats, *, is_limit: bool, most: int
     ) -> tuple[Floats, sparse.csr_array]:
-        """Constants b and rows a with var(key) ≥ b − a z. No key may be shorted.
+        """Constants b and rows a with var(key) ≥ b − a z. The keys must be among those given before.
 
         The planes are made to cut off variances over `limits` or, unless `is_limit`, to be as high as
         they can up to them. Each uses at most `most` contracted nodes.
@@ -228,5 +233,5 @@ class Circulations:
 def load() -> None:
     """Compile the loops, or read them from the cache, by finding the plane of a single stream."""
     index, one = np.zeros(1, np.int64), np.ones(1)
-    flows = FlowVariances(StreamGraph(index, index, 1), index, one, "max", index, one)
-    Circulations(flows, one, one < 0, index).planes(index, one, is_limit=True, most=3)
+    flows = GraphModel(StreamGraph(index, index, 1), index, one, index)
+    Circulations(flows, one, index, index).planes(index, one, is_limit=True, most=3)
