@@ -6,16 +6,17 @@ from their registries, and a new one is checked with no change to this file.
 """
 
 import contextlib
+import functools
 import importlib
-import itertools
 import traceback
 from unittest import mock
 
 import numpy as np
 
 import snd_jax as snd
-from snd_jax.problem import FINITE
+from snd_jax.problem.space import Space
 from snd_jax.search.cuts import separators
+from snd_jax.search.cuts.options import Options
 from snd_jax.search.pool import SolutionPool
 from snd_jax.search.registry import METHODS, Settings
 from snd_jax.search.task import Task
@@ -31,63 +32,63 @@ NODES, MOST_STEPS = 8, 60
 CUT_ROUND_OFF = 1e-8
 
 
-def _false_cuts(problem, case, kind, cuts, done):
-    masks = case.masks[case.feasible]
-    done[f"cuts by {kind.__name__}"] += len(cuts)
-    for cut in cuts:
-        sides = masks[:, cut.candidates] @ cut.coefficients
-        if not (sides >= 1 - CUT_ROUND_OFF).all():
-            design = problem.labels(masks[sides.argmin()])
-            yield f"a cut of {kind.__name__} asks for 1, but the feasible design {design} has {sides.min()}"
+def _shares(options, masks):
+    """The options that each design takes. A design with one that the master has left out is left out too."""
+    masks = 1.0 * options.space.masks(options.space.choices(masks))
+    sizes, places = options.members.sum(axis=1), options.space.problem.places
+    at_place = options.members @ (1.0 * (places[:, None] == places)) > 0
+    together = np.logical_or.reduceat(at_place, options.first)[options.place]
+    shares = (masks @ options.members.T == sizes) & (masks @ together.T == sizes)
+    return 1.0 * shares[shares.sum(axis=1) == len(options.first)]
+
+
+def _false_cuts(problem, feasible, separator, rows, done):
+    done[f"cuts of the kind {separator.name}"] += rows.shape[0]
+    sides = feasible @ rows.T
+    if not (sides >= 1 - CUT_ROUND_OFF).all():
+        design = problem.labels(feasible[sides.min(axis=1).argmin()] @ separator.options.members > 0)
+        yield f"a {separator.name} cut asks for 1, but the feasible design {design} has {sides.min()}"
 
 
 @contextlib.contextmanager
 def watching_cuts(problem, case, done):
     """A list that gains a sentence for each false cut made in a search for the cheapest design."""
-    found = []
+    found, separate = [], separators.OnOptions.rows
+    feasible = functools.cache(lambda options: _shares(options, case.masks[case.feasible]))
 
-    def watched(kind):
-        separate = kind.__call__
-
-        def call(self, *arguments, **options):
-            cuts = separate(self, *arguments, **options)
-            found.extend(_false_cuts(problem, case, kind, cuts, done))
-            return cuts
-
-        return mock.patch.object(kind, "__call__", call)
-
-    with contextlib.ExitStack() as patches:
+    def watched(self, *arguments):
+        rows = separate(self, *arguments)
         # Other searches make up requirements of their own, whose cuts need not hold for this problem.
-        if len(problem.objectives) == 1 and problem.objectives[0].traits.linear:
-            for kind in separators.SEPARATORS:
-                patches.enter_context(watched(kind))
+        if self.options.space.problem is problem:
+            found.extend(_false_cuts(problem, feasible(self.options), self, rows, done))
+        return rows
+
+    with mock.patch.object(separators.OnOptions, "rows", watched):
         yield found
 
 
-def _points(problem, case, rng):
-    """Where to look for cuts. False ones show best near the feasible designs with the fewest sensors."""
-    sizes = np.where(case.feasible, case.masks.sum(axis=1), problem.size) + 1.5 * rng.random(len(case.masks))
-    lean, other = case.masks[np.argsort(sizes)[:2]][[0, -1]]
-    shares = rng.random(problem.size)
-    failing = rng.choice(case.masks if case.tolerated.all() else case.masks[~case.tolerated])
-    nearly = 0.8 * lean + 0.2 * other * shares
-    far = [failing, failing * shares**2, lean * (shares > 0.3)][rng.integers(3)]
-    return np.maximum([lean, nearly, far], problem.installed)
+def _points(options, case, rng):
+    """Shares of the options. False cuts show best near the feasible designs with the fewest sensors."""
+    sizes = np.where(case.feasible, case.masks.sum(axis=1), 99) + 1.5 * rng.random(len(case.masks))
+    designs = _shares(options, case.masks[np.append(np.argsort(sizes)[:2], rng.integers(len(sizes)))])
+    if not len(designs):
+        return []
+    lean, other, any_design = designs[[0, min(1, len(designs) - 1), -1]]
+    share, cheapest = rng.random(len(options.first))[options.place], options.rank == 0
+    kept = [1, share**2, share > 0.3][rng.integers(3)]
+    far = [lean, any_design][rng.integers(2)] * kept + cheapest * (1 - kept)
+    return [lean, 0.8 * lean + 0.2 * (other * share + cheapest * (1 - share)), 1.0 * far]
 
 
 def separator_faults(problem, case, rng, done):
     """Ask every separator for cuts at random points, for each requirement and each of its scenarios."""
     problem = problem.replace(objective=snd.criteria.cost(problem.costs))
-    for whole in problem.require:
-        parts = [
-            snd.Requirement(part, min(whole.ceiling / factor, FINITE))
-            for part, factor in whole.criterion.worst_of() or ()
-        ]
-        for requirement, kind in itertools.product(parts or [whole], separators.SEPARATORS):
-            if kind.applies(problem, requirement):
-                separator = kind(problem, requirement)
-                cuts = [cut for point in _points(problem, case, rng) for cut in separator(point, rng)]
-                yield from itertools.islice(_false_cuts(problem, case, kind, cuts, done), 1)
+    options = Options(Space(problem), keep_ties=True)
+    feasible = _shares(options, case.masks[case.feasible])
+    for separator in separators.separators_for(problem, options):
+        for point in _points(options, case, rng):
+            rows = separator.rows(point, options.prices, rng)
+            yield from _false_cuts(problem, feasible, separator, rows, done)
 
 
 def _nodes(space, choices, rng):

@@ -36,7 +36,7 @@ TUNING = {
     # Chunks of the usual size would be nearly all padding.
     "snd_jax.search.relaxation.dual.NARROW": 2,
     "snd_jax.execution.chunks.CPU_MOST": 64,
-    "snd_jax.search.cuts.cover.CHAINS": 4,
+    "snd_jax.search.cuts.minimal_cover.CHAINS": 4,
 }
 
 

@@ -41,6 +41,8 @@ def test_configs_on_which_a_release_had_a_false_cut_or_bound(family, seeds, chec
 class BuysTheFirst:
     """A false separator: every design must have the first candidate that can be bought."""
 
+    time_share = np.inf
+
     def __init__(self, problem, requirement):
         self.first = np.flatnonzero(problem.free)[:1]
 
@@ -68,7 +70,7 @@ def test_a_false_separator_or_bound_is_found_through_its_registry(monkeypatch):
     monkeypatch.setattr(bounds, "BOUNDS", [SlightlyHigh])
     monkeypatch.setattr(bounds, "RELAXATIONS", [])
     found = " ".join(faults("flows", range(4), Counter(), ["separators", "node bounds"]))
-    assert "a cut of BuysTheFirst" in found and "SlightlyHigh gives" in found
+    assert "a buys the first cut" in found and "SlightlyHigh gives" in found
 
 
 def test_no_incumbent_hides_a_false_bound_of_a_search(monkeypatch):

@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from snd_jax.criteria.flows import flows_of
 from snd_jax.problem import Problem
+from snd_jax.search.cuts.scope import why_not_on_graph
 from snd_jax.search.task import Task
 from snd_jax.search.tree.bounds.base import Bounds, NodeBatch, NodeBound
 
@@ -19,34 +19,29 @@ SEPARATE_EVERY = 8
 
 class CuttingPlaneBound(NodeBound):
     def __init__(self, task: Task) -> None:
-        from snd_jax.search.cuts.master import Master  # which loads HiGHS and Numba
+        from snd_jax.search.cuts.relaxation import Relaxation  # which loads HiGHS
 
         super().__init__(task)
-        self.master = Master(task)
-        self._root_rounds = self.master.fractional()
+        self.master = Relaxation(task, keep_ties=True)
+        self._root_rounds = self.master.root()
 
     @staticmethod
     def applies(problem: Problem) -> bool:
-        on_graph = any(flows_of(requirement.criterion) for requirement in problem.require)
+        on_graph = any(why_not_on_graph(requirement.criterion) is None for requirement in problem.require)
         is_large = int(problem.free.sum()) >= FEWEST_CANDIDATES
         return on_graph and problem.objectives[0].traits.linear and is_large
 
     def __call__(self, nodes: NodeBatch, cutoff: float) -> Bounds:
         master, deadline = self.master, time.perf_counter() + SECONDS
         values, (on, off) = np.full(len(nodes), -np.inf), np.zeros((2, *nodes.on.shape), bool)
-        master.programme.set_bounds(master.lower, master.upper)
         for _ in self._root_rounds:
             if time.perf_counter() > deadline:
                 break
         for node in range(len(nodes)):
             if time.perf_counter() > deadline:
                 break
-            master.programme.set_bounds(nodes.on[node], nodes.possible[node])
-            solution, reduced = master.programme.relaxed()
-            values[node] = solution.bound
-            if solution.points and solution.bound <= cutoff:
-                too_dear = solution.bound + np.abs(reduced) > cutoff
-                on[node], off[node] = too_dear & (reduced < 0), too_dear & (reduced > 0)
-                if node % SEPARATE_EVERY == 0:
-                    master.separate(solution.points[0], thorough=False)
+            found = master.bound_within(
+                nodes.on[node], nodes.possible[node], cutoff, separate=node % SEPARATE_EVERY == 0
+            )
+            values[node], on[node], off[node] = found
         return Bounds(values, on & nodes.possible, off & ~nodes.on)
