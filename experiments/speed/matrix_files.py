@@ -21,6 +21,8 @@ def run() -> Iterator[Comparison]:
     data = {"plant": {"kind": "measurements", "rows": "modes.csv"}, "objective": {"criterion": "d"}}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "modes.csv"
+        path.write_text("\n".join([header, f"1,{lines[0]}"]))
+        validate(data, path.parent, False)  # the first check also builds the schema
         for size in SIZES:
             rows = (f"{100 + 2 * at},{lines[at % len(lines)]}" for at in range(size))
             path.write_text("\n".join([header, *rows]))

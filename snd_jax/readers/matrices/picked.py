@@ -65,8 +65,9 @@ def picked_matrix(grid: Grid, rest: Rest, picks: str, path: Path) -> Labelled:
     data = [at for at in columns if at not in labels]
     if not data:
         raise InputError("none of the named columns holds numbers. Name one that does.")
-    labels = labels or _label_columns(header, body, data)
-    names = row_labels([body.texts(at) for at in labels]) if labels else None
+    names = row_labels([body.texts(at) for at in labels or _label_columns(header, body, data)])
+    if names and not labels and len(set(names)) < len(names):
+        names = None
     titles = tuple(label(header.cell(at).text) for at in data) if header else ("",)
     return Labelled(body.numbers(data), names, titles if all(titles) else None)
 
@@ -80,9 +81,7 @@ def _label_columns(header: Row | None, body: Body, data: list[int]) -> list[int]
         is_announced = (heads_labels(title) or not title) and could_be_labels(texts)
         if is_announced or (holds_text(body.rows, at) and (at < min(data) or len(set(texts)) == len(texts))):
             found.append((not is_announced, at))
-    columns = [at for _, at in sorted(found)]
-    together = list(zip(*(body.texts(at) for at in columns), strict=True))
-    return columns if len(set(together)) == len(together) else []
+    return [at for _, at in sorted(found)]
 
 
 def _columns(picks: str, header: Row | None, width: int) -> list[int]:

@@ -28,7 +28,7 @@ _WORDS = {
         r"full[-_ ]?(?:scale|range)(?:[ _](?:value|output|deflection|range|reading|flow))?"
         r"|upper[ _]range(?:[ _]value)?"
         r"|(?:max(?:imum|\.)?|end)[ _](?:of[ _])?(?:flow(?:[ _]rate)?|value|scale|range)"
-        rf"|q[ _]?max|{_dotted('ofs')}|{_dotted('fs')}(?:[dorv]\.?)?|{_dotted('urv')}|v\. ?e\.?"
+        rf"|scale|q[ _]?max|{_dotted('ofs')}|{_dotted('fs')}(?:[dorv]\.?)?|{_dotted('urv')}|v\. ?e\.?"
     ),
     Basis.SPAN: r"(?:(?:calibrated|set|measuring|measurement|adjusted)[ _])?(?:span|range)",
     Basis.READING: (

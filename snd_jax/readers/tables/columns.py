@@ -43,13 +43,12 @@ def columns_of(
     unknown = []
     for position, cell in enumerate(header.cells):
         found = recognise(cell.text, layout) if cell.text else None
-        if found and (
-            found.rank < Rank.POSSIBLE or _cells_fit(found.key, _filled(rows, position), len(rows))
-        ):
+        cells = _filled(rows, position) if not found or found.rank > Rank.SURE else []
+        if _cells_fit("basis", cells, len(rows)):
+            rivals.setdefault("basis", []).append(Column(position, cell.text, rank=Rank.POSSIBLE))
+        elif found and (found.rank < Rank.POSSIBLE or _cells_fit(found.key, cells, len(rows))):
             column = Column(position, cell.text, found.unit, found.rank, found.coverage, basis=found.basis)
             rivals.setdefault(found.key, []).append(column)
-        elif _cells_fit("basis", _filled(rows, position), len(rows)):
-            rivals.setdefault("basis", []).append(Column(position, cell.text, rank=Rank.POSSIBLE))
         elif cell.text:
             unknown.append(Column(position, cell.text))
     headers = [cell.text for cell in header.cells if cell.text]

@@ -115,6 +115,7 @@ CATALOGUE = Layout(
         "at": "at, place, places, location, locations, stream, streams, where, applies to, "
         "variable, variables",
         **_SHARED,
+        "full_scale": _SHARED["full_scale"] + ", max flow??, maximum flow??",
         "reads": "reads, component??, measures??",
         "bundle": "bundle, bundled",
         "periods": "periods, period, sampling period, sampling periods, sample period, sample periods",

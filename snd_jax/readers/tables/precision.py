@@ -24,6 +24,7 @@ _GREATER = re.compile(
 _BETWEEN_TERMS = re.compile(
     r"(?<![0-9][eE])\+(?!/-)|±|\+/-|\b(?:plus|and|or)\b(?= ?(?:±|\+/-)? ?[.,]?[0-9])", re.IGNORECASE
 )
+_RANGE_IN_CELL = re.compile(r"(.*%) *(?:of +|, *|[(\[])([-+]?[0-9][^()\[\]]*)[)\]]?")
 # The columns that can give the figure that a percentage refers to, the fittest first.
 _RANGE_COLUMNS = {
     Basis.FULL_SCALE: ("full_scale", "range", "span", "url"),
@@ -39,6 +40,7 @@ class Term(NamedTuple):
     value: float
     unit: str
     basis: Basis | None = None
+    range: str = ""  # as the cell itself gives it
 
 
 def column_unit(column: Column, row: Row) -> str:
@@ -80,11 +82,11 @@ class PrecisionReader:
                 f"{cell.text!r} is not a share of the reading and one other term. Write it as "
                 "'0.5 % of reading + 0.1 % FS', or as one figure."
             )
-        if not combined and len({(term.key, term.unit, term.basis) for term in terms}) > 1:
+        if not combined and len({(term.key, term.unit, term.basis, term.range) for term in terms}) > 1:
             raise InputError(f"{cell.text!r} mixes units. Write all of a bundle's figures in the same way.")
         found: dict[str, tuple[str, Column]] = {}
         for group in [[term] for term in terms] if combined else [terms]:
-            key, _, unit, basis = group[0]
+            key, _, unit, basis, own_range = group[0]
             given = [other for other in NOISE if other in record]
             if given and not combined:
                 if {key, *given} != {"percent", "percent_of_range"}:
@@ -96,7 +98,7 @@ class PrecisionReader:
             values = [term.value / coverage ** (2 if key == "variance" else 1) for term in group]
             record[key] = values if len(values) > 1 else values[0]
             if basis in OF_RANGE:
-                record["range"], unit, source = self._range(basis, row)
+                record["range"], unit, source = self._range(basis, row, own_range, column)
                 found |= self._unit_of(record, "range", unit, source)
             elif key != "percent":
                 found |= self._unit_of(record, key, unit, column)
@@ -108,7 +110,8 @@ class PrecisionReader:
         """Give the warnings that hold for the table as a whole."""
         messages = [f"{header!r} is added to the other precision in its row" for header in sorted(self.added)]
         ranges = [self.table.columns.get(key) for key in ("range", "full_scale", "span", "url")]
-        if not self.ranges_used and (column := next(filter(None, ranges), None)):
+        is_in_doubt = not self.ranges_used and {"percent", "spread"} & self.table.columns.keys()
+        if is_in_doubt and (column := next(filter(None, ranges), None)):
             messages.append(
                 f"{column.header!r} is not used, since no precision is a share of the range. If one is, "
                 "write '% FS' in its cell or its header"
@@ -140,7 +143,9 @@ class PrecisionReader:
     def _term(self, key: str, cell: Cell, column: Column, row: Row, *, inherits: bool) -> Term:
         """One figure. Unless it says so itself, its row or its header says what a percentage is of."""
         basis, text = split_basis(cell.text if cell.number is None else cell.affix)
-        unit = column_unit(column, row)
+        unit, own_range = column_unit(column, row), ""
+        if (stated := _RANGE_IN_CELL.fullmatch(text[:200])) and (basis in OF_RANGE or " of " in text):
+            basis, text, own_range = basis if basis in OF_RANGE else Basis.FULL_SCALE, stated[1], stated[2]
         if basis is None and inherits:
             basis, in_percent = self._row_basis(column, row)
             unit = unit or "%" * in_percent
@@ -150,7 +155,7 @@ class PrecisionReader:
             key = "spread"
         key, value, unit = _checked(key, number, cell.text, unit)
         if key == "percent" and basis in OF_RANGE:
-            return Term("percent_of_range", value, "%", basis)
+            return Term("percent_of_range", value, "%", basis, own_range)
         if key == "percent" and basis is Basis.POINTS:
             return Term("sd", value, "%")
         if basis in OF_RANGE and not unit:
@@ -171,12 +176,28 @@ class PrecisionReader:
             )
         return basis, "%" in text
 
-    def _range(self, basis: Basis, row: Row) -> tuple[float, str, Column]:
-        """The figure that a row's percentage refers to, its unit and its column."""
-        columns = self.table.columns
-        filled = [
-            key for key in columns if row.cell(columns[key].position).text.casefold() not in words.BLANK
-        ]
+    def _range(self, basis: Basis, row: Row, in_cell: str, column: Column) -> tuple[float, str, Column]:
+        """The figure that a percentage in `column` refers to, its unit, and the column that gives it."""
+        if in_cell:
+            ends = self._ends(Cell(in_cell), "")
+        else:
+            ends, column = self._ends_in_columns(basis, row)
+        with located("its range"):
+            (low, low_unit), (high, unit) = ends if len(ends) == 2 else (Number(0.0), ends[0])
+            if low and low_unit and unit and low_unit != unit:
+                raise InputError(f"its ends are in {low_unit} and in {unit}. Give both in one unit.")
+            if high <= low:
+                raise InputError(f"the range from {low:g} to {high:g} is empty. Correct it.")
+            if units.currency(unit):
+                raise InputError(f"a range cannot be in {unit}.")
+        return high - low if basis is Basis.SPAN else max(high, -low), unit, column
+
+    def _ends_in_columns(self, basis: Basis, row: Row) -> tuple[list[Number], Column]:
+        filled = {
+            key: column
+            for key, column in self.table.columns.items()
+            if row.cell(column.position).text.casefold() not in words.BLANK
+        }
         key = next((key for key in _RANGE_COLUMNS[basis] if key in filled), None)
         if key is None:
             example = {Basis.FULL_SCALE: "Full scale", Basis.SPAN: "Span", Basis.LIMIT: "URL"}[basis]
@@ -185,24 +206,18 @@ class PrecisionReader:
                 f"'{example} (t/h)'. A plain 'percent' is of the reading, not of the sensor's range."
             )
         self.ranges_used = True
-        with located(f"its {columns[key].header!r}"):
-            ends = self._ends(columns[key], row)
-            if len(ends) == 1 and key != "span" and "lrv" in filled:
-                ends[:0] = self._ends(columns["lrv"], row)
-            if len(ends) == 1 and key == "span" and basis is Basis.FULL_SCALE and "lrv" in filled:
-                (bottom, *_), span = self._ends(columns["lrv"], row), ends[0]
-                ends = [bottom, Number(bottom.value + span.value, span.unit)]
-            (low, low_unit), (high, unit) = ends if len(ends) == 2 else (Number(0.0), ends[0])
-            if low and low_unit and unit and low_unit != unit:
-                raise InputError(f"its ends are in {low_unit} and in {unit}. Give both in one unit.")
-            if high <= low:
-                raise InputError(f"the range from {low:g} to {high:g} is empty. Correct it.")
-            if units.currency(unit):
-                raise InputError(f"a range cannot be in {unit}.")
-        return high - low if basis is Basis.SPAN else max(high, -low), unit, columns[key]
 
-    def _ends(self, column: Column, row: Row) -> list[Number]:
-        cell, unit = row.cell(column.position), column_unit(column, row)
+        def ends_under(column: Column) -> list[Number]:
+            with located(f"its {column.header!r}"):
+                return self._ends(row.cell(column.position), column_unit(column, row))
+
+        ends = ends_under(filled[key])
+        if len(ends) == 1 and "lrv" in filled and key != "url":
+            bottom, (top, unit) = ends_under(filled["lrv"])[0], ends[0]
+            ends = [bottom, Number(top + bottom.value if key == "span" else top, unit)]
+        return ends, filled[key]
+
+    def _ends(self, cell: Cell, unit: str) -> list[Number]:
         parts = [cell] if cell.number is not None or cell.fault else list(map(Cell, range_ends(cell.text)))
         ends = [to_number(part, self.mark, unit) for part in parts]
         return [Number(end.value, end.unit or ends[-1].unit or unit) for end in ends]

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from snd_jax.readers.files.cells import Cell
 from snd_jax.readers.quantities.numerals import is_numeric, written_unit
-from snd_jax.readers.quantities.ranges import mentions_range
+from snd_jax.readers.quantities.ranges import mentions_range, stated_basis
 from snd_jax.readers.quantities.units import currency, flow_unit
 from snd_jax.readers.tables import words
 from snd_jax.readers.tables.headers import recognise, unit_in
@@ -37,6 +37,9 @@ def what_is_missed(header: str, cells: Sequence[Cell], read: Collection[str], la
         return (
             "it speaks of the range. If a precision is a share of that, write '% FS' in the precision's cell"
         )
+    says_basis = (known and known.key == "basis") or (not layout.has_streams and "basis" in header.casefold())
+    if has_noise and says_basis and not all(map(stated_basis, texts)):
+        return "it may say what a percentage is of. To be read, it must say 'of reading' or 'of full scale'"
     if has_noise and any(_COVERAGE.search(text, 0, 500) for text in texts):
         return "it speaks of a coverage factor. To apply one, write it with the precision: '2 % (k=2)'"
     if mostly([is_numeric(cell) for cell in cells]):
