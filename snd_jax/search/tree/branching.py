@@ -15,7 +15,7 @@ PRIOR_WEIGHT = 0.5
 
 
 class Pseudocosts:
-    """The rise of the bound per unit of weight barred, on either side of each place."""
+    """How much the bound rose per unit of weight that a split took away, on either side of each place."""
 
     def __init__(self, places: int) -> None:
         self.rises, self.weights = np.zeros((2, places, 2))
@@ -37,7 +37,7 @@ class Pseudocosts:
 def halves(
     point: Point, weights: Table, allowed: Allowed, scores: Float[Array, " places"]
 ) -> tuple[Allowed, Allowed]:
-    """Cut one place's catalogue between the options that its weights mix. One design is left whole."""
+    """Cut one place's catalogue between the options that its weights mix. A single design is not split."""
     number = jnp.arange(len(allowed), dtype=weights.dtype)[:, None, None]
     lowest = across(jnp.minimum, jnp.where(allowed, number, len(allowed)))
     highest = across(jnp.maximum, jnp.where(allowed, number, 0))
@@ -45,8 +45,8 @@ def halves(
     steepest = across(jnp.maximum, jnp.where(allowed, jnp.abs(point.gradient), 0)) + 1e-9 * typical
     level = across(jnp.add, weights * point.gradient)
     spread = across(jnp.add, weights * (point.gradient - level) ** 2)
-    # If most places stay empty, the subtree without the sensor is the large one, and a heavy sensor shrinks
-    # it most. The powers were fitted to node counts on Gaussian rows and on flowsheets.
+    # If most places stay empty, the subtree without the sensor is the large one, and a sensor with a large
+    # weight shrinks it most. The powers were fitted to node counts on Gaussian rows and on flowsheets.
     filled = over_places(1 - weights[0]) / len(lowest)
     heavy = (jnp.abs(level) / steepest) ** jnp.clip(10 * (0.56 - filled), 0, 2)
     gain = spread * (steepest / typical) ** 2 * heavy
@@ -55,8 +55,8 @@ def halves(
     place &= highest > lowest
     upper = number > jnp.clip(across(jnp.add, weights * number), lowest, highest - 0.5)
     if len(allowed) > 2:
-        # A mixture of a poor and a fine sensor imitates those between them at a lower price. Only a cut at
-        # the information that it imitates bars it from both halves.
+        # A mixture of a poor and a fine sensor gives the information of one between them at a lower price.
+        # Only a split at that level of information rules the mixture out in both halves.
         finer = point.gradient < level
         divides = across(jnp.logical_or, allowed & finer) & across(jnp.logical_or, allowed & ~finer)
         upper = jnp.where(divides, finer, upper)

@@ -14,7 +14,7 @@ from snd_jax.problem import Problem, prices_of
 from snd_jax.search.pool import MOST_TIES
 from snd_jax.search.task import Task
 
-# Tables are as tall as the longest catalogue, so merging must leave at most this share of the variables,
+# Every place is padded to the longest catalogue, so merging must leave at most this share of the variables,
 SHRINK = 0.75
 # and no variable may have more values than this.
 MOST_COPIES = 64

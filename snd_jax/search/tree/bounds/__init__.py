@@ -5,19 +5,32 @@ from snd_jax.search.task import Task
 from snd_jax.search.tree.bounds.base import NodeBound, RelaxationBound
 from snd_jax.search.tree.bounds.convex import ConvexBound
 from snd_jax.search.tree.bounds.cutting_planes import CuttingPlaneBound
+from snd_jax.search.tree.bounds.entropy import ComplementBound, EntropyFactorisationBound, LinxBound
 from snd_jax.search.tree.bounds.factorisation import FactorisationBound
 from snd_jax.search.tree.bounds.monotone import MonotoneBound
 from snd_jax.search.tree.bounds.newton import NewtonBound
+from snd_jax.search.tree.bounds.spectral import SpectralBound
 
 # Of these, the first that applies bounds each node and decides where to split it.
-RELAXATIONS: list[type[RelaxationBound]] = [FactorisationBound, NewtonBound, ConvexBound]
+RELAXATIONS: list[type[RelaxationBound]] = [
+    FactorisationBound,
+    NewtonBound,
+    ConvexBound,
+    EntropyFactorisationBound,
+    ComplementBound,
+    LinxBound,
+]
 # Each of these that applies then sees the children that are still open, in this order.
-BOUNDS: list[type[NodeBound]] = [MonotoneBound, CuttingPlaneBound]
+BOUNDS: list[type[NodeBound]] = [MonotoneBound, SpectralBound, CuttingPlaneBound]
+
+
+def relaxation_type(problem: Problem) -> type[RelaxationBound]:
+    """If none applies, `ConvexBound` still propagates the constraints, bounds a price and splits."""
+    return next((bound for bound in RELAXATIONS if bound.applies(problem)), ConvexBound)
 
 
 def relaxation_for(task: Task) -> RelaxationBound:
-    """If none applies, `ConvexBound` still propagates the constraints, bounds a price and splits."""
-    return next((bound for bound in RELAXATIONS if bound.applies(task.problem)), ConvexBound)(task)
+    return relaxation_type(task.problem)(task)
 
 
 def convex_relaxation_for(task: Task) -> ConvexBound:

@@ -1,9 +1,10 @@
 """What a node bound is given, and what it returns."""
 
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -61,16 +62,40 @@ class Bounds(NamedTuple):
     """(batch, n): candidates that none of them has."""
 
 
-class NodeBound(ABC):
-    """Gives bounds and fixings for a batch of nodes. One is built for each run of the tree search."""
+class _Bound:
+    """What every bound tells the plan. One is built for each run of the tree search."""
+
+    name: ClassVar[str]
+    """What the plan calls it; default: the words of the class's name, without "Bound"."""
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cls.__name__.removesuffix("Bound")).lower()
+        if "applies" in vars(cls) and "why_not_applicable" not in vars(cls):
+            # In release 0.2.0 a bound had only `applies`.
+            reason: Any = staticmethod(
+                lambda problem: None if cls.applies(problem) else "it gives no reason."
+            )
+            cls.why_not_applicable = reason  # type: ignore[method-assign]
 
     def __init__(self, task: Task) -> None:
         self.task = task
 
-    @staticmethod
-    @abstractmethod
-    def applies(problem: Problem) -> bool:
-        """Whether the bound is true for `problem`, which has one objective, and is worth its time."""
+    @classmethod
+    def why_not_applicable(cls, problem: Problem) -> str | None:
+        """Why the bound is not true for `problem`, which has one objective, or is not worth its time."""
+        raise TypeError(f"{cls.__name__} must define `why_not_applicable`.")
+
+    @classmethod
+    def applies(cls, problem: Problem) -> bool:
+        return cls.why_not_applicable(problem) is None
+
+
+class NodeBound(_Bound, ABC):
+    """Gives bounds and fixings for a batch of nodes."""
+
+    keeps_time: ClassVar[bool] = False
+    """Whether a call limits its own time. Otherwise the tree passes as many nodes as take a moment."""
 
     @abstractmethod
     def __call__(self, nodes: NodeBatch, cutoff: float) -> Bounds: ...
@@ -89,19 +114,11 @@ class Split(NamedTuple):
     """The parent's weight that lies off the heaviest option at each place."""
 
 
-class RelaxationBound(ABC):
+class RelaxationBound(_Bound, ABC):
     """A bound that solves a relaxation at each node. Its weights also say where to split, so it does both."""
 
     width: int
     """How many nodes it should be given at once."""
-
-    def __init__(self, task: Task) -> None:
-        self.task = task
-
-    @staticmethod
-    @abstractmethod
-    def applies(problem: Problem) -> bool:
-        """Whether the bound is true for `problem`, which has one objective, and is worth its time."""
 
     @abstractmethod
     def root(self, weights: Floats, bound: float) -> Nodes:
@@ -109,4 +126,4 @@ class RelaxationBound(ABC):
 
     @abstractmethod
     def split(self, nodes: Nodes, cutoff: float) -> Split:
-        """With a GPU this runs beside the work of the solution pool, so it must leave the pool alone."""
+        """Bound each node and split it. This runs on another thread, so it must leave the pool alone."""

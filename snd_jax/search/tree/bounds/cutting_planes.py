@@ -18,6 +18,9 @@ SEPARATE_EVERY = 8
 
 
 class CuttingPlaneBound(NodeBound):
+    name = "cutting plane"
+    keeps_time = True
+
     def __init__(self, task: Task) -> None:
         from snd_jax.search.cuts.relaxation import Relaxation  # which loads HiGHS
 
@@ -25,11 +28,17 @@ class CuttingPlaneBound(NodeBound):
         self.master = Relaxation(task, keep_ties=True)
         self._root_rounds = self.master.root()
 
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        on_graph = any(why_not_on_graph(requirement.criterion) is None for requirement in problem.require)
-        is_large = int(problem.free.sum()) >= FEWEST_CANDIDATES
-        return on_graph and problem.objectives[0].traits.linear and is_large
+    @classmethod
+    def why_not_applicable(cls, problem: Problem) -> str | None:
+        if not problem.objectives[0].traits.linear:
+            return "the objective is not a cost or a count."
+        if all(why_not_on_graph(requirement.criterion) for requirement in problem.require):
+            return "no requirement is on the variances of a flowsheet's flows."
+        if problem.free.sum() < FEWEST_CANDIDATES:
+            return (
+                f"with fewer than {FEWEST_CANDIDATES} candidates, the tree ends before the cuts would help."
+            )
+        return None
 
     def __call__(self, nodes: NodeBatch, cutoff: float) -> Bounds:
         master, deadline = self.master, time.perf_counter() + SECONDS

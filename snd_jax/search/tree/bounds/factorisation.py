@@ -1,6 +1,6 @@
 """The factorisation bound for log det with a prior (Nikolov, 2015; Li and Xie; Chen, Fampa and Lee).
 
-In the plain relaxation, a sliver of each precise sensor buys nearly all of its worth in every direction. But
+In the plain relaxation, a small weight on each precise sensor gives nearly all of its information. But
 k readings can inform only k directions. With the prior whitened to I and the rows B, a design S gains
 
     log det (I + B Bᵀ)_SS = |S| log t + Σ_{j ≤ k} log(1 + λⱼ),
@@ -25,7 +25,7 @@ from snd_jax.criteria.base import Criterion, Masks, Traits, Values
 from snd_jax.execution.chunks import chunk_size
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static
-from snd_jax.problem import Problem
+from snd_jax.problem import Problem, margins
 from snd_jax.search.relaxation.surrogate import Surrogate
 from snd_jax.search.tree.bounds.convex import ConvexBound
 
@@ -103,7 +103,7 @@ def factorised(problem: Problem) -> Factorised | None:
     spectrum = (strengths - weakest) * (strengths + weakest) / least
     if _gain(strengths**2, spectrum, least, rank, rank / len(left)) < LEAST_GAIN:
         return None
-    round_off = 1e-14 * (unknowns * sizes[0] / sizes[-1] + rank * strengths[0] / np.sqrt(least))
+    round_off = margins.ROW * (unknowns * sizes[0] / sizes[-1] + rank * strengths[0] / np.sqrt(least))
     offset = model.offset - 2 * (np.log(sizes).sum() + np.log(scale).sum()) - round_off
     vectors, prices = left * np.sqrt(spectrum), -np.log(least) * readings
     return Factorised(vectors, model.owners[is_free], prices, offset, np.int64(rank), problem.size)
@@ -117,14 +117,17 @@ def _gain(plain: np.ndarray, spectrum: np.ndarray, least: float, rank: int, weig
 
 
 class FactorisationBound(ConvexBound):
+    name = "factorisation"
     # The root and the tree each ask for the function, whose set-up takes two singular value decompositions.
     _functions: ClassVar = weakref.WeakKeyDictionary[Problem, Factorised | None]()
 
-    @staticmethod
-    def applies(problem: Problem) -> bool:
-        if problem not in FactorisationBound._functions:
-            FactorisationBound._functions[problem] = factorised(problem)
-        return FactorisationBound._functions[problem] is not None
+    @classmethod
+    def why_not_applicable(cls, problem: Problem) -> str | None:
+        if problem not in cls._functions:
+            cls._functions[problem] = factorised(problem)
+        if cls._functions[problem] is None:
+            return "it needs `d` with a regular prior, and fewer precise readings than there are unknowns."
+        return None
 
     def build_surrogate(self) -> Surrogate:
         function = self._functions[self.task.problem]

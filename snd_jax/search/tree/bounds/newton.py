@@ -23,6 +23,8 @@ PIECE = 32
 
 
 class NewtonBound(RelaxationBound):
+    name = "newton"
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         problem, space = task.problem, task.space
@@ -39,18 +41,25 @@ class NewtonBound(RelaxationBound):
         self.pseudocosts = Pseudocosts(len(space.index))
         self.width = int(np.clip(2**25 // (self.rows.size * self.rows.shape[1]), 16, 2048))
 
-    @staticmethod
-    def applies(problem: Problem) -> bool:
+    @classmethod
+    def why_not_applicable(cls, problem: Problem) -> str | None:
         places, free = problem.places[problem.free], problem.free
-        if problem.constraints.only_count is None or problem.require or not on_cpu():
-            return False
+        if problem.constraints.only_count is None or problem.require:
+            return "it takes a count, and no other limit or requirement."
+        if not on_cpu():
+            return "it runs on a CPU only."
         kinds = set(zip(places, problem.kinds[free], problem.costs[free], strict=True))
-        has_copies = problem.per_place > 1 and len(kinds) < len(places)
-        if not has_copies or len(kinds) > min(len(set(places)), MOST_VARIABLES):
-            return False
-        model = problem.objectives[0].structure().least_squares()
-        is_rank_one = model is not None and np.array_equal(np.sort(model.owners), np.arange(problem.size))
-        return is_rank_one and count_designs(problem) >= LEAST_DESIGNS
+        if problem.per_place == 1 or len(kinds) == len(places) or len(kinds) > len(set(places)):
+            return "it needs places that each offer copies of one sensor."
+        if len(kinds) > MOST_VARIABLES:
+            return f"there are more than {MOST_VARIABLES:,} different sensors."
+        if (model := problem.objectives[0].structure().least_squares()) is None:
+            return "the objective is not a well-conditioned `a` or `d` of all the unknowns in one scenario."
+        if not np.array_equal(np.sort(model.owners), np.arange(problem.size)):
+            return "some candidate does not take exactly one reading."
+        if count_designs(problem) < LEAST_DESIGNS:
+            return "there are too few designs to pay for compiling it."
+        return None
 
     def root(self, weights: Floats, bound: float) -> Nodes:
         return roots(weights[None], self.task.space.valid, bound, 1)
@@ -84,7 +93,7 @@ class NewtonBound(RelaxationBound):
         live = np.flatnonzero(bounds < np.inf)
         lower, upper, x = lower[live], upper[live], x[live]
 
-        # Most places stay empty, so the subtree with fewer copies is the large one, and a heavy fraction
+        # Most places stay empty, so the subtree with fewer copies is the large one, and a fraction near 1
         # shrinks it most. The square was fitted to node counts. If x is whole, a sensor in use is split.
         below = np.clip(np.floor(x + 1e-6), lower, upper - 1)
         fraction = x - below

@@ -1,0 +1,1 @@
+"""Criteria of a Gaussian field, which work with the prior covariance of the readings."""

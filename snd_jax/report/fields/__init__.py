@@ -1,0 +1,1 @@
+"""The map of a field, for the page and as a plot."""

@@ -1,0 +1,1 @@
+"""Bounds on the log determinant of a principal submatrix: maximum-entropy sampling."""
