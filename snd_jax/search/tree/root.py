@@ -1,6 +1,6 @@
 """Solve the relaxation of the whole problem, for weights to round and a first bound.
 
-Adam explores from several starts. If the surrogate is convex, the tree's own compiled step then sharpens the
+Adam explores from several starts. If the surrogate is convex, the tree's own compiled step then refines the
 weights and gives the bound, so that the root and the tree share one program.
 """
 
@@ -20,6 +20,8 @@ from snd_jax.search.task import Task
 from snd_jax.search.tree import copies
 from snd_jax.search.tree.bounds import convex_relaxation_for, relaxation_for
 from snd_jax.search.tree.bounds.convex import ConvexBound
+from snd_jax.search.tree.bounds.spectral import SpectralBound
+from snd_jax.search.tree.entropy.choice import roots_of, terms_of
 from snd_jax.search.tree.nodes import decode, roots
 from snd_jax.search.tree.visit import visit
 
@@ -28,12 +30,30 @@ STEPS, CALLS = 10, 12  # steps per compiled call, and the most calls
 CLOSE = 1e-4
 
 
+def root_bound(task: Task) -> float:
+    """The best of the bounds that count a design's readings, which need no compiling; −inf if none applies.
+
+    It leaves the pool alone, so it may run on another thread.
+    """
+    problem, bounds = task.problem, [-np.inf]
+    if SpectralBound.applies(problem):
+        bounds.append(SpectralBound(task).value)
+    terms, count = terms_of(problem), problem.constraints.most_sensors()
+    if (terms and not problem.objectives[0].traits.convex) or any(
+        count < term.prior.shape[1] for term in terms
+    ):
+        bounds.append(roots_of(problem)[0].relaxed.bound[0])
+    return float(max(bounds))
+
+
 def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:
     """Ever better (options, places) weights; the pool gets their bound. Nothing if there is no gradient.
 
     Unless `thorough`, Adam is left out for a convex surrogate.
     """
     problem, space, pool = task.problem, task.space, task.pool
+    if SpectralBound.applies(problem):
+        pool.raise_bound(SpectralBound(task).value)
     if not thorough and (weights := _uncompiled_weights(task)) is not None:
         yield weights
         return
@@ -55,7 +75,7 @@ def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:
         count = min(task.settings.starts, 2) if proving and problem.size > 200 else task.settings.starts
         starts = adam.explore(task, relaxation, count)
     if proving:
-        found = _sharpened(task, relaxation, starts)
+        found = _refined(task, relaxation, starts)
     else:
         found = iter([starts[values_of(surrogate.criteria[0], space.spread(starts)).argmin()]])
     for weights in found:
@@ -69,15 +89,17 @@ def _uncompiled_weights(task: Task) -> Floats | None:
     relaxation, valid = relaxation_for(grouped), grouped.space.valid
     if isinstance(relaxation, ConvexBound):
         return None
-    children = relaxation.split(relaxation.root(valid / valid.sum(axis=0), -np.inf), np.inf).children
-    task.pool.raise_bound(children.bounds.min())
-    weights = decode(children.codes).sum(axis=0) + 1e-9 * valid
+    nodes = relaxation.root(valid / valid.sum(axis=0), -np.inf)
+    if nodes.bounds[0] == -np.inf:  # the root is not solved yet
+        nodes = relaxation.split(nodes, np.inf).children
+    task.pool.raise_bound(nodes.bounds.min())
+    weights = decode(nodes.codes).sum(axis=0) + 1e-9 * valid
     weights /= weights.sum(axis=0)
     task.weights = grouped.space.spread(weights[None])[0]
     return weights if grouped is task else copies.separate_weights(task, task.weights)
 
 
-def _sharpened(task: Task, relaxation: Relaxation, starts: Floats) -> Iterator[Floats]:
+def _refined(task: Task, relaxation: Relaxation, starts: Floats) -> Iterator[Floats]:
     nodes = roots(starts, task.space.valid, -np.inf, len(relaxation.limits.equal))
     best, lowest, bound = nodes.codes[0], np.inf, -np.inf
     for _ in range(CALLS):
