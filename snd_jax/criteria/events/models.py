@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.estimation.models import Model
 
-# A row that is missed by less than this counts as met.
-VIOLATED = 1e-9
+# A row that is missed by less than this counts as met, as it does for HiGHS.
+VIOLATED = 1e-6
 # The most pairs of events that get a helper variable, and the most new ones at a time.
 MOST_PAIRS, NEW_PAIRS = 50_000, 1000
 
@@ -221,21 +221,27 @@ class _Alike(LinearForm):
     def __init__(self, seen: Bools) -> None:
         self.seen, self.labels = seen, signature_labels(seen.T)
         self.prices = np.ones(min(len(seen) * (len(seen) - 1) // 2, MOST_PAIRS))
-        self.known = np.zeros(0, np.int64)  # the pair of each helper variable in use, as one number
+        self.helpers: dict[int, int] = {}  # by pair, which is held as one number
 
     def violated(self, x: Floats, y: Floats) -> Rows:
         seen, count = self.seen[:, x > 0], len(self.seen)
         weighted, found = seen * x[x > 0], []
-        totals = weighted.sum(axis=1)
+        totals, known = weighted.sum(axis=1), np.array(list(self.helpers), np.int64)
         for rows in np.array_split(np.arange(count), 1 + count**2 // 2**20):
-            apart = totals[rows, None] + totals - 2 * weighted[rows] @ seen.T
+            missing = 1 - totals[rows, None] - totals + 2 * weighted[rows] @ seen.T
+            own = np.flatnonzero((rows[0] <= known // count) & (known // count <= rows[-1]))
+            missing.flat[known[own] - rows[0] * count] -= y[own]
             # Events that no sensor tells apart are counted in `least` already.
-            first, second = np.nonzero((apart < 1 - 1e-6) & (self.labels[rows, None] < self.labels))
-            pairs = rows[first] * count + second
-            is_new = ~np.isin(pairs, self.known)
-            found.append(pairs[is_new][np.argsort(apart[first, second][is_new], kind="stable")[:NEW_PAIRS]])
-        new = np.concatenate(found)
-        new = np.random.default_rng(len(self.known)).permutation(new)
-        new = new[: min(NEW_PAIRS, len(self.prices) - len(self.known))]
-        helpers, self.known = len(self.known) + np.arange(len(new)), np.append(self.known, new)
-        return Rows(helpers, 1.0 * (self.seen[new // count] ^ self.seen[new % count]), np.ones(len(new)))
+            low = np.flatnonzero((missing > VIOLATED) & (self.labels[rows, None] < self.labels))
+            low = np.random.default_rng(len(known)).permutation(low)
+            found += (
+                rows[0] * count + low[np.argsort(-missing.flat[low], kind="stable")[:NEW_PAIRS]]
+            ).tolist()
+        for pair in found[:: 1 + len(found) // (2 * NEW_PAIRS)]:
+            if len(self.helpers) < len(self.prices):
+                self.helpers.setdefault(pair, len(self.helpers))
+        pairs = np.array([pair for pair in found if pair in self.helpers], np.int64)
+        helpers = np.array([self.helpers[pair] for pair in pairs.tolist()], np.int64)
+        return Rows(
+            helpers, 1.0 * (self.seen[pairs // count] ^ self.seen[pairs % count]), np.ones(len(pairs))
+        )

@@ -1,13 +1,14 @@
 """The linear form of a problem with criteria of events, solved by HiGHS with rows added as they are needed.
 
-It is solved with fractions until no row is violated. Reduced costs then rule out most candidates, and the
-rest is solved in whole numbers, again until no row is violated.
+It is solved with fractions until no row is violated, at the root or at a node of the tree. If all of its
+variables are whole numbers, HiGHS's own branch and cut can finish the proof.
 """
 
 import functools
 import math
 import time
-from collections.abc import Generator, Iterator
+import weakref
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from snd_jax.search.task import Task
 PATIENCE, STALLED = 3, 0.01
 # Rows are sought at this many of the last solutions that a whole-number solve met.
 MOST_POINTS = 16
+# The most rounds of new rows at a node of the tree.
+NODE_ROUNDS = 3
 # The first limit on one whole-number solve, in seconds. It doubles when a solve reaches it.
 FIRST_SECONDS = 16.0
 
@@ -52,8 +55,8 @@ class _Sum(NamedTuple):
 
 
 class EventProgramme:
-    def __init__(self, task: Task, deadline: float) -> None:
-        self.task, self.problem, self.pool, self.deadline = task, task.problem, task.pool, deadline
+    def __init__(self, task: Task) -> None:
+        self.problem, self.pool = task.problem, task.pool
         self.helpers: list[_Helpers] = []
         # After the candidates comes one variable for the worst of the objective's scenarios.
         self.size = self.problem.size + 1
@@ -78,7 +81,9 @@ class EventProgramme:
         self.programme = relaxation(self.problem, prices)
         for row, most in rows:
             self.programme.add_rows(sparse.csr_array(row[None]), -np.inf, margins.raised(most, margins.SUM))
-        self._root = -np.inf, np.zeros(self.size)
+        self._root, self._given = (-np.inf, np.zeros(self.size)), self.programme.rows.shape[0]
+        self._widest = self.programme.lower, self.programme.upper
+        self._most_rows = 0
 
     def _sums(self, criterion: Criterion, most: float) -> list[_Sum]:
         """Linear functions whose largest is the criterion, wherever that is at most `most`."""
@@ -101,6 +106,8 @@ class EventProgramme:
         added, x = 0, point[: self.problem.size]
         for form, readings, columns in self.helpers:
             found = form.violated(readings @ np.where(x > 1e-9, x, 0), point[columns])
+            if not len(found.lower):
+                continue
             own = sparse.eye_array(self.size, format="csr")[columns.start + found.helpers]
             rest = sparse.csr_array(found.matrix) @ readings
             rest.resize(own.shape)
@@ -111,24 +118,54 @@ class EventProgramme:
     def _at(self, weights: Floats | Bools) -> Floats:
         return np.pad(1.0 * weights, (0, self.size - len(weights)))
 
-    def _raise_bound(self, bound: float) -> None:
-        """Take a bound on the programme, rounded up to a value that it can have."""
+    def _objective_bound(self, bound: float) -> float:
+        """A bound on the programme as one on the objective, rounded up to a value that it can have."""
         if self.step and np.isfinite(bound):
             bound = max(bound, self.step * math.ceil(margins.lowered(bound / self.step, margins.SUM)))
-        self.pool.raise_bound(self.constant + bound)
+        return margins.lowered(self.constant, margins.SUM) + bound
 
-    def fractional(self) -> Iterator[str | None]:
+    def _drop_slack_rows(self, point: Floats) -> None:
+        """Once the rows have grown by half, keep only those that `point` meets with no slack."""
+        programme = self.programme
+        if (count := programme.rows.shape[0]) > self._most_rows:
+            is_tight = programme.rows @ point < programme.row_lower + 1e-6
+            programme.keep_rows(is_tight | (np.arange(count) < self._given) | (self._most_rows == 0))
+            self._most_rows = 3 * programme.rows.shape[0] // 2 + 100
+
+    def at_node(self, on: Bools, possible: Bools, cutoff: float) -> tuple[Floats, Floats]:
+        """Bounds (2, n) on a node's designs without each candidate and with it, and the relaxed weights."""
+        size, (lower, upper) = self.problem.size, (ends.copy() for ends in self._widest)
+        lower[:size], upper[:size] = np.maximum(lower[:size], on), np.minimum(upper[:size], possible)
+        bounds = np.where([lower[:size] > 0, upper[:size] < 1], np.inf, -np.inf)
+        if (lower > upper).any():
+            return bounds, 1.0 * on
+        self.programme.set_bounds(lower, upper)
+        point = (lower + upper) / 2
+        for _ in range(NODE_ROUNDS):
+            solution, reduced = self.programme.relaxed()
+            rises = np.maximum([-reduced[:size], reduced[:size]], 0) * (lower < upper)[:size]
+            plain = margins.lowered(self.constant, margins.SUM) + solution.bound + rises
+            bounds = np.maximum(bounds, np.maximum(plain, self._objective_bound(solution.bound)))
+            if not solution.points or bounds.min(axis=0).max() > cutoff:
+                break
+            self._drop_slack_rows(point := solution.points[0])
+            if not self._add_violated(point):
+                break
+        return bounds, point[:size]
+
+    def fractional(self, task: Task) -> Iterator[str | None]:
+        """Rounds of new rows at the root, until the bound stalls. `task` gets the weights."""
         for mask in self.pool.masks[:1]:
             self._add_violated(self._at(mask))
         bounds = []
         while not self.pool.closed:
             solution, reduced = yield from self.programme.in_background(self.programme.relaxed)
-            self._raise_bound(solution.bound)
+            self.pool.raise_bound(self._objective_bound(solution.bound))
             if not solution.points:
                 return
             self._root, point = (solution.bound, reduced), solution.points[0]
-            self.task.weights = point[: self.problem.size]
-            self.pool.add(self.task.weights[None] > 0.5)
+            task.weights = point[: self.problem.size]
+            self.pool.add(task.weights[None] > 0.5)
             bounds.append(self.constant + solution.bound)
             self._fix_by_reduced_costs()
             yield None
@@ -147,17 +184,19 @@ class EventProgramme:
             np.where(is_dear & (reduced < 0), programme.upper, programme.lower),
             np.where(is_dear & (reduced > 0), programme.lower, programme.upper),
         )
+        self._widest = programme.lower, programme.upper
 
-    def whole_numbers(self) -> Iterator[str | None]:
+    def whole_numbers(self, deadline: float) -> Iterator[str | None]:
+        """Rounds of whole-number solves and new rows, until the best solution violates none."""
         pool, programme, size, near_ties = self.pool, self.programme, self.problem.size, 0
         seconds = FIRST_SECONDS
         while not pool.closed:
             # The bound of a solve is known only once it ends, so none may run past the time limit.
-            seconds = min(seconds, max(0.8 * (self.deadline - time.perf_counter()), 0.1))
+            seconds = min(seconds, max(0.8 * (deadline - time.perf_counter()), 0.1))
             self._fix_by_reduced_costs()
             solve = functools.partial(programme.integer, seconds, None, self.step, self.whole)
             solution = yield from programme.in_background(solve)
-            self._raise_bound(solution.bound)
+            self.pool.raise_bound(self._objective_bound(solution.bound))
             points, added = solution.points[-MOST_POINTS:], 0
             for point in points:
                 pool.add(point[None, :size] > 0.5)
@@ -173,11 +212,11 @@ class EventProgramme:
                 programme.add_rows(sparse.csr_array(self._at(1 - 2.0 * taken)[None]), 1.0 - taken.sum())
 
 
-def bounding_steps(task: Task, deadline: float) -> Generator[str | None, None, None]:
-    """Raise the pool's bound until it meets the best design, or until HiGHS fails."""
-    try:
-        programme = EventProgramme(task, deadline)
-        yield from programme.fractional()
-        yield from programme.whole_numbers()
-    except SolverError as error:
-        task.notes.append(f"HiGHS could not finish the proof: {error}. The bound so far still holds.")
+_programmes = weakref.WeakKeyDictionary[Task, EventProgramme]()
+
+
+def programme_for(task: Task) -> EventProgramme:
+    """The one programme of a search, so that the tree starts from the root's rows."""
+    if task not in _programmes:
+        _programmes[task] = EventProgramme(task)
+    return _programmes[task]

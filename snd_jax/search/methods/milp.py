@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Generator
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from snd_jax.search.events.local_search import LocalSearch
 from snd_jax.search.events.scope import terms_of, why_no_linear_form
 from snd_jax.search.heuristics.alongside import alongside, from_the_best_design
 from snd_jax.search.task import Steps, Task, single_objective
+from snd_jax.search.tree.search import prove
 
 # HiGHS starts once the local search has gone this many rounds with no better design.
 FIRST_ROUNDS = 8
@@ -30,12 +32,30 @@ def _floor(problem: Problem) -> float:
     return margins.lowered((max if is_worst else sum)(floors), margins.SUM) if floors else -math.inf
 
 
-def search(task: Task) -> Steps:
-    from snd_jax.search.events.programme import bounding_steps  # which loads HiGHS
+def _bounding(task: Task, deadline: float) -> Generator[float | str | None, None, None]:
+    # HiGHS takes a while to load, which other methods should not pay.
+    from snd_jax.search.cuts.highs import SolverError
+    from snd_jax.search.events.programme import programme_for
 
+    try:
+        programme = programme_for(task)
+        yield from programme.fractional(task)
+        if all(helpers.form.is_whole for helpers in programme.helpers):
+            yield from programme.whole_numbers(deadline)
+    except SolverError as error:
+        task.notes.append(f"HiGHS could not finish the proof, since {error}. The tree search took over.")
+    # An impact's rows are only ever added as needed, which HiGHS cannot do within its own tree.
+    if not task.pool.closed:
+        yield from prove(task)
+
+
+def search(task: Task) -> Steps:
+    if "visited" in task.saved:
+        yield from prove(task)
+        return
     deadline = time.perf_counter() + (task.settings.time_limit or math.inf)
-    task.snapshot, improving = from_the_best_design, LocalSearch(task).steps()
+    task.saved, task.snapshot, improving = {}, from_the_best_design, LocalSearch(task).steps()
     task.pool.raise_bound(_floor(task.problem))
     while not task.pool.closed and next(improving) < FIRST_ROUNDS:
         yield None
-    yield from alongside(task, improving, bounding_steps(task, deadline))
+    yield from alongside(task, improving, _bounding(task, deadline))

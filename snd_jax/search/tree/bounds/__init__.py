@@ -7,6 +7,7 @@ from snd_jax.search.tree.bounds.convex import ConvexBound
 from snd_jax.search.tree.bounds.cutting_planes import CuttingPlaneBound
 from snd_jax.search.tree.bounds.entropy import ComplementBound, EntropyFactorisationBound, LinxBound
 from snd_jax.search.tree.bounds.factorisation import FactorisationBound
+from snd_jax.search.tree.bounds.linear_form import LinearFormBound
 from snd_jax.search.tree.bounds.monotone import MonotoneBound
 from snd_jax.search.tree.bounds.newton import NewtonBound
 from snd_jax.search.tree.bounds.spectral import SpectralBound
@@ -19,6 +20,7 @@ RELAXATIONS: list[type[RelaxationBound]] = [
     EntropyFactorisationBound,
     ComplementBound,
     LinxBound,
+    LinearFormBound,
 ]
 # Each of these that applies then sees the children that are still open, in this order.
 BOUNDS: list[type[NodeBound]] = [MonotoneBound, SpectralBound, CuttingPlaneBound]
