@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, ValidationInfo, model_validator
 
-from snd_jax.config.tables.base import CriterionTable, Figures, Name, PlantTable, file_name, folder, register
+from snd_jax.config.tables.base import (
+    CriterionTable,
+    Figures,
+    Meaning,
+    Name,
+    PlantTable,
+    file_name,
+    folder,
+    register,
+)
 from snd_jax.config.tables.fields import WithGaps, storable
 from snd_jax.errors import InputError, located
 from snd_jax.plants.base import Plant
@@ -78,6 +87,8 @@ def _candidates(network: Network) -> tuple[Any, tuple[str, ...]]:
 class ImpactTable(CriterionTable):
     """The weighted mean, over the events, of the least impact among the sensors."""
 
+    meaning = Meaning("mean impact")
+
     criterion: Literal["impact"]
     undetected: Figures | None = None
     """The impact of an event that no sensor detects; default: the plant's."""
@@ -95,6 +106,8 @@ class ImpactTable(CriterionTable):
 class CoverageTable(CriterionTable):
     """The total weight of the events that fewer than `times` sensors see."""
 
+    meaning = Meaning("weight of the events not covered")
+
     criterion: Literal["coverage"]
     times: Annotated[int, Field(ge=1)] = 1
     """How many sensors must see an event."""
@@ -111,6 +124,8 @@ class CoverageTable(CriterionTable):
 @register
 class IsolationTable(CriterionTable):
     """The number of pairs of events that the same sensors see, and that therefore look alike."""
+
+    meaning = Meaning("pairs of events that look alike")
 
     criterion: Literal["isolation"]
 

@@ -1,6 +1,6 @@
 """The plant kind `field`, and the criteria `entropy` and `mutual_information`."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator, ValidationInfo, WithJsonSchema, model_validator
@@ -10,6 +10,7 @@ from snd_jax.config.tables.base import (
     CriterionTable,
     Figures,
     Matrix,
+    Meaning,
     Name,
     PlantTable,
     file_name,
@@ -125,6 +126,11 @@ class FieldTable(PlantTable):
 class FieldInformation(CriterionTable):
     """For a field: minus the log det of the covariance of the readings, or minus their mutual information
     with the readings at all other places."""
+
+    meaning: ClassVar = {
+        "entropy": Meaning("−log det of the readings' covariance", infinite="singular"),
+        "mutual_information": Meaning("−mutual information", "nats"),
+    }
 
     criterion: Literal["entropy", "mutual_information"]
 

@@ -20,6 +20,7 @@ from snd_jax.plants.spatial.events import Events, events
 
 # The signature of an event is held in words of this many sensors.
 WORD = 32
+KERNEL = "the design's own columns of the table"
 
 
 @pytree
@@ -54,7 +55,9 @@ class Impact(OfEvents):
         )
 
     def structure(self) -> Structure:
-        return of_model(models.Impacts(self.table, self.undetected, self.shares), self.size, self.names)
+        return of_model(
+            models.Impacts(self.table, self.undetected, self.shares), self.size, self.names, kernel=KERNEL
+        )
 
     def explain(self, mask: ArrayLike) -> Details:
         undetected = np.asarray(self.undetected)
@@ -79,7 +82,9 @@ class Coverage(OfEvents):
         return jnp.where(counts < self.times, self.weights, 0).sum(axis=1)
 
     def structure(self) -> Structure:
-        return of_model(models.Covering(self.seen, self.weights, int(self.times)), self.size, self.names)
+        return of_model(
+            models.Covering(self.seen, self.weights, int(self.times)), self.size, self.names, kernel=KERNEL
+        )
 
     def explain(self, mask: ArrayLike) -> Details:
         is_missed = np.asarray(self.seen)[one_mask(mask, self.size)].sum(axis=0) < int(self.times)
@@ -110,7 +115,7 @@ class Isolation(OfEvents):
         return self.zero + earlier.astype(weights.dtype).sum(axis=1)
 
     def structure(self) -> Structure:
-        return of_model(models.Signatures(self.seen), self.size, self.names)
+        return of_model(models.Signatures(self.seen), self.size, self.names, kernel=KERNEL)
 
     def explain(self, mask: ArrayLike) -> Details:
         seen = np.asarray(self.seen)[one_mask(mask, self.size)]

@@ -24,6 +24,7 @@ from snd_jax.plants.spatial.field import kriging
 # In units of the working precision: a reading with less than this share of its variance left, given the
 # others, adds nothing to them. That is 1e-12 in float64.
 DEPENDENT = 4500
+KERNEL = "the covariance of the design's own readings"
 
 
 @pytree
@@ -102,7 +103,7 @@ class Entropy(DesignSized):
             # By the matrix determinant lemma, this is the log det of the amplitudes' posterior covariance.
             weights = np.ones(readings.prior.shape[1])
             part |= {"measure": "log_det", "prices": prices - np.log(noise), "weights": weights}
-        return of_model(readings.model(), self.size, readings.names, **part)
+        return of_model(readings.model(), self.size, readings.names, kernel=KERNEL, **part)
 
 
 @pytree
@@ -172,7 +173,9 @@ class Variances(DesignSized):
     def structure(self) -> Structure:
         model, weights = self.readings.model(np.asarray(self.keys)), np.asarray(self.weights, np.float64)
         measure = "max" if self.is_worst else "sum"
-        return of_model(model, self.size, self.readings.names, measure=measure, weights=weights)
+        return of_model(
+            model, self.size, self.readings.names, kernel=KERNEL, measure=measure, weights=weights
+        )
 
     def relative_to(self, limits: Floats) -> Criterion:
         if not self.is_worst:

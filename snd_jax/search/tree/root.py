@@ -12,6 +12,7 @@ import numpy as np
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import values_of
 from snd_jax.execution.lanes import map_rows
+from snd_jax.problem import Problem
 from snd_jax.search.heuristics import greedy
 from snd_jax.search.relaxation import adam
 from snd_jax.search.relaxation.dual import Relaxation, relaxation_of
@@ -20,6 +21,7 @@ from snd_jax.search.task import Task
 from snd_jax.search.tree import copies
 from snd_jax.search.tree.bounds import convex_relaxation_for, relaxation_for
 from snd_jax.search.tree.bounds.convex import ConvexBound
+from snd_jax.search.tree.bounds.entropy import EntropyFactorisationBound
 from snd_jax.search.tree.bounds.spectral import SpectralBound
 from snd_jax.search.tree.entropy.choice import roots_of, terms_of
 from snd_jax.search.tree.nodes import decode, roots
@@ -30,20 +32,34 @@ STEPS, CALLS = 10, 12  # steps per compiled call, and the most calls
 CLOSE = 1e-4
 
 
+def _why_no_determinant_bound(problem: Problem) -> str | None:
+    if not (terms := terms_of(problem)):
+        return EntropyFactorisationBound.why_not_applicable(problem)
+    count = problem.constraints.most_sensors()
+    if problem.objectives[0].traits.convex and all(count >= term.prior.shape[1] for term in terms):
+        return "a design can have as many readings as there are unknowns."
+    return None
+
+
+def root_bounds(problem: Problem) -> Iterator[tuple[str, str | None]]:
+    """The name of each bound that `root_bound` tries, and why it does not apply if it does not."""
+    yield SpectralBound.name, SpectralBound.why_not_applicable(problem)
+    reason = _why_no_determinant_bound(problem)
+    is_chosen = reason is None and not any(term.is_large for term in terms_of(problem))
+    yield roots_of(problem)[0].kind if is_chosen else EntropyFactorisationBound.name, reason
+
+
 def root_bound(task: Task) -> float:
     """The best of the bounds that count a design's readings, which need no compiling; −inf if none applies.
 
     It leaves the pool alone, so it may run on another thread.
     """
-    problem, bounds = task.problem, [-np.inf]
+    problem, bound = task.problem, -np.inf
     if SpectralBound.applies(problem):
-        bounds.append(SpectralBound(task).value)
-    terms, count = terms_of(problem), problem.constraints.most_sensors()
-    if (terms and not problem.objectives[0].traits.convex) or any(
-        count < term.prior.shape[1] for term in terms
-    ):
-        bounds.append(roots_of(problem)[0].relaxed.bound[0])
-    return float(max(bounds))
+        bound = SpectralBound(task).value
+    if _why_no_determinant_bound(problem) is None:
+        bound = roots_of(problem)[0].relaxed.bound[0]
+    return float(bound)
 
 
 def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:

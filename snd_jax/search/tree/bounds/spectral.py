@@ -8,7 +8,8 @@ gives the largest such sum. The worst variance is at least the mean.
 With precise sensors this is far above the convex relaxation, in which a small weight everywhere reads it all.
 """
 
-from functools import cached_property
+import weakref
+from typing import ClassVar
 
 import numpy as np
 
@@ -83,6 +84,7 @@ class SpectralBound(NodeBound):
     """It is the same at every node."""
 
     name = "spectral"
+    _values: ClassVar = weakref.WeakKeyDictionary[Problem, float]()
 
     @classmethod
     def why_not_applicable(cls, problem: Problem) -> str | None:
@@ -100,11 +102,13 @@ class SpectralBound(NodeBound):
                 return "a design can have as many readings as there are unknowns."
         return None
 
-    @cached_property
+    @property
     def value(self) -> float:
-        structure = self.task.problem.objectives[0].structure()
-        values = [_least_value(part, self.task.problem) for part in structure.parts]
-        return max(values) if structure.is_worst else sum(values)
+        if (problem := self.task.problem) not in self._values:
+            structure = problem.objectives[0].structure()
+            values = [_least_value(part, problem) for part in structure.parts]
+            self._values[problem] = max(values) if structure.is_worst else sum(values)
+        return self._values[problem]
 
     def __call__(self, nodes: NodeBatch, cutoff: float) -> Bounds:
         return Bounds(np.full(len(nodes), self.value))
