@@ -18,8 +18,8 @@ from snd_jax.arrays import Bools, Floats
 from snd_jax.criteria.base import Criterion
 from snd_jax.criteria.events.models import LinearForm
 from snd_jax.problem import margins, prices_of
-from snd_jax.search.cuts.highs import SolverError
-from snd_jax.search.cuts.master import MOST_NEAR_TIES, price_step, relaxation
+from snd_jax.search.cuts.highs import MOST_NEAR_TIES, SolverError
+from snd_jax.search.cuts.relaxation import price_step, relaxation
 from snd_jax.search.events.scope import terms_of
 from snd_jax.search.task import Task
 

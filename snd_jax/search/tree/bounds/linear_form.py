@@ -20,6 +20,7 @@ class LinearFormBound(RelaxationBound):
 
         super().__init__(task)
         self.programme, self.branching = programme_for(task), OnCandidates(task.space)
+        self.programme.programme.expect_many_small_solves()
 
     @classmethod
     def why_not_applicable(cls, problem: Problem) -> str | None:
