@@ -12,6 +12,7 @@ from snd_jax.arrays import Ints
 from snd_jax.config import catalogue, limits, scenarios
 from snd_jax.config.model import Config
 from snd_jax.config.tables.base import CriterionTable, meaning_of
+from snd_jax.config.tables.noise import NoiseKeys
 from snd_jax.errors import InputError, InputWarning, located
 from snd_jax.plants.base import Plant, positions
 from snd_jax.plants.candidates import Network
@@ -85,6 +86,12 @@ class Builder:
 
         def offer() -> catalogue.Offer:
             sensors = config.sensors or [catalogue.SensorTable(**keys) for keys in config.plant.own_sensors()]
+            if not config.plant.has_noise:
+                noise = set(NoiseKeys.model_fields)
+                sensors = [
+                    table if noise & table.model_fields_set else table.model_copy(update={"sd": 0.0})
+                    for table in sensors
+                ]
             return catalogue.offer(plant, sensors, streams, per_place, horizon)
 
         return self._once(key, offer)
@@ -133,6 +140,7 @@ class Builder:
                     "Lower it, or raise `per_place`."
                 )
         limits.rows(config.limits, network)
+        limits.spacing(config.limits, network)
         if len(config.scenarios) == 1:
             message = (
                 "There is one scenario, and the design is for it alone. To design for the config as it "
@@ -222,7 +230,7 @@ class Builder:
     def problem(self, config: Config) -> "Problem":
         """The problem, whose `model` is the network."""
         network = self.network(config)
-        rows = limits.rows(config.limits, network)
+        rows, spacing = limits.rows(config.limits, network), limits.spacing(config.limits, network)
         objectives = {}
         for number, table in enumerate(config.objective):
             repeated = sum(other.criterion == table.criterion for other in config.objective) > 1
@@ -246,5 +254,5 @@ class Builder:
                 per_place=network.per_place,
                 kinds=list(kinds),
                 model=network,
-                constraints=limits.constraints(rows, len(network.candidates)),
+                constraints=limits.constraints(rows, len(network.candidates)) + spacing,
             )

@@ -2,14 +2,15 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from snd_jax.config.tables.base import Name, Names, NonNegative, Table
+from snd_jax.config.tables.base import Name, Names, NonNegative, Positive, Table
 from snd_jax.errors import InputError, listed, located
 from snd_jax.plants.candidates import Network
+from snd_jax.plants.spatial.field import Field as FieldPlant
 
 if TYPE_CHECKING:
     from snd_jax.problem import Constraint
@@ -62,6 +63,8 @@ class LimitsTable(Table):
     """Lists of places, or of single candidates. Each list has a sensor at all of its entries, or at none."""
     groups: list[GroupTable] = Field(default_factory=list)
     """Limits by area, as a list of tables."""
+    min_distance: Positive | None = None
+    """For a field with `positions`: the least distance from a new sensor to any other."""
 
 
 class Row(NamedTuple):
@@ -82,6 +85,16 @@ def rows(limits: LimitsTable, network: Network) -> list[Row]:
         *_bundles_at_places(network),
         *_replacements(limits.count, network),
     ]
+
+
+def spacing(limits: LimitsTable, network: Network) -> list[Any]:
+    """The constraint of `min_distance`, if it is set. This loads no JAX."""
+    if limits.min_distance is None:
+        return []
+    with located("limits"):
+        if not isinstance(field := network.plant, FieldPlant):
+            raise InputError("`min_distance` needs a plant of kind `field`, with `positions`.")
+        return [field.spacing(limits.min_distance, network.readings.at, network.owners, network.installed)]
 
 
 def constraints(given: Sequence[Row], size: int) -> list["Constraint"]:

@@ -9,6 +9,11 @@ if TYPE_CHECKING:
     from snd_jax.criteria.base import Criterion as Criterion
     from snd_jax.criteria.base import Traits as Traits
     from snd_jax.criteria.bundles import bundled as bundled
+    from snd_jax.criteria.events.criteria import coverage as coverage
+    from snd_jax.criteria.events.criteria import impact as impact
+    from snd_jax.criteria.events.criteria import isolation as isolation
+    from snd_jax.criteria.fields.builders import entropy as entropy
+    from snd_jax.criteria.fields.builders import mutual_information as mutual_information
     from snd_jax.criteria.gramian.builders import gramian as gramian
     from snd_jax.criteria.gross_errors.classical import detectability as detectability
     from snd_jax.criteria.gross_errors.classical import precision as precision
@@ -44,6 +49,11 @@ export_lazily(
         "Criterion": ".base",
         "Traits": ".base",
         "bundled": ".bundles",
+        "coverage": ".events.criteria",
+        "impact": ".events.criteria",
+        "isolation": ".events.criteria",
+        "entropy": ".fields.builders",
+        "mutual_information": ".fields.builders",
         "gramian": ".gramian.builders",
         "detectability": ".gross_errors.classical",
         "precision": ".gross_errors.classical",

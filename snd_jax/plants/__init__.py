@@ -17,6 +17,8 @@ _HOMES = {
     "measurements": ".linear",
     "equations": ".algebraic.equations",
     "component_balances": ".algebraic.components",
+    "events": ".spatial.events",
+    "field": ".spatial.field",
     "OdePlant": ".ode.plant",
     "ode": ".ode.plant",
     "batch_reactor": ".ode.models",

@@ -15,13 +15,14 @@ from snd_jax.plants.candidates import Network
 from snd_jax.plants.graph import StreamGraph
 from snd_jax.plants.linear import LinearPlant
 from snd_jax.plants.rounding import warn_of_difference_noise
+from snd_jax.plants.spatial.field import Field
 
 
 @dataclass(frozen=True, eq=False)
 class MeasurementModel:
     """A plant with its candidates. Its dense rows are made only when they are asked for."""
 
-    plant: LinearPlant
+    plant: LinearPlant | Field
     at: Ints  # each candidate's position in the plant's `places`
     variance: Floats
     candidate_names: tuple[str, ...]
@@ -30,7 +31,7 @@ class MeasurementModel:
     @property
     def graph(self) -> StreamGraph | None:
         """The flowsheet, with an edge for each place, if its balances are all that is known of the plant."""
-        return getattr(self.plant, "graph", None) if self.plant.prior is None else None
+        return graph if (graph := getattr(self.plant, "graph", None)) and self.plant.prior is None else None
 
     @property
     def rows(self) -> Floats:
@@ -39,7 +40,8 @@ class MeasurementModel:
 
     def of_interest(self, of: Sequence[str] | None, *, independent: bool) -> Sequence[str]:
         """`of`, or by default the primaries if they must be `independent`, and else every variable."""
-        positions("of", of or (), self.plant.variables + self.plant.places)
+        if of and not (independent and tuple(of) == self.plant.primaries):
+            positions("of", of, self.plant.variables + self.plant.places)
         return of or (self.plant.primaries if independent else self.plant.variables)
 
     def arguments(self, of: Sequence[str] | None, *, independent: bool) -> dict[str, Any]:
@@ -57,18 +59,19 @@ class MeasurementModel:
 
 def model_of(network: Network) -> MeasurementModel:
     """The measurement model of a config's candidates."""
-    plant = network.plant_of(LinearPlant, "`flowsheet`, `balances`, `measurements` or `equations`")
+    kinds = "`flowsheet`, `balances`, `measurements`, `equations` or `field`"
+    plant = network.plant if isinstance(network.plant, Field) else network.plant_of(LinearPlant, kinds)
     names = tuple(network.label(index) for index in range(len(network.candidates)))
     return MeasurementModel(plant, network.at, network.variances, names, network.covariance)
 
 
-Rows = ArrayLike | LinearPlant | MeasurementModel
+Rows = ArrayLike | LinearPlant | Field | MeasurementModel
 """The first argument of a steady-state criterion. A plant offers one sensor at each of its places."""
 
 
 def as_model(rows: Rows) -> MeasurementModel | None:
     """The model that `rows` stands for, or None for a matrix. A variance that a plant lacks is NaN."""
-    if not isinstance(rows, LinearPlant):
+    if not isinstance(rows, LinearPlant | Field):
         return rows if isinstance(rows, MeasurementModel) else None
     variance = getattr(rows, "variance", np.full(len(rows.places), np.nan))
     return MeasurementModel(rows, np.arange(len(rows.places)), variance, rows.places)

@@ -23,13 +23,14 @@ from snd_jax.report.charts import canvas, panels
 from snd_jax.report.charts.canvas import LITERAL, blank, legend, name_ticks, styled
 from snd_jax.report.charts.panels import BLUE, GREY, INK, MUTED, floats, needed
 from snd_jax.report.decision import Decision
+from snd_jax.report.fields.plot import field_map
 from snd_jax.report.flowsheet import diagram, selection
 from snd_jax.report.phrases import Run
 
 if TYPE_CHECKING:
     from snd_jax.problem import Result
 
-__all__ = ["chart", "comparison", "flowsheet", "front", "history", "sweep", "uncertainty", "weights"]
+__all__ = ["chart", "comparison", "field", "flowsheet", "front", "history", "sweep", "uncertainty", "weights"]
 
 
 def _one_run(given: "Run | Result", *, explained: bool = False) -> Run:
@@ -95,6 +96,15 @@ def uncertainty(run: "Run | Result") -> Figure:
     if before:
         legend(axes, entries)
     return figure
+
+
+@arguments.explained
+def field(run: "Run | Result", values: Any = None, title: str | None = None) -> Figure:
+    """A map of the sensors on a field, over the standard deviation that is left at each place.
+
+    `values` has a number for each place to draw in its stead, such as a reconstruction.
+    """
+    return field_map(_one_run(run, explained=True).get("field"), values, title)
 
 
 @arguments.explained

@@ -39,8 +39,8 @@ def solve(
     """Search for the best design, or for the Pareto front if the problem has several objectives.
 
     Args:
-        method: `auto`, `enumerate`, `relax`, `exact`, `cuts`, `local_search`, `greedy`, `genetic`, `nsga2` or
-            `cutsets`.
+        method: `auto`, `enumerate`, `relax`, `exact`, `cuts`, `milp`, `local_search`, `greedy`, `genetic`,
+            `nsga2` or `cutsets`.
         start: one or more masks to beat, such as the answer to a similar problem.
         settings: `seed`, `time_limit` (seconds), `gap` (relative), and the others of docs/reference.md.
 

@@ -19,6 +19,8 @@ from snd_jax.search.rank_one.scope import form_of, why_no_rank_one, why_not_on_g
 from snd_jax.search.registry import Settings, why_not_applicable
 from snd_jax.search.relaxation import working_set
 from snd_jax.search.tree.bounds import BOUNDS, RELAXATIONS, can_prune
+from snd_jax.search.tree.bounds.convex import ConvexBound
+from snd_jax.search.tree.root import root_bounds
 
 Option = tuple[str, str | None]
 """A name, and why it does not apply if it does not."""
@@ -33,7 +35,9 @@ OTHER_HEURISTICS = {
     "cuts": "destroy and repair that scores every move in full",
     "relax": "rounding the relaxation, then swaps",
     "exact": "rounding the relaxation, then swaps",
+    "milp": "greedy steps, and destroy and repair, on the table of events",
 }
+BY_HIGHS = {"cuts": "the least price over the cuts, by HiGHS", "milp": "the linear form, by HiGHS"}
 VARIANCE_PLANES = "planes below the variances on the graph"
 WORKING_SET = "the convex relaxation on a working set"
 
@@ -66,6 +70,8 @@ def _pick(space: Space) -> tuple[str, str]:
         if is_priced and size <= tuning.MAX_DESIGNS_TO_SWEEP and not sampled and can_prune(problem):
             return "exact", f"{designs} are too many to score, but each point of the front can be proved"
         return "nsga2", f"{designs} are too many for an exact front"
+    if why_not_applicable("milp", problem) is None:
+        return "milp", f"there are {designs}, and the criteria have a linear form"
     if tree_work(space) <= tuning.MAX_LEAVES_TO_ENUMERATE:
         return "enumerate", f"the criterion can go through all {designs} by rank-one steps"
     chunk = min(criterion.chunk(tuning.MAX_DESIGNS_TO_ENUMERATE) for criterion in problem.criteria)
@@ -175,12 +181,11 @@ def _bounds(space: Space, method: str) -> Iterator[Option]:
     if method == "local_search":
         reason = working_set.why_not_applicable(problem)
         yield WORKING_SET, reason
-        yield from (
-            [("the convex relaxation", None), (VARIANCE_PLANES, why_no_variance_planes(problem))]
-            if reason
-            else []
-        )
+        if reason:
+            yield "the convex relaxation", ConvexBound.why_not_applicable(problem)
+            yield VARIANCE_PLANES, why_no_variance_planes(problem)
         if len(space.index) > tuning.MAX_PLACES_TO_BRANCH:
+            yield from root_bounds(problem)
             yield "branch and bound", f"there are over {tuning.MAX_PLACES_TO_BRANCH} places"
             return
     for kind in RELAXATIONS:
@@ -199,9 +204,7 @@ def plan_for(space: Space, method: str, reason: str) -> Plan:
         _kernels(problem),
         _heuristics(problem, recipe),
         _cuts(problem) if recipe == "cuts" else (),
-        _bounds(space, recipe)
-        if has_tree
-        else [("the least price over the cuts, by HiGHS", None)] * (recipe == "cuts"),
+        _bounds(space, recipe) if has_tree else [(BY_HIGHS[recipe], None)] if recipe in BY_HIGHS else [],
     )
     used = []
     for options in map(dict, stages):

@@ -18,6 +18,7 @@ METHODS = {
     "nsga2": "methods.nsga2",
     "cutsets": "methods.cutsets",
     "cuts": "methods.cuts",
+    "milp": "methods.milp",
     "local_search": "methods.local_search",
 }
 

@@ -13,6 +13,7 @@ from snd_jax.execution.lanes import map_rows
 from snd_jax.plants.candidates import Candidate, Network
 from snd_jax.plants.flowsheet import Flowsheet
 from snd_jax.problem import Problem, Result
+from snd_jax.study.field_map import field_record
 from snd_jax.study.store import plain
 
 Record = dict[str, Any]
@@ -188,6 +189,7 @@ def run_record(problem: Problem, result: Result, point: dict[str, Any]) -> Recor
         record["requirements"] = _requirements(problem, mask)
         record["before"] = _figures(criterion, _installed(problem).tobytes())
         record["contributions"] = contributions(problem, mask)
+        record |= field_record(problem, mask, ~new)
         if (replaced := ~new & ~mask).any():
             record["replaced"] = _sensors(problem, replaced)
     if result.weights is not None:
@@ -228,6 +230,7 @@ def plotted_record(result: Result, *, explained: bool) -> Record:
     if result.front is not None:
         record |= {"front": [{"values": values} for values in result.front.values], "knee": result.front.knee}
     if explained and mask is not None:
+        record |= field_record(problem, mask, _installed(problem))
         criterion = main_criterion(problem)
         record["details"] = criterion.explain(mask)
         record["before"] = {"details": criterion.explain(_installed(problem))}

@@ -25,7 +25,7 @@ from snd_jax.search.tree.bounds.base import NodeBatch
 from snd_jax.search.tree.nodes import encode, join
 
 # The methods that work out bounds of their own before they branch.
-BOUNDING = ("exact", "cuts", "local_search")
+BOUNDING = ("exact", "cuts", "local_search", "milp")
 PROVING = ("snd_jax.search.cuts.", "snd_jax.search.tree.search")
 NODES, MOST_STEPS = 8, 60
 # HiGHS takes a row as kept if it is missed by less than 1e-7, so a cut has to be true well within that.

@@ -22,10 +22,10 @@ from tests.crosscheck import bounds
 from tests.crosscheck.generator import case_of
 
 SETTINGS = {"generations": 6, "population": 16, "roundings": 16, "starts": 2, "time_limit": 120}
-MUST_PROVE = ("enumerate", "exact", "cuts")
+MUST_PROVE = ("enumerate", "exact", "cuts", "milp")
 MUST_FIND = (*MUST_PROVE, "auto", "relax", "local_search")
 # How the checks are spread over the configs of one shape. Any that are not named here take turns.
-ALWAYS = ("enumerate", "cuts", "separators", "bounds of cuts")
+ALWAYS = ("enumerate", "cuts", "milp", "separators", "bounds of cuts", "bounds of milp")
 IF_COMPILED = ("exact", "node bounds")
 FIRST_ONLY = ("genetic", "nsga2")
 SAMPLE = 128  # designs whose values are compared
@@ -33,6 +33,7 @@ TUNING = {
     # These bounds are meant for large problems, and would otherwise never be met.
     "snd_jax.search.tree.bounds.newton.LEAST_DESIGNS": 0,
     "snd_jax.search.tree.bounds.cutting_planes.FEWEST_CANDIDATES": 0,
+    "snd_jax.plants.spatial.field.FEW_MODES": 3,
     # Chunks of the usual size would be nearly all padding.
     "snd_jax.search.relaxation.dual.NARROW": 2,
     "snd_jax.execution.chunks.CPU_MOST": 64,

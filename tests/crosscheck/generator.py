@@ -17,6 +17,8 @@ from tests.crosscheck.sensors import Catalogue
 ACCURACY = 1e-6
 # Prices are added up exactly but for round-off, so two of them may tie only if they are this close.
 PRICE_ACCURACY = 2e-9
+# The criteria whose values may be negative.
+SIGNED = ("d", "e", "t", "entropy", "mutual_information")
 SHAPE_ATTEMPTS, ATTEMPTS = 50, 4
 NOISES = ["narrow"] * 3 + ["wide", "exact"]
 QUESTIONS = [["cost"]] * 6 + [["count"]] + [["measure"]] * 4 + [["cost", "measure"]]
@@ -75,7 +77,14 @@ def slack_of(criterion, values):
     sizes = np.where(np.isfinite(values), np.abs(values), 0)
     if criterion in ("cost", "count"):
         return PRICE_ACCURACY * sizes
-    return ACCURACY * (sizes + (1 if criterion == "d" else 1e-2 * sizes[sizes > 0].min(initial=1)))
+    return ACCURACY * (
+        sizes
+        + (
+            1
+            if criterion in ("d", "entropy", "mutual_information")
+            else 1e-2 * sizes[sizes > 0].min(initial=1)
+        )
+    )
 
 
 def _scenarios(draws, catalogue, plant, others):
@@ -105,7 +114,7 @@ def _objective(draws, measure, models, scenarios, designs):
 
 def _limits_for(draws, measure, figures, hopeful, is_exact):
     """(scenario, key) limits for (scenario, design, key) figures. Most are those of a `hopeful` design."""
-    rng, is_signed = draws.numbers, measure.table["criterion"] in ("d", "e", "t")
+    rng, is_signed = draws.numbers, measure.table["criterion"] in SIGNED
     per_key = measure.per_key and draws.shape.chance(0.4)
     per_scenario = not is_signed and draws.shape.chance(0.3)
     worst = figures.max(axis=(0, 2))

@@ -151,6 +151,8 @@ class PlantTable(Table):
     """How the plant is given."""
     needs_jax: ClassVar[bool] = False
     """Whether `build` computes with JAX, and so has to wait until the device is chosen."""
+    has_noise: ClassVar[bool] = True
+    """Whether its sensors must say how precise they are."""
 
     def build(self) -> Plant:
         raise TypeError(f"{type(self).__name__} must define `build`.")

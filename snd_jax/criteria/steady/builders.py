@@ -13,6 +13,7 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from snd_jax.criteria.base import Criterion
+from snd_jax.criteria.fields.builders import on_covariance
 from snd_jax.criteria.steady import dense
 from snd_jax.criteria.steady.dense import CONVEX as CONVEX
 from snd_jax.criteria.steady.dense import LOG_CONVEX as LOG_CONVEX
@@ -36,6 +37,8 @@ def a_optimal(
     >>> round(float(a_optimal([[3.0, 0.0], [2.0, 0.1], [0.0, 1.0]], 1.0)([1, 0, 1])), 4)
     1.1111
     """
+    if criterion := on_covariance("sum", rows, variance, options, weights):
+        return criterion
     meters = meters_of(rows, variance, options, weights, independent=False)
     if criterion := on_graph(meters, options.get("dtype"), graph.a_optimal, weights):
         return criterion
@@ -52,6 +55,8 @@ def d_optimal(rows: Rows, variance: ArrayLike | None = None, **options: Unpack[O
     >>> [round(float(value), 4) for value in values]
     [-1.0986, inf]
     """
+    if criterion := on_covariance("log_det", rows, variance, options):
+        return criterion
     meters = meters_of(rows, variance, options, independent=True)
     if criterion := on_graph(meters, options.get("dtype"), graph.d_optimal):
         return criterion
@@ -93,6 +98,8 @@ def g_optimal(
     >>> round(float(g_optimal([[1.0, 0.0], [0.0, 2.0]], 1.0)([1, 1])), 6)
     1.0
     """
+    if criterion := on_covariance("max", rows, variance, options, weights):
+        return criterion
     meters = meters_of(rows, variance, options, weights, independent=False)
     if criterion := on_graph(meters, options.get("dtype"), graph.g_optimal, weights):
         return criterion

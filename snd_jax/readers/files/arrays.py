@@ -21,18 +21,21 @@ _SPARSE_PARTS = {"format", "shape", "data"}
 _MATLAB_OTHERS = ("cell", "struct", "object", "char", "function", "opaque")
 
 
-def read_array(path: Path, name: str | None) -> np.ndarray:
-    """A finite real array of one or two axes. `name` may be left out if the file holds only one."""
+def read_array(path: Path, name: str | None, *, gaps: bool = False) -> np.ndarray:
+    """A finite real array of one or two axes. `name` may be left out if the file holds only one.
+
+    With `gaps`, it may hold NaN and inf, and have further axes.
+    """
     start = first_bytes(path, MAX_ARRAY_BYTES, "Save the one matrix alone, or reduce the model.")
     if path.suffix.lower() == ".mat":
-        return _checked(_matlab(path, name, start))
+        return _checked(_matlab(path, name, start), gaps)
     with _damage_explained("NumPy", "numpy.save or numpy.savez"):
         if start.startswith(ZIP):
-            return _checked(_archive(path, name))
+            return _checked(_archive(path, name), gaps)
         if name:
             raise InputError(f"a .npy file holds one array, with no name. Remove ':{name}'.")
         with path.open("rb") as file:
-            return _checked(_npy(file))
+            return _checked(_npy(file), gaps)
 
 
 @contextmanager
@@ -137,14 +140,14 @@ def _check_size(shape: tuple[int, ...]) -> None:
         )
 
 
-def _checked(array: np.ndarray) -> np.ndarray:
+def _checked(array: np.ndarray, gaps: bool) -> np.ndarray:
     if array.dtype.kind not in "biufc":
         raise InputError(f"it holds {array.dtype} values, not numbers. Save a plain numeric array.")
     array = np.atleast_1d(array)
-    if array.ndim > 2 or array.size == 0:
+    if (array.ndim > 2 and not gaps) or array.size == 0:
         raise InputError(f"the array has shape {array.shape}. Save a vector or a matrix that is not empty.")
     for faulty, fix in [
-        (~np.isfinite(array), "is not finite. Replace it with a number."),
+        (~np.isfinite(array) & (not gaps), "is not finite. Replace it with a number."),
         (np.iscomplex(array), "is complex. Save a real matrix."),
     ]:
         if faulty.any():

@@ -97,6 +97,17 @@ def read_column(spec: str, base: Path) -> np.ndarray:
         return _column(delimited.split(text, delimiter), name, path)
 
 
+def read_grid(path: Path, sheet: str | None) -> Grid:
+    """The cells of a text file, or of one sheet of a workbook."""
+    if is_workbook(path, MAX_MATRIX_BYTES):
+        grid, sheet = _sheet_and_header(Workbook(path), path, sheet, sheet_first=True)
+    else:
+        grid = delimited.split(*_text_and_delimiter(path, None))
+    if sheet:
+        raise InputError(f"the whole table is read, and it has no sheet of that name. Remove ':{sheet}'.")
+    return grid
+
+
 def _text_and_delimiter(path: Path, picks: str | None, *, column: bool = False) -> tuple[str, str]:
     """The text without its comments. One that names the first of `picks` is a header, as NumPy writes it."""
     declared, text = delimited.declared_delimiter(decoded(path, MAX_MATRIX_BYTES))
