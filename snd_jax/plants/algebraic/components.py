@@ -71,6 +71,28 @@ class ComponentPlant(LinearisedPlant):
         phases = [f"{stream}.{phase}" for phase in self.phases if f"{stream}.{phase}" not in self.absent]
         return phases[0] if stream in self.absent and len(phases) == 1 else stream
 
+    @property
+    def variance(self) -> Floats:
+        """The variance of the meter that the stream table offers at each place; NaN where it has none."""
+        return self._by_place([stream.variance for stream in self.flowsheet.streams])
+
+    @property
+    def installed(self) -> Bools:
+        """The places at which the stream table has a meter installed."""
+        return np.equal(self._by_place([stream.installed for stream in self.flowsheet.streams]), 1)
+
+    @property
+    def costs(self) -> Floats:
+        """The stream table's prices: 0 for an installed meter, NaN for a gap, and 1 if it has none at all."""
+        prices = self._by_place([stream.cost for stream in self.flowsheet.streams])
+        return np.where(self.installed, 0.0, 1.0 if np.isnan(prices).all() else prices)
+
+    def _by_place(self, figures: list[Any]) -> Floats:
+        known = dict(
+            zip((self.meter_place(stream.name) for stream in self.flowsheet.streams), figures, strict=True)
+        )
+        return np.array([known.get(place) for place in self.places], np.float64)
+
 
 def component_balances(
     flowsheet: Flowsheet,
