@@ -124,7 +124,7 @@ class SensorTable(NoiseKeys):
         if len(set(streams)) < len(streams) or not on.keys() >= set(streams):
             with located("with a list in `reads`, `at` takes streams"):
                 positions("at", streams, list(on))
-        prices = {key: value for key in _PRICES if isinstance(value := getattr(self, key), list)}
+        prices: Any = {key: value for key in _PRICES if isinstance(value := getattr(self, key), list)}
         self.model_construct(at=streams, **prices)._check_figures(streams)
         return [
             self.model_copy(
@@ -167,7 +167,7 @@ class SensorTable(NoiseKeys):
 
     def where_present(self, plant: Plant) -> list["SensorTable"]:
         """`by_stream`, without the places that the plant is known to lack, as in a scenario with no water."""
-        tables, absent = [], getattr(plant, "absent", frozenset())
+        tables, absent = [], getattr(plant, "absent", frozenset[str]())
         for table in self.by_stream(plant):
             places = table.places(plant) if absent else []
             if absent.isdisjoint(places):

@@ -33,7 +33,7 @@ def classify_by_equations(
     def determined(unmeasured: Bools) -> Bools:
         found = ~unmeasured
         if unmeasured.all():
-            return ~plant.basis.any(axis=1)
+            return np.count_nonzero(plant.basis, axis=1) == 0
         if unmeasured.any():
             found[unmeasured] = ~sparse_null_space(jacobian[:, unmeasured], scale[unmeasured])[0].any(axis=1)
         return found

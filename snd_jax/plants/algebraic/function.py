@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from snd_jax.arrays import Bools, Floats, Ints
+from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputError, suggest
 from snd_jax.kernels.deadlock import deadlock_free
 from snd_jax.plants.algebraic.linearised import check_size
@@ -86,11 +86,11 @@ class Function:
                 rings = np.array(
                     [[at(side * distance)[doubtful] for side in (1, -1)] for distance in DISTANCES]
                 )
-                found[doubtful] = self._limits(rings * units, doubtful) / units
+                found[doubtful] = self._limits(rings * units, np.flatnonzero(doubtful)) / units
         rows, columns = np.nonzero(found[:, 1:])
         return found[:, 0], Jacobian(rows, columns, found[rows, columns + 1], (len(found), len(point)))
 
-    def _limits(self, rings: Floats, doubtful: Bools) -> Floats:
+    def _limits(self, rings: Floats, rows: Ints) -> Floats:
         """Aitken's extrapolation of `rings`, whose axes are the distance, the side, the row and the entry."""
         is_defined = np.isfinite(rings).all(axis=(0, 3), keepdims=True)
         rings = np.where(is_defined, rings, rings[:, ::-1])
@@ -106,7 +106,7 @@ class Function:
             (splits.any(axis=1), KINK),
         ):
             if fails.any():
-                raise NoDerivative(f"{self.names[np.flatnonzero(doubtful)[fails.argmax()]]} {cause}")
+                raise NoDerivative(f"{self.names[rows[fails.argmax()]]} {cause}")
         rest = np.where(np.abs(second) < 0.9 * np.abs(first), second**2 / (first - second), 0.0)
         limits = means[2] + rest
         return np.where(np.abs(limits) <= 0.01 * np.abs(rest), 0.0, limits)

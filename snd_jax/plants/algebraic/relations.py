@@ -40,7 +40,7 @@ class Relations:
             return plant.nominal[:count]
         if np.isnan(plant.nominal[:count]).any():
             return np.full(len(self.variables), np.nan)
-        return np.linalg.lstsq(plant.rows[:count], plant.nominal[:count])[0]
+        return np.asarray(np.linalg.lstsq(plant.rows[:count], plant.nominal[:count])[0], np.float64)
 
     @property
     def equations(self) -> tuple[str, ...]:

@@ -103,7 +103,7 @@ def in_jax() -> dict[str, Callable[..., Any]]:
         series = jnp.polyval(jnp.array([1 / math.factorial(k) for k in range(7, 0, -1)], t.dtype), t)
         return jnp.where(is_small, b * series, (a - b) / jnp.where(is_small, 1.0, t))
 
-    special = {"^": power, "sqrt": lambda x: power(x, 0.5), "ln": jnp.log, "lmtd": log_mean}
+    special: dict[str, Any] = {"^": power, "sqrt": lambda x: power(x, 0.5), "ln": jnp.log, "lmtd": log_mean}
     return {
         name: special.get(name) or (getattr(jnp, name) if name in FUNCTIONS else functions[0])
         for name, functions in IN_FLOATS.items()
