@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from snd_jax.errors import listed
 from snd_jax.plants.formulas.parser import names_in
 from snd_jax.report.decision import Decision
 from snd_jax.report.phrases import places, shortened
 
 # A neighbourhood holds at most this many streams, and this many entering or leaving one unit.
 MOST_STREAMS, MOST_ON_A_SIDE = 12, 4
+MOST_READINGS = 6  # in a stream's label
 
 
 def _read(decision: Decision) -> Iterator[tuple[str, str]]:
@@ -41,7 +43,7 @@ def labels(decision: Decision) -> dict[str, str]:
         stream = decision.stream_of(place)
         read[stream][place[len(stream) + 1 :] or "flow"] = None
     return {
-        stream: f"{shortened(stream)}: {shortened(', '.join(quantities))}"
+        stream: f"{shortened(stream)}: {listed(map(shortened, quantities), MOST_READINGS)}"
         for stream, quantities in read.items()
         if list(quantities) != ["flow"]
     }
