@@ -8,6 +8,7 @@ from snd_jax.config.analysers import fitted_to_plant, warn_of_sds_in_percent
 from snd_jax.config.tables.base import file_name
 from snd_jax.config.tables.steady_plants import close_quantities
 from snd_jax.errors import InputError, listed, located, suggest
+from snd_jax.plants.formulas.grades import warn_of_grade_units
 from snd_jax.readers import StreamTable, read_catalogue_table, read_stream_table
 from snd_jax.readers.quantities.units import unit_name
 from snd_jax.readers.tables.records import Records
@@ -88,6 +89,7 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
         notes += catalogue.notes
     if streams is not None:
         warn_of_sds_in_percent(data.get("sensors"), streams.rows, as_fractions)
+        warn_of_grade_units(plant, streams.rows, as_fractions)
     if is_flowsheet:
         notes += _leave_out_closed(data, streams, others + phases)
     if streams is not None:

@@ -65,7 +65,8 @@ class Network:
     def plant_of(self, kind: type[P], wanted: str) -> P:
         """The plant, which must be a `kind`; `wanted` says which plant kinds those are."""
         if not isinstance(self.plant, kind):
-            raise InputError(f"This criterion needs a plant of kind {wanted}.")
+            rest = ", with no `components`, `phases` or quantities" * hasattr(self.plant, "flowsheet")
+            raise InputError(f"This criterion needs a plant of kind {wanted}{rest}.")
         return self.plant
 
     @cached_property

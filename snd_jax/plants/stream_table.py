@@ -9,6 +9,7 @@ from snd_jax.arguments import explained
 from snd_jax.errors import InputError, InputWarning
 from snd_jax.plants.flowsheet import Stream
 from snd_jax.plants.flowsheet import flowsheet as from_streams
+from snd_jax.plants.formulas.grades import warn_of_grade_units
 
 
 @explained
@@ -91,6 +92,8 @@ def flowsheet(
         return build()
     from snd_jax.plants.algebraic.components import component_balances
 
+    formulas = {"quantities": quantities, "stream_quantities": stream_quantities}
+    warn_of_grade_units(formulas, table.rows, table.as_fractions)
     with warnings.catch_warnings():
         if components or phases:  # the nominal values are then reconciled
             warnings.filterwarnings("ignore", "The nominal values do not balance")
