@@ -52,58 +52,101 @@ def _options(kinds: list[list[int]], room: int, costs: list[float]) -> list[Opti
 
 class Space:
     def __init__(self, problem: Problem) -> None:
-        self.problem, constraints, costs = problem, problem.constraints, problem.costs.tolist()
-        keys = list(zip(problem.kinds.tolist(), costs, constraints.column_labels().tolist(), strict=True))
-        kinds: dict[int, dict[Any, list[int]]] = defaultdict(lambda: defaultdict(list))
-        for candidate in np.flatnonzero(problem.free).tolist():
-            kinds[int(problem.places[candidate])][keys[candidate]].append(candidate)
-        self._copies = [
-            copies for by_kind in kinds.values() for copies in by_kind.values() if len(copies) > 1
-        ]
-        by_place = {
-            place: _options(list(by_kind.values()), int(constraints.vacancies[place]), costs)
-            for place, by_kind in kinds.items()
-        }
-        self._linking = self._apply_local_rows(by_place) if constraints.given else []
-        self.options = [options for options in by_place.values() if options != [()]] or [[()]]
+        self.problem, constraints, free = problem, problem.constraints, np.flatnonzero(problem.free)
+        self._linking, local = self._split_rows() if constraints.given else ([], {})
+        # A place with one candidate and no row of its own takes it or not. Those may be very many.
+        is_plain = (np.bincount(problem.places[free], minlength=len(constraints.vacancies)) == 1) & (
+            constraints.vacancies > 0
+        )
+        is_plain[list(local)] = False
+        plain = free[is_plain[problem.places[free]]]
+        others = self._other_places(free[~is_plain[problem.places[free]]], local)
 
-        shape = max(2, *map(len, self.options)), len(self.options)
-        widest = max(1, *(len(options[-1]) for options in self.options))
+        # Places are in the order of their first free candidates.
+        position = np.argsort(np.argsort(np.append(plain, list(others))))
+        longest = max(map(len, others.values()), default=0)
+        shape = max(2, longest), max(len(position), 1)
+        widest = max([1, *(len(options[-1]) for options in others.values())])
         self.members: Ints = np.full((*shape, widest), problem.size)
         """The candidates of each option, padded with n."""
         self.valid: Bools = np.zeros(shape, bool)
-        holding = defaultdict(list)
-        for place, options in enumerate(self.options):
+        self.valid[0], self.valid[1, position[: len(plain)]] = True, True
+        self.members[1, position[: len(plain)], 0] = plain
+        for place, options in zip(position[len(plain) :].tolist(), others.values(), strict=True):
             self.valid[: len(options), place] = True
-            for option, candidates in enumerate(options):
-                self.members[option, place, : len(candidates)] = candidates
-                for candidate in candidates:
-                    holding[candidate].append(option * shape[1] + place)
-        self.holders: Ints = np.full(
-            (problem.size, max(map(len, holding.values()), default=1)), self.valid.size
-        )
-        """The flat numbers of the options that hold each candidate, padded with the number of options."""
-        for candidate, holders in holding.items():
-            self.holders[candidate, : len(holders)] = holders
+            self.members[: len(options), place] = [
+                option + (problem.size,) * (widest - len(option)) for option in options
+            ]
         self.costs = self.totals(problem.costs)
         self.counts = self.totals(np.ones(problem.size))
         self.index = np.arange(shape[1])
 
-    def _apply_local_rows(self, by_place: dict[int, list[Option]]) -> list[int]:
-        """Remove the options that break a row within one place. Returns the numbers of the other rows."""
-        (matrix, limits, equal), linking = self.problem.constraints.side_rows, []
-        for number, span in enumerate(map(slice, matrix.indptr[:-1], matrix.indptr[1:])):
-            entries = dict(zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True))
-            places, kept = set(self.problem.places[matrix.indices[span]].tolist()), []
-            for option in by_place[min(places)] if len(places) == 1 else ():
-                used = sum(entries.get(member, 0.0) for member in option)
-                if used == limits[number] or (used < limits[number] and not equal[number]):
-                    kept.append(option)
-            if kept:
-                by_place[min(places)] = kept
-            else:
-                linking.append(number)
-        return linking
+    def _split_rows(self) -> tuple[list[int], dict[int, list[int]]]:
+        """The numbers of the user's rows that link places, and of those within each single place."""
+        matrix, local = self.problem.constraints.side_rows[0], defaultdict(list)
+        numbers, places = np.flatnonzero(np.diff(matrix.indptr)), self.problem.places[matrix.indices]
+        low, high = (pick.reduceat(places, matrix.indptr[numbers]) for pick in (np.minimum, np.maximum))
+        for number, place in zip(numbers[low == high].tolist(), low[low == high].tolist(), strict=True):
+            local[place].append(number)
+        return np.setdiff1d(np.arange(matrix.shape[0]), numbers[low == high]).tolist(), local
+
+    def _other_places(self, candidates: Ints, local: dict[int, list[int]]) -> dict[int, list[Option]]:
+        """The options of the places of `candidates` that have any, by each place's first candidate."""
+        problem, constraints, self._copies = self.problem, self.problem.constraints, list[list[int]]()
+        if not len(candidates):
+            return {}
+        costs, kinds, found = problem.costs.tolist(), dict[int, dict[Any, list[int]]](), {}
+        columns = problem.places, problem.kinds, problem.costs, constraints.column_labels()
+        for candidate, place, *kind in zip(
+            candidates.tolist(), *(each[candidates].tolist() for each in columns), strict=True
+        ):
+            kinds.setdefault(place, {}).setdefault(tuple(kind), []).append(candidate)
+        for place, by_kind in kinds.items():
+            groups = list(by_kind.values())
+            self._copies += [copies for copies in groups if len(copies) > 1]
+            options = _options(groups, int(constraints.vacancies[place]), costs)
+            for number in local.get(place, ()):
+                # A row that no option meets stays among the constraints, which then report it.
+                kept = self._meeting(number, options)
+                options, self._linking = kept or options, sorted(self._linking + [number] * (not kept))
+            if options != [()]:
+                found[groups[0][0]] = options
+        return found
+
+    def _meeting(self, number: int, options: list[Option]) -> list[Option]:
+        """Those of one place's `options` that meet one of the user's rows."""
+        matrix, limits, equal = self.problem.constraints.side_rows
+        span = slice(*matrix.indptr[number : number + 2])
+        entries = dict(zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True))
+        sums = (sum(entries.get(member, 0.0) for member in option) for option in options)
+        limit, is_equal = limits[number], equal[number]
+        return [
+            option
+            for option, used in zip(options, sums, strict=True)
+            if used == limit or (used < limit and not is_equal)
+        ]
+
+    @functools.cached_property
+    def options(self) -> list[list[Option]]:
+        """The options of each place."""
+        size, lengths = self.problem.size, self.valid.sum(axis=0).tolist()
+        tables = zip(self.members.swapaxes(0, 1).tolist(), lengths, strict=True)
+        return [
+            [tuple(member for member in option if member < size) for option in table[:length]]
+            for table, length in tables
+        ]
+
+    @functools.cached_property
+    def holders(self) -> Ints:
+        """The flat numbers of the options that hold each candidate, padded with the number of options."""
+        members = self.members.reshape(self.valid.size, -1)
+        options, slots = np.nonzero(members < self.problem.size)
+        order = np.argsort(members[options, slots], kind="stable")
+        options, candidates = options[order], members[options, slots][order]
+        column = np.arange(len(order)) - np.searchsorted(candidates, candidates)
+        holders = np.full((self.problem.size, column.max(initial=0) + 1), self.valid.size)
+        holders[candidates, column] = options
+        return holders
 
     @functools.cached_property
     def constraints(self) -> OptionConstraints:

@@ -16,6 +16,7 @@ from snd_jax.arrays import Floats
 from snd_jax.criteria.base import Values
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.cholesky import Factor, Unrolled
+from snd_jax.kernels.dense.echelon import triangular_root
 from snd_jax.kernels.dense.eigenvalue import LARGEST_SIZE, largest_eigenvalue
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
@@ -46,7 +47,7 @@ class FromRoot(Protocol):
 
 
 def _log_det(root: Floats) -> float:
-    return 2 * float(np.log(np.abs(np.diag(np.linalg.qr(root, mode="r")))).sum())
+    return 2 * float(np.log(np.abs(np.diag(triangular_root(root)))).sum())
 
 
 def shares(pieces: Float[Array, "r batch"], soft: bool) -> Float[Array, "r batch"]:
@@ -194,7 +195,7 @@ class Divergence:
         return np.eye(len(self.root))
 
     def from_root(self, root: Floats) -> float:
-        triangle = np.linalg.qr(root, mode="r")
+        triangle = triangular_root(root)
         spread = (np.linalg.solve(triangle.T, self.root) ** 2).sum()
         return max(float((spread + _log_det(triangle)) / 2 + self.offset), 0.0)
 

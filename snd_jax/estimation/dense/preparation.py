@@ -134,10 +134,19 @@ def cheapest(information: Information, prices: Floats) -> Bools | None:
     """The cheapest design that determines every coordinate: a minimum-weight basis, found greedily."""
     if information.skip or not information.rank_one or information.undecided:
         return None
+    if information.has_regular_prior:
+        return np.zeros(information.size, bool)
     rows, terms, owners = information.on_host()
     price = np.append(prices, -1.0)[owners]
-    order = [row for row in np.argsort(price, kind="stable") if price[row] < np.inf]
-    chosen = list(Elimination(rows, terms).pivot_in_order(order))
+    order, length, chosen = (
+        np.argsort(price, kind="stable")[: (price < np.inf).sum()],
+        0,
+        np.zeros(0, np.int64),
+    )
+    # Of very many rows, the first few usually determine everything.
+    while length < len(order) and len(chosen) < information.unknowns:
+        tried = order[: (length := 8 * max(length, information.unknowns))]
+        chosen = tried[list(Elimination(rows[tried], terms[tried]).pivot_in_order(range(len(tried))))]
     mask = np.zeros(information.size + 1, bool)
     mask[owners[chosen]] = len(chosen) == information.unknowns
     return mask[:-1]

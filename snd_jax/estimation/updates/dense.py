@@ -11,6 +11,7 @@ from snd_jax.arrays import Floats, Ints
 from snd_jax.estimation.models import DenseModel
 from snd_jax.estimation.updates.base import by_rank, unit_columns
 from snd_jax.estimation.updates.posterior import Posterior, Rows
+from snd_jax.kernels.dense.echelon import triangular_root
 
 # An exact reading is given this many times the information of the best other one.
 EXACT = 1e8
@@ -23,6 +24,7 @@ RANK_TOLERANCE = 1e-10
 NOT_REDUNDANT = 1e-20
 # The typical size of each column is taken from about this many rows.
 SAMPLE = 2000
+MANY_ROWS_EACH = 8
 
 
 def column_sizes(rows: Floats) -> Floats:
@@ -60,10 +62,17 @@ class DenseChannels:
         some, sd = rows[::stride], np.sqrt(variance[::stride])
         self.scale = column_sizes(np.vstack([some[sd > 0] / sd[sd > 0, None], prior]))
         self.rows, self.prior, self.keys = rows / self.scale, prior / self.scale, keys / self.scale
+        self._weak = np.eye(rows.shape[1])
+        if len(rows) > MANY_ROWS_EACH * rows.shape[1] and (sd > 0).any():
+            # The shape of the mean reading's information makes greedy steps the same in any coordinates.
+            typical = some[sd > 0] / sd[sd > 0, None] / self.scale
+            self._weak = 1e-4 * self._weak + typical.T @ typical / len(typical)
         lengths = np.einsum("np,np->n", self.rows, self.rows)
         strongest = (lengths[variance > 0] / variance[variance > 0]).max(initial=1.0)
         self.most_information = EXACT * strongest / np.where(lengths > 0, lengths, 1.0)
-        self.largest_variances = 1e-4 / WEAK_PRIOR * (self.keys**2).sum(axis=1) + 1e-300
+        self.largest_variances = (
+            1e-4 / WEAK_PRIOR * (np.linalg.solve(self._weak, self.keys.T) * self.keys.T).sum(axis=0) + 1e-300
+        )
         """A key's variance is above this only if the weak prior alone determines it."""
         self._fullest: Posterior | None = None
 
@@ -72,7 +81,7 @@ class DenseChannels:
 
     @cached_property
     def _operators(self) -> tuple[Rows, Rows, Floats]:
-        known = self.prior.T @ self.prior + WEAK_PRIOR * np.eye(self.rows.shape[1])
+        known = self.prior.T @ self.prior + WEAK_PRIOR * self._weak
         return Rows(self.rows), Rows(self.keys), known
 
     def posterior(self, information: Floats, weights: Floats | None = None) -> Posterior:
@@ -85,7 +94,7 @@ class DenseChannels:
         covariance, squares = root.T @ root, np.zeros(0)
         if weights is not None:
             shared = np.sqrt(weights)[:, None] * self.keys @ covariance
-            squares = rows.squares(np.linalg.qr(shared, mode="r") if len(shared) > len(root) else shared)
+            squares = rows.squares(triangular_root(shared) if len(shared) > len(root) else shared)
         return Posterior(covariance, rows, keys, weights, rows.squares(root), keys.squares(root), squares)
 
     def distances(self, centre: int, is_key: bool, best: Floats) -> Floats:
@@ -163,7 +172,7 @@ class DenseFit:
         solved, variances = self._whitened
         if not np.isfinite(variances).all() or len(solved) < len(variances):
             return np.inf
-        return 2 * float(np.log(np.abs(np.diag(np.linalg.qr(solved, mode="r")))).sum())
+        return 2 * float(np.log(np.abs(np.diag(triangular_root(solved)))).sum())
 
     def residuals(self, readings: Floats, of_prior: Floats) -> tuple[Floats, float]:
         """T y for columns y of `readings` of every channel and of the prior's rows, and the sum of yᵀ T y."""

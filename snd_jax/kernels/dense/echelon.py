@@ -74,3 +74,8 @@ def square_root(semidefinite: Floats) -> Floats:
         rest[pivot] = rest[:, pivot] = 0.0
         rows.append(row * scale)
     return np.array(rows).reshape(len(rows), len(scale))
+
+
+def triangular_root(rows: Floats) -> Floats:
+    """The upper triangle R with RᵀR = rowsᵀ rows. It has no more rows than columns."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))

@@ -146,6 +146,8 @@ class Elimination:
         """Pivot on each of `rows` that is independent of those before it; the pivot column by row."""
         pivots = {}
         for row in rows:
+            if not self.free.any():
+                break
             sizes = np.abs(self.matrix[row]) * self.free
             if sizes.any():
                 # The last of equal entries, which leaves the earlier columns free.

@@ -510,15 +510,12 @@ def anneal(area: Neighbourhood, start: Ints, rounds: int, rng: np.random.Generat
     fullest = _State(
         blocks.matrix, blocks.base, order, blocks.sizes[0].copy(), levels, np.full(places, -1), activity
     )
-    states = fullest, *(_State._make(array.copy() for array in fullest) for _ in range(2))
-    work = _Work(
-        *(np.zeros(shape) for shape in (levels.shape, (count + 1, width), (height, width))),  # type: ignore[call-arg]
-        np.zeros((4, width + losses + 1), np.int64),  # type: ignore[arg-type]
-        np.zeros((3, *area.places.prices.shape)),
-        np.zeros(places),
-    )
+    state, spare = (_State._make(array.copy() for array in fullest) for _ in range(2))
+    tables = np.zeros(levels.shape), np.zeros((count + 1, width)), np.zeros((height, width))
+    lists, moves = np.zeros((4, width + losses + 1), np.int64), np.zeros((3, *area.places.prices.shape))
+    work, states = _Work(*tables, lists, moves, np.zeros(places)), (fullest, state, spare)
     designs = np.tile(start, (3, 1))
-    _anneal(area, states, work, designs, rng.random((rounds, 6 + 2 * places)), 0.5 * rng.random() ** 2)  # type: ignore[arg-type]
+    _anneal(area, states, work, designs, rng.random((rounds, 6 + 2 * places)), 0.5 * rng.random() ** 2)
     return designs[0]
 
 

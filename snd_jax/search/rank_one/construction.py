@@ -1,6 +1,7 @@
 """A first design on a flowsheet's graph: the meters near the keys, or reverse greedy from every meter."""
 
 from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,9 @@ def rises(problem: Restated, choices: Ints, rng: np.random.Generator) -> tuple[F
     Also gives the first block's network.
     """
     found = [_rises_in(problem, block, choices, rng) for block in problem.blocks]
-    total = sum(block.table.by_place(costs) for block, (costs, _) in zip(problem.blocks, found, strict=True))
+    total: Any = sum(
+        block.table.by_place(costs) for block, (costs, _) in zip(problem.blocks, found, strict=True)
+    )
     for block in problem.blocks:
         total += 0 if block.linear is None else block.linear - block.linear[choices, problem.space.index]
     offered = problem.space.valid & (np.arange(len(problem.space.valid))[:, None] != choices)

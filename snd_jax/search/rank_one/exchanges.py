@@ -4,6 +4,7 @@ One product of the held rows with all rows gives the effect of every exchange, o
 form a shortlist, among which exchanges are then made one at a time until none helps.
 """
 
+import functools
 from collections.abc import Generator
 from typing import Any
 
@@ -55,8 +56,8 @@ def best_exchanges(
     """For each start and each sensor that it holds, the best to take in its stead, and the change."""
     starts, _, held = leaving.shape
     shaped = [(products.reshape(starts, -1, held, products.shape[1]), *rest) for products, *rest in blocks]
-    changes = jax.vmap(lambda *each: _total_change(each[0], factors, *each[1:], jnp))(
-        shaped, leaving, entering
+    changes = jax.vmap(functools.partial(_total_change, xp=jnp), (0, None, 0, 0))(
+        shaped, factors, leaving, entering
     )
     least, size = changes.min(axis=2, keepdims=True), changes.shape[2]
     # Unlike `argmin`, this vectorises.
@@ -124,7 +125,7 @@ class _Start:
                 changes = np.where(is_barred[out], np.inf, _total_change(blocks, factors, *terms, np))
             if not changes.min(initial=0.0) < -self.tolerance:
                 break
-            row, into = np.unravel_index(changes.argmin(), changes.shape)
+            row, into = divmod(int(changes.argmin()), changes.shape[1])
             moved = choices.copy()
             moved[places[out[row]]], moved[places[into]] = 0, self.offered[places[into]]
             if problem.space.problem.constraints.given:

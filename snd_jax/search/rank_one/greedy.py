@@ -98,9 +98,7 @@ class _Resources:
         )
 
     def is_short(self, choices: Ints) -> bool:
-        return (
-            self.whole.count is not None and self.space.total(self.space.counts, choices) < self.whole.count
-        )
+        return bool(self.space.total(self.space.counts, choices) < (self.whole.count or 0))
 
     def effort(self, choices: Ints) -> Floats:
         """What each option but the first takes, by which its gain is divided; +inf if it cannot fit."""
@@ -119,7 +117,7 @@ class _Resources:
                 else self.cheapest[np.clip(left - added, 0, len(self.cheapest) - 1).astype(int)]
             )
             shares.append(np.where(spent + kept <= money, np.maximum(spent / (money or 1), 1e-9), np.inf))
-        effort = sum(shares) if shares else np.ones(space.valid[1:].shape)
+        effort: Floats = sum(shares[1:], shares[0]) if shares else np.ones(space.valid[1:].shape)
         if self.problem.is_priced:
             prices = self.problem.prices
             spent = np.maximum(

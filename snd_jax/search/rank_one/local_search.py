@@ -1,6 +1,6 @@
 """Large neighbourhood search: build a first design, and then improve one part of it after another."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -168,13 +168,13 @@ class LocalSearch:
         ]
         return np.unique(np.concatenate([near, *others]))
 
-    def _perturbed(self, most: int) -> Iterator[None]:
+    def _perturbed(self, most: int) -> Generator[None, None, Ints]:
         """Give up to `most` random sensors, and buy others greedily with random preferences."""
         held, choices = np.flatnonzero(self.choices), self.choices.copy()
         dropped = self.rng.permutation(held)[: int((most + 1) ** self.rng.random())]
         choices[dropped], preference = 0, self.rng.lognormal(0, 0.3 * self.rng.random() ** 2, len(choices))
         preference[dropped] = 1e-3
-        return (yield from greedy.forward(self.problem, choices, preference=preference))  # type: ignore[return-value]
+        return (yield from greedy.forward(self.problem, choices, preference=preference))
 
     def _exchange(self, designs: list[Ints]) -> Iterator[None]:
         """Descend by exchanges from each of `designs`."""
@@ -192,14 +192,14 @@ class LocalSearch:
         problem, held = self.problem, int((self.choices > 0).sum())
         has_exchanges = len(self.choices) > tuning.WHOLE and not exchanges.why_no_exchanges(problem)
         if problem.form == "filter":
-            self._take_if_better((yield from self._perturbed(1 if number < 2 * held else 3)))  # type: ignore[func-returns-value]
+            self._take_if_better((yield from self._perturbed(1 if number < 2 * held else 3)))
         elif has_exchanges and number % tuning.EXCHANGE_EVERY == 0:
             designs = [self.choices]
             if number:
                 count = min(self.starts, chunk_size(8 * max(held, 1) * len(self.choices)))
                 designs = []
                 for _ in range(count):
-                    designs.append((yield from self._perturbed(min(held, tuning.MAX_PERTURBED))))  # type: ignore[func-returns-value]
+                    designs.append((yield from self._perturbed(min(held, tuning.MAX_PERTURBED))))
             yield from self._exchange(designs)
         else:
             self._take_if_better(self._annealed(self.choices, self._places(), tuning.ROUNDS_PER_PLACE))

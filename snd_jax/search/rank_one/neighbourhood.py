@@ -7,6 +7,7 @@ import numpy as np
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.estimation.models import inverse_of
 from snd_jax.estimation.updates.base import Fit, by_rank
+from snd_jax.kernels.dense.echelon import triangular_root
 from snd_jax.search import tuning
 from snd_jax.search.rank_one.annealing import Blocks, Groups, Neighbourhood, Places
 from snd_jax.search.rank_one.restated import Block, Restated
@@ -116,9 +117,9 @@ def reduced(problem: Restated, choices: Ints, places: Ints, rng: np.random.Gener
     blocks = _stacked(problem, parts, numbers, places, options)
     is_predictable = not blocks.sizes[2].any() and np.diff(blocks.first).max() <= 1
     is_predictable &= not ((groups.power == 0) & ~np.isnan(groups.limit)).any()
-    table = _places(problem, choices, places, options, parts, rng)
+    offers = _places(problem, choices, places, options, parts, rng)
     return Reduced(
-        Neighbourhood(blocks, groups, table, problem.is_priced, bool(is_predictable)), places, options, start
+        Neighbourhood(blocks, groups, offers, problem.is_priced, bool(is_predictable)), places, options, start
     )
 
 
@@ -157,7 +158,7 @@ def _part(
     )
     if block.reference is not None:
         residuals, square = fit.residuals(*block.reference)
-        rows = np.linalg.qr(residuals[own].T, mode="r") if len(own) else rows
+        rows = triangular_root(residuals[own].T) if len(own) else rows
         group, levels = np.full(len(rows), block.log_group), (np.array([block.log_group]), np.array([square]))
     elif block.log_factor:
         level = (
@@ -193,9 +194,9 @@ def _rows(
     for number in np.flatnonzero(sizes > 1):
         summed, members = gains[block.group[keys] == number], np.flatnonzero(block.group == number)
         # A sum of squares needs no more rows than there are channels.
-        rows.append(np.linalg.qr(summed, mode="r") if len(summed) > summed.shape[1] > 0 else summed)
+        rows.append(triangular_root(summed) if len(summed) > summed.shape[1] > 0 else summed)
         group.append(np.full(len(rows[-1]), number))
-        is_exact = _is_compared(problem, number) or problem.form != "graph"
+        is_exact = _is_compared(problem, int(number)) or problem.form != "graph"
         level = block.weights[members] @ fit.variances(members) if is_exact else (summed**2 @ variance).sum()
         numbers.append(np.array([number]))
         levels.append(np.array([level]))

@@ -16,6 +16,7 @@ from snd_jax.criteria.structure import Part, Structure
 from snd_jax.estimation.models import CovarianceModel, DenseModel, GraphModel, Model
 from snd_jax.estimation.updates.covariance import as_covariance
 from snd_jax.estimation.updates.dense import without_keys
+from snd_jax.kernels.dense.echelon import triangular_root
 from snd_jax.problem import FINITE, prices_of
 from snd_jax.problem.space import Space
 from snd_jax.search.rank_one.channels import ChannelTable
@@ -110,7 +111,7 @@ class Restated:
             groups[is_idle] = self._new_groups(int(is_idle.sum()), FINITE, 0, 1.0)
         name: Any = len(self._shared)
         if len(self.space.problem.require) > self.is_priced and isinstance(model, DenseModel | GraphModel):
-            read = (
+            read: tuple[Any, ...] = (
                 (model.rows, model.prior)
                 if isinstance(model, DenseModel)
                 else (*vars(model.graph).values(), model.stream)
@@ -118,16 +119,16 @@ class Restated:
             fields = *read, model.variance, part.owners, part.lost, part.lost_together is None
             name = tuple(hash(np.asarray(field).tobytes()) for field in fields)
         if name in self._shared:
-            _, earlier, *lists = self._shared[name]
+            _, earlier, earlier_groups, earlier_weights = self._shared[name]
             model = dataclasses.replace(model, keys=np.concatenate([earlier.keys, model.keys]))  # type: ignore[attr-defined]
-            self._shared[name] = part, model, [*lists[0], groups], [*lists[1], weights]
+            self._shared[name] = part, model, [*earlier_groups, groups], [*earlier_weights, weights]
         else:
             self._shared[name] = part, model, [groups], [weights]
 
     def _add_log_det(self, part: Part, model: Model, group: int) -> float:
         """Returns the constant that the fit's `log_det` leaves out."""
         if part.measure == "entropy" and isinstance(model, DenseModel):
-            model = dataclasses.replace(model, keys=np.linalg.qr(model.prior, mode="r"))
+            model = dataclasses.replace(model, keys=triangular_root(model.prior))
         table, constant = ChannelTable(self.space, part, model), 0.0
         prices = np.zeros(len(part.owners)) if part.prices is None else part.prices
         if part.measure == "entropy":  # it is log det Σ, less the log variances of the readings' noise

@@ -7,6 +7,7 @@ Only the count or the budget is kept, and a weak prior is added; both can only l
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from snd_jax.criteria.structure import Part
 from snd_jax.estimation.models import DenseModel, inverse_of
 from snd_jax.estimation.updates.dense import WEAK_PRIOR, column_sizes
 from snd_jax.estimation.updates.posterior import Rows
+from snd_jax.kernels.dense.echelon import triangular_root
 from snd_jax.problem import Problem, margins
 from snd_jax.search.task import Task
 
@@ -76,7 +78,7 @@ class _Function:
                 self.shares = (self.shares + 1e-9) / (self.shares + 1e-9).sum()
                 terms, weighing = terms * self.shares, weighing * self.shares
             value, scaled = terms.sum(), whitened * np.sqrt(weighing)[:, None]
-            moved = (np.linalg.qr(scaled, mode="r") if len(scaled) > len(root) else scaled) @ root
+            moved = (triangular_root(scaled) if len(scaled) > len(root) else scaled) @ root
             if part.measure == "max_sd" and value > 0:
                 value, slope = value**0.5, 0.5 / value**0.5
         gradient = -slope * (self.rows.squares(moved) if everywhere else ((rows @ moved.T) ** 2).sum(axis=1))
@@ -107,7 +109,8 @@ class _Relaxation:
 
     def plane(self, weights: Floats, *, everywhere: bool = False) -> tuple[float, Floats, float]:
         """As for one part, with a gradient for the working set or for every candidate."""
-        size, values, gradients, worst = self.problem.size if everywhere else len(weights), [], [], 0.0
+        size, values = self.problem.size if everywhere else len(weights), list[float]()
+        gradients, worst = [], 0.0
         for function, readings, positions in zip(
             self.functions, self._readings, self._positions, strict=True
         ):
@@ -150,10 +153,10 @@ def raise_bound(task: Task) -> Iterator[None]:
     problem, pool, relaxation = task.problem, task.pool, _Relaxation(task.problem)
     free, resources = np.flatnonzero(problem.free), list(problem.constraints.resources())
     # With both a count and a budget, the weights keep to their mean, and the bound tries each as well.
-    rows = [(usage[free], float(limit)) for usage, limit, _ in resources]
+    rows: list[tuple[Any, float]] = [(usage[free], float(limit)) for usage, limit, _ in resources]
     rows.append(
         (sum(usage / (limit or 1.0) for usage, limit in rows), sum(float(limit > 0) for _, limit in rows))
-    )  # type: ignore[arg-type]
+    )
     (sizes, room), unknowns = rows[-1], max(len(function.known) for function in relaxation.functions)
     sizes, rng = np.maximum(sizes, 1e-9 * sizes.mean() + 1e-300), np.random.default_rng(task.settings.seed)
     batch, weights = 4 * unknowns + 32, np.zeros(len(free))
@@ -176,7 +179,7 @@ def raise_bound(task: Task) -> Iterator[None]:
         least = max(least_total(gradient, *row) for row in rows[: 1 if len(resources) == 1 else 3])
         bound, terms = value + least - gradient @ weights, abs(value) + abs(least) + relaxation.is_logarithmic
         if condition < MOST_CONDITION:
-            pool.raise_bound(bound - (margins.SUM + 1e-14 * condition**2) * terms)
+            pool.raise_bound(margins.lowered(bound, margins.SUM + margins.ROW * condition**2, terms))
         pool.evaluated += UPDATES
         task.weights = np.where(problem.installed, 1.0, np.bincount(free, weights, problem.size))
         yield None
