@@ -32,6 +32,7 @@ UNOPTIMISED = (
     "tests/search/",
     "tests/study/test_dynamic_bundles",
     "tests/study/test_limits",
+    "tests/study/test_plan",
     "tests/study/test_scenarios",
     "tests/test_docs",
 )

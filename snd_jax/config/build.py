@@ -141,6 +141,8 @@ class Builder:
                 )
         limits.rows(config.limits, network)
         limits.spacing(config.limits, network)
+        with located("search.start"):
+            network.mask(config.search.start or ())
         if len(config.scenarios) == 1:
             message = (
                 "There is one scenario, and the design is for it alone. To design for the config as it "

@@ -39,7 +39,7 @@ from snd_jax.errors import InputError, located
 from snd_jax.readers import read_catalogue
 from snd_jax.search.registry import Settings
 
-FORMAT = 2
+FORMAT = 3
 MOST_SHOWN = 5  # errors
 
 _TAGS = {
@@ -47,16 +47,24 @@ _TAGS = {
     for key, tables in (("kind", PLANTS), ("criterion", CRITERIA))
 }
 
+
+class StartKey(Table):
+    """The key of [search] that names sensors, and so is not among the settings."""
+
+    start: list[Name] | None = None
+    """A design to improve on, with its sensors named as for `--design`. Installed sensors need no naming."""
+
+
 if TYPE_CHECKING:
     AnyPlant = PlantTable
     AnyCriterion = CriterionTable
-    SearchTable = Table
+    SearchTable = StartKey
 else:
     AnyPlant = Annotated[functools.reduce(operator.or_, PLANTS), Field(discriminator="kind")]
     AnyCriterion = Annotated[functools.reduce(operator.or_, CRITERIA), Field(discriminator="criterion")]
     SearchTable = create_model(
         "SearchTable",
-        __base__=Table,
+        __base__=StartKey,
         **{key.name: (key.type, key.default) for key in dataclasses.fields(Settings)},
     )
 
@@ -88,8 +96,8 @@ Sensors = Annotated[
 class Config(Table):
     """A sensor network design problem for snd_jax."""
 
-    format: Literal[2] = 2
-    """The version of the config format. A config of format 1 is read too, and means what it did."""
+    format: Literal[3] = 3
+    """The version of the config format. A config of format 1 or 2 is read too, and means what it did."""
     title: str = ""
     """The heading of the report."""
     currency: Name | None = None
@@ -121,7 +129,7 @@ class Config(Table):
     @field_validator("search")
     @classmethod
     def _settings_in_range(cls, table: Table) -> Table:
-        Settings(**table.model_dump())
+        Settings(**table.model_dump(exclude={"start"}))
         return table
 
     @model_validator(mode="after")
@@ -165,7 +173,7 @@ class Config(Table):
 
     @property
     def settings(self) -> Settings:
-        return Settings(**self.search.model_dump())
+        return Settings(**self.search.model_dump(exclude={"start"}))
 
     def resolved(self) -> dict[str, Any]:
         """The keys that were given, with every file read in, ready for JSON and for `validate`."""
@@ -178,11 +186,11 @@ class Config(Table):
 
 
 def migrated(data: dict[str, Any]) -> dict[str, Any]:
-    """A config of any earlier format in the present one. Format 2 adds keys to format 1, and changes none."""
+    """A config of any earlier format in the present one. Each format adds keys, and changes none."""
     version = data.get("format")
     if type(version) is int and version > FORMAT:
         raise InputError(f"format: {version} is newer than this release reads. Upgrade snd_jax.")
-    return data | {"format": FORMAT} if type(version) is int and version == 1 else data
+    return data | {"format": FORMAT} if type(version) is int and version in (1, 2) else data
 
 
 def validate(data: dict[str, Any], base: Path, allow_code: bool) -> Config:

@@ -51,7 +51,7 @@ def _nested(annotation: Any) -> Iterator[type[Table]]:
 def _allowed(table: type[Table], key: str, field: FieldInfo) -> str:
     """The sentence that lists a key's choices, or gives the range of a search setting."""
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
-    if table is SearchTable:
+    if table is SearchTable and key != "start":
         choices = ("auto", *METHODS) if key == "method" else choices
         setting = next(setting for setting in dataclasses.fields(Settings) if setting.name == key)
         least, most = setting.metadata.get("range", (0, math.inf))

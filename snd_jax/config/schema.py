@@ -40,7 +40,8 @@ def _field_docstrings(owner: type) -> dict[str, str]:
 
 def key_help(table: type[Table]) -> dict[str, str]:
     """The help of each key of a table, in Markdown. A field with no docstring inherits its parent's."""
-    owners = [Settings] if table is SearchTable else [cls for cls in table.__mro__ if issubclass(cls, Table)]
+    owners = [cls for cls in table.__mro__ if issubclass(cls, Table) and cls is not SearchTable]
+    owners += [Settings] * (table is SearchTable)  # type: ignore[list-item]
     texts = {name: text for owner in owners[::-1] for name, text in _field_docstrings(owner).items()}
     return {
         field.alias or name: field.description or texts.get(name, "")

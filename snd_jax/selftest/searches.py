@@ -8,7 +8,10 @@ from numpy.random import Generator
 from snd_jax import criteria
 from snd_jax.arrays import Floats
 from snd_jax.problem import Problem
+from snd_jax.problem.space import Space
 from snd_jax.search.driver import solve
+from snd_jax.search.rank_one import exchanges
+from snd_jax.search.rank_one.restated import Restated
 from snd_jax.selftest.runner import Case, check
 
 # Enough designs for `enumerate` to screen them on the device.
@@ -39,7 +42,7 @@ def _determinants(rng: Generator) -> Case:
 
 
 @check("enumeration by traces")
-def _traces(rng: Generator) -> Case:
+def _by_traces(rng: Generator) -> Case:
     return _search(rng, "a", "enumerate")
 
 
@@ -52,6 +55,45 @@ def _exact(rng: Generator) -> Case:
 def _factorisation(rng: Generator) -> Case:
     """Fewer sensors than unknowns, which calls for the factorisation bound."""
     return _search(rng, "d", "exact", 4, 1e-3 * np.eye(8))
+
+
+def _many_rows(rng: Generator) -> tuple[Floats, Problem]:
+    """Enough rows for their products to run on the device."""
+    rows = rng.normal(size=(2**14, 4))
+    return rows, Problem(criteria.a_optimal(rows, 1.0, prior=1.0), count=6)
+
+
+def _traces(rows: Floats, chosen: list[int]) -> Floats:
+    """The trace of the covariance after adding each row to those `chosen`; +inf for one of them."""
+    information = np.eye(4) + rows[chosen].T @ rows[chosen] + rows[:, :, None] * rows[:, None]
+    return np.where(
+        np.isin(np.arange(len(rows)), chosen), np.inf, np.linalg.trace(np.linalg.inv(information))
+    )
+
+
+@check("gains of many candidates")
+def _gains(rng: Generator) -> Case:
+    (rows, problem), chosen = _many_rows(rng), list[int]()
+    for _ in range(6):
+        chosen.append(int((values := _traces(rows, chosen)).argmin()))
+    return Case(lambda: [solve(problem, "greedy").value], values.min(keepdims=True), len(rows))
+
+
+@check("exchanges among many candidates")
+def _exchanges(rng: Generator) -> Case:
+    """Two starts descend together. No single exchange may then be better than what they reach."""
+    rows, problem = _many_rows(rng)
+    starts = 1 * (np.argsort(rng.random((2, len(rows))), axis=1) < 6)
+
+    def compute() -> list[float]:
+        *_, designs = exchanges.descend(Restated(Space(problem)), starts, np.random.default_rng(0))
+        ratios = []
+        for chosen in (np.flatnonzero(design).tolist() for design in designs):
+            tables = [_traces(rows, chosen[:out] + chosen[out + 1 :]) for out in range(6)]
+            ratios.append(float(np.min(tables) / tables[0][chosen[0]]))
+        return ratios
+
+    return Case(compute, np.ones(2), starts.size)
 
 
 @check("relaxation")

@@ -23,6 +23,7 @@ SHARING = ("auto", "enumerate", "exact")
 # A worker sends a run's checkpoint back after this many seconds, and from then on after the checkpoint
 # interval or this share of the run's time so far.
 FIRST_TURN, TURN_SHARE = 2.0, 0.1
+UNFIT_START = "The design in `search.start` misses a limit, so it was not used. `snd evaluate` says which."
 
 
 def _solve(
@@ -35,9 +36,12 @@ def _solve(
 ) -> Record:
     with located(where):
         problem = builder.problem(config)
-        start = None if earlier is None else records.mask_of(problem.model, earlier["sensors"])
-        result = driver.run(problem, config.settings, start=start, **options)
+        starts = [] if earlier is None else [records.mask_of(problem.model, earlier["sensors"])]
+        starts += [] if config.search.start is None else [problem.model.mask(config.search.start)]
+        result = driver.run(problem, config.settings, start=starts or None, **options)
         record = plain(records.run_record(problem, result, point))
+        if config.search.start is not None and not problem.feasible(starts[-1]):
+            record["notes"].append(UNFIT_START)
         notes, plant = builder.notes(config), problem.model.plant
         # Nominal values that were reconciled or worked out are not the config's.
         if notes or getattr(plant, "quantities", None) or getattr(plant, "phases", None):

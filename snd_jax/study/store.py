@@ -9,7 +9,7 @@ from snd_jax.errors import InputError
 from snd_jax.files import write_atomically
 from snd_jax.study.labels import labelled_result
 
-FORMAT = 2
+FORMAT = 3
 
 _encode = json.JSONEncoder(allow_nan=False, ensure_ascii=False).encode
 
@@ -71,7 +71,8 @@ def load_result(path: str | Path) -> dict[str, Any]:
     ):
         raise InputError(f"{file}: not a result of snd_jax, which has `format`, `config` and `runs`.")
     try:
-        return _from_format_1(result) if result["format"] < 2 else result
+        # Format 3 adds keys to format 2, such as each run's `plan`, and changes none.
+        return (_from_format_1(result) if result["format"] < 2 else result) | {"format": FORMAT}
     except (AttributeError, LookupError, TypeError, ArithmeticError, InputError):
         raise InputError(f"{file}: the result is damaged: its `runs` do not match its `config`.") from None
 
@@ -81,7 +82,7 @@ def _from_format_1(result: dict[str, Any]) -> dict[str, Any]:
 
     Format 1 has figures from before the purchase for one criterion only, the first that is not a price.
     """
-    result = labelled_result(result) | {"format": 2}
+    result = labelled_result(result)
     for run in result["runs"]:
         if "before" in run and all(name.partition(".")[0] in ("cost", "count") for name in run["objectives"]):
             first = next((row for row in run["requirements"] if row["details"]), None)

@@ -17,13 +17,13 @@ def test_cutsets_are_the_minimal_sets_of_streams_that_balance():
     dependent = [frozenset(np.flatnonzero(mask)) for mask in every_design(7)[1:] if is_dependent(mask)]
     minimal = [group for group in dependent if not any(other < group for other in dependent)]
     for stream in range(7):
-        found = list(cutsets_through(plant, stream))
+        found = list(cutsets_through(plant.graph, stream))
         assert len(found) == len(set(found))
         assert set(found) == {group for group in minimal if stream in group}
 
 
 def test_counts_on_twenty_four_streams():
-    through = [set(cutsets_through(network(24).plant, stream)) for stream in range(24)]
+    through = [set(cutsets_through(network(24).plant.graph, stream)) for stream in range(24)]
     assert len(set().union(*through)) == 126
     for case in REFERENCE["twenty_four"]:
         assert len(set().union(*(through[key - 1] for key in case["keys"]))) == case["cutsets"]
@@ -64,3 +64,13 @@ def test_the_stopping_rule_ends_branches():
 def test_needs_a_flowsheet():
     with pytest.raises(snd.InputError, match="flowsheet"):
         snd.solve(snd.Problem(snd.criteria.precision(np.eye(2), 1.0)), method="cutsets")
+
+
+def test_it_needs_no_config():
+    ends = [(None, "u"), ("u", "v"), ("u", "v"), ("v", None)]
+    streams = [
+        {"name": f"S{n}", "from": source or "", "to": target or ""} for n, (source, target) in enumerate(ends)
+    ]
+    precision = snd.criteria.precision(snd.plants.flowsheet(streams), [9.0, 1.0, 1.0, 9.0], of=["S0"])
+    problem = snd.Problem(snd.criteria.cost([1, 2, 2, 1]), require=[snd.Requirement(precision, 1.5)])
+    assert snd.solve(problem, "cutsets").chosen == ["S1", "S2"]

@@ -213,8 +213,8 @@ def test_a_config_of_format_1_is_read_as_format_2_and_says_the_same():
     data = Path(__file__).parents[1] / "data"
     stored = json.loads((data / "result-format-1.json").read_bytes())["config"]
     assert stored["format"] == 1
-    assert load_study(data / "result-format-1.json").resolved() == stored | {"format": 2}
+    assert load_study(data / "result-format-1.json").resolved() == stored | {"format": 3}
     owner = json.loads((data / "checkpoint-format-1" / "checkpoint" / "owner.json").read_bytes())
     resolved = load_study(data / "checkpoint-format-1" / "config.toml").resolved()
-    assert resolved["format"] == 2
+    assert resolved["format"] == 3
     assert fingerprint(resolved) == owner["fingerprint"]

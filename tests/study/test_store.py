@@ -26,7 +26,7 @@ def holds(now, then):
 def test_a_result_of_format_1_becomes_format_2_with_nothing_lost(name):
     stored = json.loads((DATA / name).read_bytes())
     opened = snd.load_result(DATA / name)
-    assert (stored.pop("format"), opened["format"]) == (1, 2)
+    assert (stored.pop("format"), opened["format"]) == (1, 3)
     assert holds(opened, stored) and opened["units"] == {"flow": None, "currency": None}
 
 

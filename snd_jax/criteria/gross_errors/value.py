@@ -20,6 +20,7 @@ from snd_jax.criteria.gross_errors.failures import MeasurementTest, schedule
 from snd_jax.criteria.gross_errors.reconciliation import KeyOptions, Reconciliation, reconciliation
 from snd_jax.criteria.gross_errors.simulated import Record, Retrofit, Simulated, Simulation
 from snd_jax.criteria.gross_errors.undetected import WorstAccuracy
+from snd_jax.criteria.steady.graph.meters import meters_of
 from snd_jax.criteria.steady.origin import on_plant
 from snd_jax.errors import InputError
 from snd_jax.kernels.pytree import HostArray, on_device
@@ -64,7 +65,8 @@ class LossOptions(FailureOptions, total=False):
 def _model(rows: Rows, variance: ArrayLike | None, options: FailureOptions, kind: type) -> Reconciliation:
     arguments: Any = key_arguments(rows, variance, options)
     model = reconciliation(arguments.pop("rows"), arguments.pop("variance"), arguments, kind.__annotations__)
-    return on_plant(model, rows)
+    shared = {key: options.get(key) for key in KeyOptions.__annotations__}
+    return on_plant(model, rows, meters_of(rows, variance, shared, independent=False))
 
 
 def _critical(options: FailureOptions) -> Floats:

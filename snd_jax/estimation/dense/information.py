@@ -102,7 +102,11 @@ class Information:
     def on_host(self) -> tuple[Floats, Floats, Ints]:
         """The rows, their terms and their owners, in NumPy."""
         rows, terms, owners = jax.device_get((self.rows, self.terms, self.owners))
-        return rows.astype(np.float64), np.abs(rows if terms is None else terms).astype(np.float64), owners
+        return (
+            np.asarray(rows, np.float64),
+            np.asarray(np.abs(rows) if terms is None else terms, np.float64),
+            owners,
+        )
 
     def suits_host(self, masks: Any) -> bool:
         """Whether these designs of a large model are scored sooner on the host, from their own rows."""

@@ -61,7 +61,8 @@ class DenseChannels:
         stride = max(len(rows) // SAMPLE, 1)
         some, sd = rows[::stride], np.sqrt(variance[::stride])
         self.scale = column_sizes(np.vstack([some[sd > 0] / sd[sd > 0, None], prior]))
-        self.rows, self.prior, self.keys = rows / self.scale, prior / self.scale, keys / self.scale
+        self._rows, self.prior, self.keys = Rows(rows, self.scale), prior / self.scale, keys / self.scale
+        self.rows = self._rows.matrix
         self._weak = np.eye(rows.shape[1])
         if len(rows) > MANY_ROWS_EACH * rows.shape[1] and (sd > 0).any():
             # The shape of the mean reading's information makes greedy steps the same in any coordinates.
@@ -82,7 +83,7 @@ class DenseChannels:
     @cached_property
     def _operators(self) -> tuple[Rows, Rows, Floats]:
         known = self.prior.T @ self.prior + WEAK_PRIOR * self._weak
-        return Rows(self.rows), Rows(self.keys), known
+        return self._rows, Rows(self.keys), known
 
     def posterior(self, information: Floats, weights: Floats | None = None) -> Posterior:
         (rows, keys, known), taken = self._operators, np.flatnonzero(information)

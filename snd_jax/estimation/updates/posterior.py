@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from snd_jax.arrays import Floats, Ints
 from snd_jax.execution import compiler
+from snd_jax.execution.lanes import aligned_empty
 from snd_jax.kernels.dense.logarithm import log
 
 # With fewer entries than this, a product on the host is over before the device has been asked.
@@ -30,12 +31,16 @@ def _squares(columns: Float[Array, "p n"], root: Float[Array, "k p"]) -> Float[A
 
 
 class Rows:
-    """What each channel reads of the unknowns. A large matrix has a copy on the device."""
+    """What each channel reads of the unknowns. A large matrix is on the device too."""
 
-    def __init__(self, matrix: Floats) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Floats, scale: Floats | float = 1.0) -> None:
+        """The rows of `matrix`, with each column divided by its `scale`."""
+        columns = np.divide(
+            matrix.T, np.reshape(scale, (-1, 1)), out=aligned_empty(matrix.shape[::-1], matrix.dtype)
+        )
         is_large = matrix.size >= FEW_ENTRIES and len(matrix) > 4 * matrix.shape[1]
-        self._columns = jax.device_put(np.ascontiguousarray(matrix.T)) if is_large else None
+        self.matrix: Floats = columns.T if is_large else np.ascontiguousarray(columns.T)
+        self._columns = jax.device_put(columns) if is_large else None
 
     def _run(self, kernel: Callable[[Any, Any], Any], vectors: Floats) -> Any:
         if self._columns is None:

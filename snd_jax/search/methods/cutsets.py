@@ -7,13 +7,15 @@ of pieces, and its children add one more, the cheapest first. Source: Nguyen and
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from snd_jax.arrays import Bools, Floats
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.base import values_of
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.flowsheet import Flowsheet
+from snd_jax.plants.graph import StreamGraph
 from snd_jax.problem import Problem
 from snd_jax.search.task import Steps, Task, single_objective
 
@@ -22,16 +24,40 @@ MOST_NODES = 4_000_000
 BATCH = 4096
 
 
+class _Flowsheet(NamedTuple):
+    graph: StreamGraph
+    at: Ints  # the stream of each candidate; that of its first reading for a bundle
+    keys: dict[int, str]  # the key streams, with their names
+
+
+def _flowsheet(problem: Problem) -> _Flowsheet | None:
+    """From a config's plant, whatever its noise, or else from the structure of a criterion."""
+    if isinstance(problem.model, Network) and isinstance(plant := problem.model.plant, Flowsheet):
+        nothing = np.zeros(problem.size, bool)
+        named = {name for criterion in problem.criteria for name in criterion.explain(nothing).get("of", ())}
+        keys = {index: place for index, place in enumerate(plant.places) if place in named or not named}
+        return _Flowsheet(plant.graph, problem.model.at, keys)
+    parts = [part for criterion in problem.criteria for part in criterion.structure().parts]
+    if not (graphs := [(part.owners, part.graph) for part in parts if part.graph]):
+        return None
+    (owners, first), at = graphs[0], np.full(problem.size + 1, -1)
+    at[owners[::-1]] = first.stream[::-1]
+    streams = [
+        key for _, model in graphs if model.graph.size == first.graph.size for key in model.keys.tolist()
+    ]
+    return _Flowsheet(first.graph, at[:-1], {key: f"stream {key + 1}" for key in streams})
+
+
 def why_not_applicable(problem: Problem) -> str | None:
-    if not (isinstance(problem.model, Network) and isinstance(problem.model.plant, Flowsheet)):
-        return "it needs a config with a plant of kind `flowsheet`. Use `exact` or `genetic`."
+    is_config = isinstance(problem.model, Network) and isinstance(problem.model.plant, Flowsheet)
+    if not is_config and _flowsheet(problem) is None:
+        return "it needs a plant of kind `flowsheet`, with flows alone. Use `exact` or `genetic`."
     return single_objective(problem)
 
 
-def cutsets_through(plant: Flowsheet, stream: int) -> Iterator[frozenset[int]]:
+def cutsets_through(graph: StreamGraph, stream: int) -> Iterator[frozenset[int]]:
     """Every cutset that holds `stream`. The surroundings are one more unit."""
-    graph, streams = plant.graph, len(plant.streams)
-    pairs = (np.column_stack([graph.source, graph.target])[:streams] - 1) % graph.nodes
+    pairs = (np.column_stack([graph.source, graph.target]) - 1) % graph.nodes
     ends = {index: set(pair) for index, pair in enumerate(pairs.tolist()) if pair[0] != pair[1]}
     if stream not in ends:
         return
@@ -68,24 +94,23 @@ def _fewest(task: Task) -> Bools:
 
 def _pieces(task: Task) -> Bools:
     """The new sensors of each piece that can be measured in full."""
-    problem, network = task.problem, task.problem.model
-    plant, nothing = network.plant, np.zeros(problem.size, bool)
-    named = {name for criterion in problem.criteria for name in criterion.explain(nothing).get("of", ())}
-    keys = {index for index, place in enumerate(plant.places) if place in named or not named}
+    flowsheet, nothing = _flowsheet(task.problem), np.zeros(task.problem.size, bool)
+    assert flowsheet is not None
+    keys = set(flowsheet.keys)
     pieces = {frozenset({key}) for key in keys}
     for key in sorted(keys):
-        found = list(itertools.islice(cutsets_through(plant, key), MOST_CUTSETS + 1))
+        found = list(itertools.islice(cutsets_through(flowsheet.graph, key), MOST_CUTSETS + 1))
         if len(found) > MOST_CUTSETS:
-            task.notes.append(f"Only {MOST_CUTSETS} of the cutsets through {plant.places[key]} were used.")
+            task.notes.append(f"Only {MOST_CUTSETS} of the cutsets through {flowsheet.keys[key]} were used.")
         pieces |= {cutset - keys for cutset in found[:MOST_CUTSETS]}
 
     space = task.space
     cheapest = space.masks((space.valid[1:2] & (space.counts[:1] == 0)).astype(int))[0]
     if len(space.valid) > 2:
         task.notes.append("Only the cheapest sensor at each place was tried.")
-    equipped, held = set(network.at[cheapest].tolist()), network.at[_fewest(task)]
-    new = cheapest & ~np.isin(network.at, held)
-    masks = [new & np.isin(network.at, list(piece)) for piece in pieces if piece <= equipped]
+    equipped, held = set(flowsheet.at[cheapest].tolist()), flowsheet.at[_fewest(task)]
+    new = cheapest & ~np.isin(flowsheet.at, held)
+    masks = [new & np.isin(flowsheet.at, list(piece)) for piece in pieces if piece <= equipped]
     return np.unique([nothing, *masks], axis=0)[1:]
 
 

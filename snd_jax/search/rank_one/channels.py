@@ -112,7 +112,8 @@ class ChannelTable:
 
     def totals(self, by_reading: Floats) -> tuple[Floats, float]:
         """A figure for each of the model's readings, summed over each option, and over the installed ones."""
-        by_candidate = 1.0 * np.bincount(self._owners, by_reading[self._readings], self.space.problem.size)
+        size = self.space.problem.size
+        by_candidate = np.bincount(self._owners, by_reading[self._readings], size).astype(np.float64)
         return self.space.totals(by_candidate), float(by_candidate @ self.space.problem.installed)
 
     def log_information(self, size: int) -> Floats:

@@ -13,7 +13,7 @@ from snd_jax.estimation.updates.posterior import Posterior
 from snd_jax.search.rank_one.restated import Block, Restated
 
 # The posteriors are formed anew once their figures have fallen to this share, before round-off takes over.
-SHRUNK = 1e-7
+SHRUNK = 1e-10
 # Weights that depend on the design are renewed after one step for each so many operations that it takes.
 RENEWAL_WORK, LONGEST_RENEWAL = 2e7, 24
 
@@ -182,7 +182,5 @@ def forward(
 
 def _size(posteriors: list[Posterior]) -> float:
     """The largest of the figures that lose digits as they fall."""
-    return max(
-        each.key_squares.max(initial=0.0) if each.weights is not None else each.variances.max(initial=0.0)
-        for each in posteriors
-    )
+    figures = (each.variances if each.weights is None else each.key_squares for each in posteriors)
+    return max(float(each.max(initial=0.0)) for each in figures)

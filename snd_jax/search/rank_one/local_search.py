@@ -206,7 +206,7 @@ class LocalSearch:
 
     def steps(self) -> Iterator[int | str]:
         """Improve the design for ever. Yields the number of steps since it last got better, or `WAITING`."""
-        for step in self.construct() if not len(self.pool.masks) or self.problem.is_priced else ():
+        for step in self.construct():
             yield WAITING if step == WAITING else 0
         idle = number = 0
         while True:
