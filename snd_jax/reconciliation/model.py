@@ -1,7 +1,7 @@
 """A plant with the meters that were read, and the way in which its rows are fitted."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from snd_jax.arrays import Floats, Ints
 from snd_jax.errors import InputWarning
-from snd_jax.estimation.readings.fits import Fits, Fitter
+from snd_jax.estimation.readings.fits import Fits, Fitter, distinct_rows
 from snd_jax.estimation.readings.flows import FlowFitter
 from snd_jax.estimation.readings.linear import LinearFitter
 from snd_jax.estimation.readings.nonlinear import NonlinearFitter
@@ -56,6 +56,19 @@ class MeteredPlant:
         matrix = fits.scores / (sd * root)[:, None] / root
         np.fill_diagonal(matrix, 1.0)
         return (matrix + matrix.T) / 2
+
+    def correlations_by_row(self, weights: Floats) -> Callable[[int], Floats]:
+        """A function that gives one column of `correlations` for each row of `weights`."""
+
+        def of_column(column: int) -> Floats:
+            patterns, pattern = distinct_rows(weights)
+            fits = self.linearised(
+                np.tile(1.0 * (np.arange(len(self.variance)) == column), (len(patterns), 1)), patterns
+            )
+            root = np.sqrt(np.where(fits.information > 0, fits.information, np.inf))
+            return (fits.scores / root / root[:, [column]])[pattern]
+
+        return of_column
 
 
 @dataclass(frozen=True)

@@ -65,14 +65,18 @@ def solve_augmented(
     rows: Float[Array, "batch meters p"],
     factors: Float[Array, "batch meters"],
     gamma: Float[Array, " batch"],
+    metric: Float[Array, "*#batch p p"],
     right: Float[Array, "batch meters k"],
 ) -> tuple[Float[Array, "batch meters k"], Float[Array, "batch p k"]]:
-    """The scores and the unknowns for each column of `right`. It and `rows` are in units of the sds."""
+    """The scores and the unknowns for each column of `right`. It and `rows` are in units of the sds.
+
+    `metric` takes the place of I.
+    """
     meters, unknowns = rows.shape[1:]
     present, gamma = factors > 0, gamma[:, None, None]
     correlation = noise.correlation * (present[:, :, None] & present[:, None, :])
     correlation += jnp.eye(meters) * jnp.where(present, EXACT, 1.0)[:, None, :]
-    system = jnp.block([[gamma * correlation, rows], [rows.mT, -gamma * jnp.eye(unknowns)]])
+    system = jnp.block([[gamma * correlation, rows], [rows.mT, -gamma * metric]])
     solved = lapack.solve(system, jnp.pad(right, ((0, 0), (0, unknowns), (0, 0))))
     return gamma * solved[:, :meters], solved[:, meters:]
 
@@ -90,7 +94,8 @@ def fit_blocks(
     lengths = jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), LEAST_COLUMN)
     rows, variables = rows / lengths, variables / lengths
     identity = jnp.eye(rows.shape[1]) * (factors > 0)[:, None, :]
-    omega, inverse = solve_augmented(noise, rows, factors, jnp.full(len(rows), GAMMA), identity)
+    gamma, metric = jnp.full(len(rows), GAMMA), jnp.eye(rows.shape[2])
+    omega, inverse = solve_augmented(noise, rows, factors, gamma, metric, identity)
 
     gains = variables @ inverse
     size = (variables**2).sum(axis=-1)

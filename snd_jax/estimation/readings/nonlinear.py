@@ -1,7 +1,7 @@
 """Fits of readings under nonlinear equations f(x) = 0, by successive linearisation of each row.
 
-A step has two parts. Newton's correction closes the equations while the primaries stay put, and a linear fit
-then moves the primaries. The variances and the tests are those of the linearisation at the row's solution.
+A step has two parts. Newton's shortest correction closes the equations, and a linear fit then moves along
+them. The variances and the tests are those of the linearisation at the row's solution.
 """
 
 from collections.abc import Callable
@@ -21,8 +21,9 @@ from snd_jax.execution.lanes import map_rows
 from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.pytree import Leaf, pytree, static
 
-# The steps that a row may take in each round. Only the rows that have not converged enter the next.
-ROUNDS = (8, 12, 30, 150)
+# In each round, the steps that a row may take, and how far one may move a variable, as a share of its size.
+# Only the rows that have not converged enter the next round, in which shorter steps break a cycle.
+ROUNDS = ((8, 0.5), (12, 0.5), (30, 0.1), (150, 0.02))
 # In sds: the largest move of a reading, and the largest Newton correction, of a row that has converged.
 SETTLED, CLOSED = 1e-6, 1e-8
 # The fit is damped by this multiple of the Newton correction (Levenberg and Marquardt). Where the equations
@@ -66,7 +67,10 @@ class _Model:
             jacobians = jacobians[:, :, self.order]
             right = jnp.concatenate([jacobians[:, :, :free], values[:, self.independent, None]], axis=2)
             table = jnp.concatenate([table, -lapack.solve(jacobians[:, :, free:], right)], axis=1)
-        found, table = jax.vmap(outputs)(points, table[:, jnp.argsort(self.order)])
+        # Where the primaries are a poor choice, the correction that holds them is far from the shortest.
+        basis, correction = jnp.split(table[:, jnp.argsort(self.order)], [free], axis=2)
+        correction -= basis @ lapack.solve(basis.mT @ basis, basis.mT @ correction)
+        found, table = jax.vmap(outputs)(points, jnp.concatenate([basis, correction], axis=2))
         return found + table[:, :, free], table[:, :, :free], jnp.abs(values).max(axis=1, initial=0)
 
     def seen(self, readings: Array, weights: Array, outputs: Outputs, basis: Array) -> tuple[Array, Array]:
@@ -87,14 +91,15 @@ class _State(NamedTuple):
     basis: Float[Array, "batch outputs p"]
 
 
-def _step(model: _Model, readings: Array, weights: Array, state: _State) -> _State:
+def _step(model: _Model, readings: Array, weights: Array, stride: Array, state: _State) -> _State:
     closed, basis, misfit = model.linearised(state.points)
     size, factors = len(model.order), model.noise.factors(weights)
     correction = closed[:, :size] - state.points
     rows, errors = model.seen(readings, weights, closed, basis)
     rows, gap = rows * factors[:, :, None], jnp.abs(correction).max(axis=1)
     gamma = jnp.sqrt(LEAST_DAMPING + DAMPING * gap)
-    _, change = solve_augmented(model.noise, rows, factors, gamma, (errors * factors)[:, :, None])
+    metric, right = basis[:, :size].mT @ basis[:, :size], (errors * factors)[:, :, None]
+    _, change = solve_augmented(model.noise, rows, factors, gamma, metric, right)
     along, move = (basis[:, :size] * change.mT).sum(axis=2), (rows * change.mT).sum(axis=2)
 
     # The moves shrink by a steady factor, or swing to and fro. A secant through the last two allows for it.
@@ -103,7 +108,7 @@ def _step(model: _Model, readings: Array, weights: Array, state: _State) -> _Sta
         shrunk > 0, jnp.clip(state.share * before / shrunk, 0.05, jnp.where(gap < 1, 3, 1)), 1.0
     )
     step = correction + share[:, None] * along
-    reach = jnp.maximum(jnp.abs(state.points), jnp.abs(model.nominal)) / 2 + 1
+    reach = stride * (jnp.maximum(jnp.abs(state.points), jnp.abs(model.nominal)) + 2)
     cut = 1 / jnp.maximum(jnp.abs(step / reach).max(axis=1), 1)
 
     # Round-off in a variable of many sds sets a floor under both tests.
@@ -125,15 +130,15 @@ def _step(model: _Model, readings: Array, weights: Array, state: _State) -> _Sta
 
 
 def _kernel(
-    shared: tuple[_Model, Array], batch: tuple[Array, Array, Points]
+    shared: tuple[_Model, Array, Array], batch: tuple[Array, Array, Points]
 ) -> tuple[Solution, Array, Points]:
-    (model, most), (readings, weights, start) = shared, batch
+    (model, most, stride), (readings, weights, start) = shared, batch
     count, free = len(start), len(model.order) - len(model.independent)
     linearisation = jnp.zeros((count, len(model.scale))), jnp.zeros((count, len(model.scale), free))
     unset = jnp.zeros_like(readings), jnp.ones(count), jnp.zeros(count, bool)
     state = lax.while_loop(
         lambda state: (state.steps < most) & ~state.done.all(),
-        lambda state: _step(model, readings, weights, state),
+        lambda state: _step(model, readings, weights, stride, state),
         _State(jnp.int32(0), start, start, *unset, *linearisation),
     )
     rows, errors = model.seen(readings, weights, state.closed, state.basis)
@@ -185,8 +190,8 @@ class NonlinearFitter:
         )
         rows, readings = np.arange(count), np.where(weights > 0, readings, 0.0)
         points = np.tile(model.nominal, (count, 1))
-        for most in ROUNDS:
-            found, done, points = self._round(most, (readings[rows], weights[rows], points))
+        for most, stride in ROUNDS:
+            found, done, points = self._round(most, stride, (readings[rows], weights[rows], points))
             values, variances, scores, information, statistic, freedom = (array[done] for array in found)
             figures = values[:, 0], variances, scores[:, 0], information, statistic[:, 0], np.rint(freedom)
             fits.put(rows[done], Fits._make((*figures, done[done])))
@@ -195,10 +200,14 @@ class NonlinearFitter:
                 break
         return fits
 
-    def _round(self, most: int, batch: tuple[Floats, Floats, Floats]) -> tuple[Solution, Bools, Floats]:
+    def _round(
+        self, most: int, stride: float, batch: tuple[Floats, Floats, Floats]
+    ) -> tuple[Solution, Bools, Floats]:
         footprint = 4 * (len(self._model.scale) + len(self._model.at)) ** 2
         return retrying(
-            lambda: map_rows(_kernel, (self._model, np.int32(most)), batch, chunk_size(footprint))
+            lambda: map_rows(
+                _kernel, (self._model, np.int32(most), np.float64(stride)), batch, chunk_size(footprint)
+            )
         )
 
 

@@ -21,6 +21,8 @@ MOST_ROUNDS = 12
 LEAST_SHIFT = 0.2
 # A start is plausible if it loses less than this of the gain, which gives an interval of about 95%.
 PLAUSIBLE = 7.4
+# Two faults have the same dates if their rows differ by less than this share.
+SAME_SPAN = 0.05
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ def find_biases(
     tests = columns * scans.tests_in(count)
     standard = Standard(scans.threshold(chance, tests), LEAST_SHIFT * averaged**0.5, scans.least_rows(count))
     faulty, tried = np.zeros(readings.shape, bool), np.zeros(columns, bool)
+    is_open = (model.variance > 0) | (np.arange(columns) >= len(model.meters))  # to suspicion
     rivals: dict[int, set[int]] = {}
     found: dict[int, list[Bias]] = {}
 
@@ -125,10 +128,12 @@ def find_biases(
         for start, end in series.spells():
             faulty[start:end, column] = True
             information = fits.information[start:end]
-            totals = information.sum(axis=0)
-            others = sorted(
-                rivals[column] - {column}, key=lambda other: -totals[other] * model.variance[other]
-            )
+            totals, close = information.sum(axis=0), rivals[column]
+            if ((faulty != faulty[:, [column]]).sum(axis=0) < SAME_SPAN * (end - start)).sum() > 1:
+                # Faults of the same dates could as well be in any meter that only those check.
+                left = model.fit(readings[start:end], (weights * ~faulty)[start:end]).information.any(axis=0)
+                close = close | set(np.flatnonzero(~left & is_open).tolist())
+            others = sorted(close - {column}, key=lambda other: -totals[other] * model.variance[other])
             group = [column, *(other for other in others if totals[other] > 0)]
             sizes = fits.scores[start:end, group].sum(axis=0) / totals[group]
             means = (np.nan_to_num(readings[start:end, group]) * information[:, group]).sum(axis=0) / totals[
@@ -149,9 +154,8 @@ def find_biases(
         alike = correlations**2 > 1 - ALIKE
         # Of columns that are alike, the one that needs the least bias in its own sds stands for all.
         likeliest = (alike * (fits.information.sum(axis=0) * model.variance + 1e-300)).argmax(axis=1)
-        is_open = (model.variance > 0) | (np.arange(columns) >= len(model.meters))
         allowed = np.flatnonzero((likeliest == np.arange(columns)) & is_open & ~(alike & tried).any(axis=1))
-        if not (terms := nominate(fits, correlations, allowed, standard)):
+        if not (terms := nominate(fits, model.correlations_by_row(weights * ~faulty), allowed, standard)):
             break
         for term, close in terms:
             faulty[term.start : term.end, term.column] = tried[term.column] = True

@@ -4,6 +4,7 @@ The variances are found by restricted maximum likelihood, with Fisher scoring. E
 one. A meter whose noise changes has two: one for a stretch of rows, and one for the rest.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from snd_jax.reconciliation.history import scans
 from snd_jax.reconciliation.model import MeteredPlant
 
 LEAST_ROWS = 20  # for any estimate of noise
-MOST_STEPS, MOST_CHANGES = 8, 8
+MOST_STEPS, MOST_CHANGES, PARTS = 8, 8, 10
 LEAST_RATIO = 1e-3
 # Where the data leave a ratio open, a prior of this relative sd draws it to 1.
 PRIOR_SD = 10.0
@@ -98,6 +99,23 @@ class NoiseEstimate:
             weights[self.rows[:, part], self.meter[part]] /= ratios[part]
         return weights
 
+    def _fisher(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The information on the ratios, and the squared correlations of their meters in a typical row.
+
+        A long fault changes the correlations, so they are taken for each of a few parts of the history.
+        """
+
+        @functools.cache
+        def coupling(usual: tuple[float, ...]) -> Floats:
+            return self.model.correlations(np.array(usual))[np.ix_(self.meter, self.meter)] ** 2
+
+        parts, fisher = PARTS if len(weights) > 4 * weights.shape[1] else 1, np.zeros((len(self.meter),) * 2)
+        for own, shares in zip(
+            np.array_split(weights, parts), np.array_split(self._shares, parts), strict=True
+        ):
+            fisher += coupling(tuple(usual_weights(own))) * (shares.T @ shares) / 2
+        return fisher, coupling(tuple(usual_weights(weights)))
+
     def update(self, weights: Floats, *, differenced: bool) -> tuple[Floats, Bools]:
         """Score until the ratios settle. Returns the last `_squares`."""
         for _ in range(MOST_STEPS):
@@ -105,14 +123,11 @@ class NoiseEstimate:
             fits = self.model.fit(self.readings, working)
             squares, known = _squares(fits, differenced)
             usual, meter = usual_weights(working), self.meter
-            coupling = self.model.correlations(usual)[np.ix_(meter, meter)] ** 2
             known &= known.sum(axis=0) >= LEAST_ROWS
             stated = self.model.variance[meter] / np.where(weights > 0, weights, np.inf)[:, meter]
             self._shares = shares = fits.information[:, meter] * stated * (known[:, meter] & self.rows)
-            fisher, prior = (
-                coupling * (shares.T @ shares) / 2,
-                (PRIOR_SD * np.maximum(self.ratios, 1)) ** -2.0,
-            )
+            fisher, coupling = self._fisher(working)
+            prior = (PRIOR_SD * np.maximum(self.ratios, 1)) ** -2.0
             wanted = fisher @ self.ratios + (shares * (squares[:, meter] - 1)).sum(axis=0) / 2 + prior
             fisher[np.diag_indices_from(fisher)] += prior
             last, self.ratios = self.ratios, _bounded_solution(fisher, wanted)
@@ -158,7 +173,7 @@ class NoiseEstimate:
         return ratios, errors
 
     def excesses(self, least: float, chance: float) -> tuple[list[Excess], Floats]:
-        """The noise that is surely, and at least `least` times, above the stated variance.
+        """The noise whose ratio is estimated at above `least`, and is surely above the root of that.
 
         With it come the ratios to reconcile with: the estimates for those meters, and 1 for the rest.
         """
@@ -172,14 +187,16 @@ class NoiseEstimate:
             ratio = float(mix @ self.ratios[group])
             # The estimate is a mean square, whose logarithm is near normal, less what other meters add.
             others = max(np.sqrt(mix @ self.covariance[np.ix_(group, group)] @ mix) / spread - ratio, 0.0)
-            p = float(ndtr(-np.log((ratio + others) / (1 + others)) / spread)) * len(self.ratios)
-            if ratio > least and p < chance:
+            p, at_verge = ndtr(
+                -np.log((ratio + others) / (np.array([1, least**0.5]) + others)) / spread
+            ).tolist()
+            if ratio > least and at_verge * len(self.ratios) < chance:
                 ratios[group[shares > 0]] = np.maximum(self.ratios[group[shares > 0]], 1.0)
                 meters = tuple(np.unique(self.meter[group]).tolist())
                 for start, end in (
                     np.flatnonzero(np.diff(rows, prepend=False, append=False)).reshape(-1, 2).tolist()
                 ):
-                    found[meters, start] = Excess(meters, start, end, ratio, p)
+                    found[meters, start] = Excess(meters, start, end, ratio, p * len(self.ratios))
         return list(found.values()), ratios
 
 
@@ -205,9 +222,9 @@ def _change(squares: Floats, known: Bools) -> tuple[float, int, int]:
         with np.errstate(all="ignore"):
             one, other = np.log(part / inside + 1e-2), np.log((sums[-1] - part) / outside + 1e-2)
             gains = counts[-1] * np.log(sums[-1] / counts[-1] + 1e-2) - inside * one - outside * other
-        # Successive differences share a reading, so each counts for about two thirds of one.
+        # Successive differences share a reading, so each counts for half of one.
         return np.where(
-            (np.minimum(inside, outside) >= LEAST_ROWS) & (abs(one - other) > np.log(2)), gains / 1.5, 0
+            (np.minimum(inside, outside) >= LEAST_ROWS) & (abs(one - other) > np.log(2)), gains / 2, 0
         )
 
     found, start, end = scans.best(gain, 0, len(squares), LEAST_ROWS)

@@ -5,6 +5,8 @@ term is a constant bias of one column over a stretch of rows. Two faults togethe
 meter's, so the best single term is not always part of the best pair.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +15,25 @@ from snd_jax.arrays import Floats, Ints
 from snd_jax.estimation.readings.fits import Fits
 from snd_jax.reconciliation.history import scans
 
-SHORTLIST, BEAM, MOST_TERMS = 24, 3, 5
+SHORTLIST, BEAM, MOST_TERMS = 24, 6, 5
 # A column explains a term about as well as the best if its gain falls short by less than this, which is
 # odds of 90 to 1.
 CLOSE = 9.0
+# A term must add this share to the gain of the others. Less may only mend their constant shape, and a real
+# fault so small is found once they are left out.
+LEAST_SHARE = 0.02
+
+Correlations = Callable[[int], Floats]
+"""For a column, the correlation in each row of its statistic with those of all the columns."""
 
 
 class Term(NamedTuple):
     column: int
     start: int
     end: int
+
+
+Terms = tuple[Term, ...]
 
 
 class Standard(NamedTuple):
@@ -61,20 +72,23 @@ def _shortlist(fits: Fits, allowed: Ints, standard: Standard, inflation: Floats)
 
 
 class _Regression:
-    """A row's Ω is taken to have its own diagonal, and the correlations of a typical row."""
+    """The scores of the shortlist against those that the terms would cause, by sums over the rows."""
 
-    def __init__(self, scores: Floats, information: Floats, correlations: Floats, standard: Standard) -> None:
-        self.roots, self.correlations, self.standard = np.sqrt(information), correlations, standard
+    def __init__(
+        self, scores: Floats, information: Floats, correlations: Correlations, standard: Standard
+    ) -> None:
+        self.roots, self.standard = np.sqrt(information), standard
+        self.correlations = functools.cache(correlations)
         self.sums, self.totals = scans.running(scores), scans.running(information)
         self.counts, self.length = scans.running(information > 0), len(scores)
         self.stretches = scans.stretches(0, len(scores), standard.rows)
 
-    def options(self, terms: tuple[Term, ...]) -> tuple[float, list[tuple[float, Term]]]:
+    def options(self, terms: Terms) -> tuple[float, list[tuple[float, Term]]]:
         """The gain of `terms`, and the best further term of each column with what it adds, best first."""
         crossed, rows = np.zeros((len(terms), *self.sums.shape)), np.arange(self.length)[:, None]
         for table, (column, start, end) in zip(crossed, terms, strict=True):
             own = self.roots[:, [column]] * ((rows >= start) & (rows < end))
-            table[:] = scans.running(own * self.roots * self.correlations[column])
+            table[:] = scans.running(own * self.roots * self.correlations(column))
         normal = np.array(
             [crossed[:, end, column] - crossed[:, start, column] for column, start, end in terms]
         )
@@ -106,32 +120,43 @@ class _Regression:
 
 
 def nominate(
-    fits: Fits, correlations: Floats, allowed: Ints, standard: Standard
+    fits: Fits, correlations: Correlations, allowed: Ints, standard: Standard
 ) -> list[tuple[Term, list[int]]]:
     """Terms on the columns `allowed`, weakest first, each with the columns that explain it about as well."""
     inflation = persistence(fits)
     columns = _shortlist(fits, allowed, standard, inflation)
     if not len(columns):
         return []
-    among = correlations[np.ix_(columns, columns)]
-    regression = _Regression(fits.scores[:, columns], fits.information[:, columns], among, standard)
+    scores, information = fits.scores[:, columns], fits.information[:, columns]
+    regression = _Regression(
+        scores, information, lambda own: correlations(columns[own])[:, columns], standard
+    )
     limits = standard.gain * inflation[columns]
 
-    beam: list[tuple[Term, ...]] = [()]
-    best, price = (0.0, beam[0]), limits.min()
-    for size in range(1, MOST_TERMS + 1):
-        children = {}
-        for terms in beam:
-            gain, options = regression.options(terms)
-            for added, term in options[:BEAM]:
-                if added > limits[term.column]:
-                    children[tuple(sorted((*terms, term)))] = gain + added
-        beam = sorted(children, key=lambda terms: -children[terms])[:BEAM]
-        if beam and children[beam[0]] - price * size > best[0]:
-            best = children[beam[0]] - price * size, beam[0]
+    def worth(terms: Terms, scale: float) -> float:
+        return gains[terms] - len(terms) * max(limits.min(), LEAST_SHARE * scale)
+
+    def grow(beam: list[Terms]) -> Terms:
+        """Add terms to the best few models while that gains. Returns the best of all models so far."""
+        while beam and len(beam[0]) < MOST_TERMS:
+            children = []
+            for terms in beam:
+                gains[terms], options = regression.options(terms)
+                for added, term in options[:BEAM]:
+                    if added > max(limits[term.column], LEAST_SHARE * gains[terms]):
+                        children.append(tuple(sorted((*terms, term))))
+                        gains[children[-1]] = gains[terms] + added
+            beam = sorted(dict.fromkeys(children), key=lambda terms: -gains[terms])[:BEAM]
+        scale = max(gains.values())
+        return max(gains, key=lambda terms: worth(terms, scale))
+
+    gains: dict[Terms, float] = {}
+    if len(terms := grow([()])) > 1:
+        # A second fault can hide the rest of the first, so each is also tried as one that has lasted.
+        terms = grow([(term._replace(end=len(scores)),) for term in terms])
 
     # Each term is chosen again in the light of the others.
-    terms, rivals = best[1], dict[Term, tuple[float, list[int]]]()
+    rivals = dict[Term, tuple[float, list[int]]]()
     for _ in range(2 * len(terms)):
         options = regression.options(terms := terms[1:])[1]
         added, term = options[0]

@@ -1,5 +1,7 @@
 """A whole history: its findings, each meter's real noise, and its rows reconciled without the faults."""
 
+import dataclasses
+import itertools
 import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -21,6 +23,7 @@ from snd_jax.reconciliation.rows import Reconciliation, passes, reconcile_rows
 NOISY = 1.5
 # How `significance`, the chance of any finding in a sound history, is shared among the kinds.
 SHARES = {"bias": 0.5, "frozen": 0.1, "noisy": 0.3, "imbalance": 0.1}
+MOST_SPELLS = 4  # of one meter's bias that are findings of their own
 MOST_METERS = 5000  # whose history is examined, which takes a dense matrix
 
 
@@ -80,7 +83,8 @@ def review(
         averaged = float(np.median(usable.weights[usable.weights > 0])) if usable.weights.any() else 1.0
         working = estimate.scaled(calm, np.maximum(estimate.ratios, 1.0))
         biases, faulty = find_biases(model, readings, working, averaged, significance * SHARES["bias"])
-        findings += [_of_bias(model, bias) for bias in biases]
+        for _, spells in itertools.groupby(biases, lambda bias: bias.columns[0]):
+            findings += _of_spells(model, list(spells))
         if is_long:
             estimate.update(calm * ~faulty, differenced=False)
             excesses, ratios = estimate.excesses(NOISY**2, significance * SHARES["noisy"])
@@ -115,6 +119,18 @@ def _frozen(
             findings.append(Finding("frozen", (meter,), *span, p * len(model.meters), figures))
             values[start:end, meter] = np.nan
     return findings, History(raw.names, values, raw.times, raw.zone, raw.notes)
+
+
+def _of_spells(model: MeteredPlant, spells: list[Bias]) -> list[Finding]:
+    """Many spells make one finding. If they swing both ways, something fills and empties."""
+    if len(spells) <= MOST_SPELLS:
+        return [_of_bias(model, bias) for bias in spells]
+    found = _of_bias(model, min(spells, key=lambda bias: (bias.chance, bias.start - bias.end)))
+    found = dataclasses.replace(found, start=spells[0].start, end=spells[-1].end, starts=spells[0].starts)
+    if 0.25 < np.mean([bias.sizes[0] > 0 for bias in spells]) < 0.75:
+        figures = {"units": found.figures["units"], "failed": sum(bias.end - bias.start for bias in spells)}
+        return [dataclasses.replace(found, kind="imbalance", figures=figures)]
+    return [dataclasses.replace(found, figures=found.figures | {"spells": len(spells)})]
 
 
 def _of_bias(model: MeteredPlant, bias: Bias) -> Finding:

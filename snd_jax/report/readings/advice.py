@@ -92,16 +92,18 @@ def advice(record: Record, finding: Record) -> Advice:
         if len(tags) > 1:
             what = f"Together they have {number(times, 2)} times the stated noise{when}."
             what += " The balances cannot tell which is to blame."
-    elif units:
+    elif "loss" in finding:
         loss, action = finding["loss"], f"Look for a leak or an unlisted stream at {units}"
         amount = with_unit(number(abs(loss), 3), finding["unit"])
         way = "entering than leaving" if loss > 0 else "leaving than entering"
         what = f"The meters there show {amount} more {way}{when}."
         sure += [f"Otherwise check {listed(tags)}."] * bool(tags)
     else:
-        action = f"Check the balances around {listed(names, 6)}"
-        what = f"{counted(finding['failed'], 'row')} miss them by far{when}, and no one meter explains it."
-        sure.append("The plant may not be at steady state, or the model may be wrong.")
+        action = f"Check the balances around {units or listed(names, 6)}"
+        what = f"{counted(finding['failed'], 'row')} miss them by far{when}, and no steady fault explains it."
+        sure.append("The model may be wrong, or a hold-up may change: try averaging with --every.")
+    if "spells" in finding:
+        what += f" It comes and goes, in {finding['spells']:,} spells."
     earliest, latest = finding.get("start_between", (None, None))
     if earliest != latest and finding["rows"][0] > 1:
         sure.append(f"It began between {moment(earliest)} and {moment(latest)}.")
