@@ -144,7 +144,9 @@ def _kernel(
     rows, errors = model.seen(readings, weights, state.closed, state.basis)
     found = fit_blocks(model.noise, rows, state.basis * model.scale[:, None], weights, errors[:, None, :])
     values = found.values + (state.closed * model.scale)[:, None, :]
-    return found._replace(values=values), state.done, state.last
+    # Where a reading is out of the equations' reach, only the damping has brought the steps to a halt.
+    left = jnp.abs(found.values[:, 0, model.at]) * model.noise.factors(weights)
+    return found._replace(values=values), state.done & ~(left > 1e4 * SETTLED).any(axis=1), state.last
 
 
 class NonlinearFitter:

@@ -28,7 +28,7 @@ _UNIT = re.compile(r"(?i)(eng\w*\.?[ _]?)?(unit|uom|einheit|unidad|eu$)")
 _SUMMARY = re.compile(
     r"(?i)(grand |sub)?(total|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count|st\.? ?dev)\b"
 )
-_WITH_UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|[,\s]\s*(?:in )?(\S*[/%]\S*))")
+_WITH_UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|[,\s]\s*(?:in )?([^\s,;|]*[/%][^\s,;|]*))")
 
 
 @dataclass
@@ -57,9 +57,10 @@ def named(grid: Grid, recognise: Recognise) -> tuple[int, int, bool]:
     """The most meters that a row or a column names near the top, which that is, and whether it is a row."""
     across, down = Counter[int](), Counter[int]()
     for index, row in enumerate(grid.rows[:PREVIEW]):
-        found = [column for column, cell in enumerate(row.cells) if with_unit(cell.text, recognise)[0]]
+        found = {with_unit(cell.text, recognise)[0]: column for column, cell in enumerate(row.cells)}
+        found.pop(None, None)
         across[index] = len(found)
-        down.update(found)
+        down.update(found.values())
     (index, wide), (column, long) = ((counts.most_common(1) or [(0, 0)])[0] for counts in (across, down))
     # Streams may be numbered, and then a reading can look like a name.
     names = [row.cell(column) for row in grid.rows[:PREVIEW]]

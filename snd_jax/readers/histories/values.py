@@ -1,6 +1,7 @@
 """A history's cells as numbers. What a historian writes where it has no reading becomes NaN."""
 
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -19,7 +20,8 @@ PLACEHOLDERS, LARGEST = (
     (-999.0, -999.25, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0),
     1e30,
 )
-_GOOD = re.compile(r"$|good|ok\b|valid|normal|gut\b|bon|buen|(19[2-9]|2[01]\d)$", re.IGNORECASE)
+_GOOD = re.compile(r"good|ok\b|valid|normal|gut\b|bon|buen|(19[2-9]|2[01]\d)$", re.IGNORECASE)
+_BAD = re.compile(r"bad|uncertain|question|suspect|invalid|fail|error|fault|timeout|no ?data", re.IGNORECASE)
 
 
 class Series(NamedTuple):
@@ -34,18 +36,19 @@ class Series(NamedTuple):
 
 
 def good(statuses: Sequence[str], header: str) -> Bools:
-    """Which readings a column of statuses vouches for: blank, Good, OK, or OPC's 192."""
-    verdicts = {status: bool(_GOOD.match(status)) for status in set(statuses)}
-    if not any(verdicts.values()):
-        if len(verdicts) > 1:
-            message = (
-                f"The column {header!r} is not used, since it does not say which of "
-                f"{listed(map(repr, sorted(verdicts)), 4)} is a good reading. Write Good there, or empty the "
-                "cells of the bad readings."
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
-        return np.array([not status.casefold().startswith("bad") for status in statuses], bool)
-    return np.array([verdicts[status] for status in statuses], bool)
+    """Which readings a column of statuses lets stand. A word that is not known is bad if others are good."""
+    words = {status: unicodedata.normalize("NFKC", status) for status in set(statuses) - {""}}
+    sound = {status for status, word in words.items() if _GOOD.match(word)}
+    unknown = {status for status, word in words.items() if not _BAD.search(word)} - sound
+    if unknown and (sound or len(unknown) > 1):
+        outcome = "are left out" if sound else "are kept"
+        message = (
+            f"Readings with {listed(map(repr, sorted(unknown)), 4)} under {header!r} {outcome}. "
+            "To decide, write Good or Bad there."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    kept = {"", *(sound or unknown)}
+    return np.array([status in kept for status in statuses], bool)
 
 
 class Numbers:

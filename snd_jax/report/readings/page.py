@@ -112,7 +112,7 @@ def _over_time(record: Record, review: Review) -> Html:
         (
             tag(
                 "div.plots",
-                figure(plots.of_meter(review, index, units[index], span), record["meters"][index]["tag"]),
+                (figure([panel], panel.title) for panel in plots.of_meter(review, index, units[index], span)),
             )
             for index, span in list(spans.items())[:MOST_PLOTTED]
         ),

@@ -26,7 +26,10 @@ def reconciled_csv(review: Review) -> str:
         for end, table in (("", rows.values), (" sd", rows.sd))
     ]
     columns += [(f"{name} reading", column) for name, column in zip(names, history.values.T, strict=True)]
-    columns += [("statistic", as_read.statistic), ("degrees_of_freedom", 1.0 * as_read.degrees_of_freedom)]
+    columns += [
+        ("statistic", as_read.statistic),
+        ("degrees_of_freedom", as_read.degrees_of_freedom.astype(np.float64)),
+    ]
     negative: list[list[str]] = [[] for _ in range(count)]
     for place, where in rows.negative.items():
         for row in where.tolist():
