@@ -59,4 +59,5 @@ def _from_case(path: Path) -> Starter:
         file.relative_to(path.parent).as_posix(): file for file in path.parent.rglob("*") if file.is_file()
     }
     named = dict.fromkeys(spec.partition(":")[0] for spec in texts_in(tomllib.loads(text)))
+    named[f"{path.stem}-readings.csv"] = None  # for `snd reconcile`
     return Starter(text, {name: beside[name].read_bytes() for name in named if name in beside})
