@@ -1,12 +1,14 @@
 """The long run of the cross-check: whole random configs against a brute force in NumPy.
 
-    python experiments/crosscheck.py [--first 0] [--last 5000] [--family NAME] [--log FILE]
+    python experiments/crosscheck.py [--first 0] [--last 5000] [--family NAME] [--seconds 0.25] [--log FILE]
     python experiments/crosscheck.py --replay FAMILY SEED [--check NAME]
 
-tests/crosscheck/ has the generator and the checks. The configs are numbered in blocks of 40 of one shape, and
-the families take turns by their shares. With --family, the numbers are that family's seeds. With --log, each
-block adds a line of JSON with its commit and its counts, and the blocks that the file holds are passed over,
-so a run can be stopped and continued. The exit status is 1 if anything is wrong.
+tests/crosscheck/ has the generator and the checks. The configs are numbered in blocks of 40 of one shape,
+and the families take turns by their shares. With --family, the numbers are that family's seeds. With --log,
+each block adds a line of JSON with its commit and its counts, and the blocks that the file holds are passed
+over, so a run can be stopped and continued. Every config is scored and enumerated. The other checks take
+turns within --seconds a config, so how many are made depends on the machine; the totals say. The exit
+status is 1 if anything is wrong.
 """
 
 import argparse
@@ -27,6 +29,7 @@ sys.path.insert(0, str(ROOT))
 from tests.crosscheck.checks import every_check, faults  # noqa: E402
 from tests.crosscheck.draws import SEEDS_PER_SHAPE  # noqa: E402
 from tests.crosscheck.generator import case_of, families  # noqa: E402
+from tests.crosscheck.schedules import Rationed  # noqa: E402
 
 
 def blocks(first: int, last: int, only: str | None) -> Iterator[tuple[str, range]]:
@@ -50,6 +53,7 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--last", type=int, default=5000, help="the number at which to stop")
     parser.add_argument("--family", choices=list(families()))
+    parser.add_argument("--seconds", type=float, default=0.25, help="of CPU time for the checks of a config")
     parser.add_argument("--log", type=Path)
     parser.add_argument("--replay", nargs=2, metavar=("FAMILY", "SEED"))
     parser.add_argument("--check", action="append", choices=every_check(), help="make only these checks")
@@ -62,7 +66,7 @@ def main() -> int:
 
     if options.replay:
         options.family, options.first = options.replay[0], int(options.replay[1])
-        options.last = options.first + 1
+        options.last, options.check = options.first + 1, options.check or every_check()
         print(json.dumps(case_of(options.family, options.first).config))
     is_continued = options.log and options.log.exists()
     records = list(map(json.loads, options.log.read_text().splitlines())) if is_continued else []
@@ -71,7 +75,8 @@ def main() -> int:
         if seeds in finished:
             continue
         done, began = Counter[str](), time.process_time()
-        found = list(faults(family, seeds, done, options.check))
+        checks = options.check or Rationed(options.seconds, seeds[0] // SEEDS_PER_SHAPE)
+        found = list(faults(family, seeds, done, checks))
         done["CPU seconds"] = round(time.process_time() - began)
         title = f"{family} {seeds[0]} to {seeds[-1]}: {len(found)} wrong, {done['CPU seconds']} CPU seconds"
         print(title, *found, sep="\n  ", flush=True)

@@ -7,15 +7,12 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
-import jax
 import numpy as np
 
 from snd_jax.config.build import Builder
 from snd_jax.config.model import validate
 from snd_jax.criteria.base import values_of
 from snd_jax.errors import InputWarning
-from snd_jax.kernels.pytree import without_names
-from snd_jax.problem.space import Space
 from snd_jax.search import driver
 from snd_jax.search.registry import METHODS, Settings
 from tests.crosscheck import bounds
@@ -24,12 +21,10 @@ from tests.crosscheck.generator import case_of
 SETTINGS = {"generations": 6, "population": 16, "roundings": 16, "starts": 2, "time_limit": 120}
 MUST_PROVE = ("enumerate", "exact", "cuts", "milp")
 MUST_FIND = (*MUST_PROVE, "auto", "relax", "local_search")
-# How the checks are spread over the configs of one shape. Any that are not named here take turns.
-ALWAYS = ("enumerate", "cuts", "milp", "separators", "bounds of cuts", "bounds of milp")
-IF_COMPILED = ("exact", "node bounds")
-FIRST_ONLY = ("genetic", "nsga2")
 SAMPLE = 128  # designs whose values are compared
 TUNING = {
+    # No result may depend on the machine's pace.
+    "snd_jax.search.tuning.GRACE_SECONDS": 600.0,
     # These bounds are meant for large problems, and would otherwise never be met.
     "snd_jax.search.tree.bounds.newton.LEAST_DESIGNS": 0,
     "snd_jax.search.tree.bounds.cutting_planes.FEWEST_CANDIDATES": 0,
@@ -134,21 +129,6 @@ def _check(name, problem, case, seed, done):
         yield from false_cuts[:1]
 
 
-def _shapes(problem):
-    """What decides whether two problems share their compiled programs."""
-    leaves, structure = jax.tree.flatten(without_names(problem.criteria))
-    space = Space(problem)
-    return structure, [leaf.shape for leaf in leaves], space.members.shape, len(space.constraints.rows)
-
-
-def _spread(problem, seed, first):
-    """The checks for a config that follows `first`. The dear ones must reuse its programs."""
-    if _shapes(problem) != _shapes(first):
-        return ALWAYS
-    others = [name for name in every_check() if name not in (*ALWAYS, *IF_COMPILED, *FIRST_ONLY)]
-    return [*ALWAYS, *IF_COMPILED, *(name for turn, name in enumerate(others) if (turn + seed) % 3 == 0)]
-
-
 def _caught(label, found):
     try:
         yield from (f"{label}: {fault}" for fault in found)
@@ -156,24 +136,20 @@ def _caught(label, found):
         yield f"{label}: {traceback.format_exc(limit=-2)}"
 
 
-def faults(family, seeds, done, checks=None):
+def faults(family, seeds, done, checks):
     """A sentence for each thing that is wrong on some seeds of one shape. `done` counts what was checked.
 
-    Unless `checks` are named, the first seed gets every check, and the dear ones are spread over the others.
+    `checks` is a list of names, or gives them for each problem in turn, as the classes of schedules.py do.
     """
-    first = None
 
     def of_seed(seed):
-        nonlocal first
         case = case_of(family, seed)
         problem = Builder().problem(validate(case.config, Path(), False))
         case = _in_order_of(problem, case)
         if wrong := list(model_faults(problem, case, np.random.default_rng(seed), done)):
             yield from wrong
             return
-        names = checks or (every_check() if first is None else _spread(problem, seed, first))
-        first = first or problem
-        for name in names:
+        for name in checks(problem) if callable(checks) else checks:
             yield from _caught(name, _check(name, problem, case, seed, done))
 
     with warnings.catch_warnings(), contextlib.ExitStack() as patches:

@@ -1,4 +1,4 @@
-"""The two streams of random numbers that a config is drawn from."""
+"""The streams of random numbers that a config is drawn from."""
 
 import zlib
 
@@ -22,12 +22,14 @@ class Stream(np.random.Generator):
 
 
 class Draws:
-    """`shape` decides whatever changes the size of an array, and `numbers` all the rest.
+    """`shape` decides the sizes of arrays, `terms` the prices and limits, and `numbers` all the rest.
 
-    Nothing drawn from `numbers` may change how often `shape` is drawn from.
+    Nothing drawn from the other two may change how often `shape` is drawn from. With `one_plant`, the seeds
+    of a shape have the same `numbers` too, and differ in their `terms` alone.
     """
 
-    def __init__(self, family, seed, shape_attempt, attempt):
-        name = zlib.crc32(family.encode())
-        self.shape = Stream(np.random.PCG64([name, 0, seed // SEEDS_PER_SHAPE, shape_attempt]))
-        self.numbers = Stream(np.random.PCG64([name, 1, seed, attempt]))
+    def __init__(self, family, seed, shape_attempt, attempt, one_plant=False):
+        name, shape = zlib.crc32(family.encode()), [seed // SEEDS_PER_SHAPE, shape_attempt]
+        self.shape = Stream(np.random.PCG64([name, 0, *shape]))
+        self.terms = Stream(np.random.PCG64([name, 1, seed, attempt]))
+        self.numbers = Stream(np.random.PCG64([name, 2, *shape])) if one_plant else self.terms

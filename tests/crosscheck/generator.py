@@ -17,8 +17,9 @@ from tests.crosscheck.sensors import Catalogue
 ACCURACY = 1e-6
 # Prices are added up exactly but for round-off, so two of them may tie only if they are this close.
 PRICE_ACCURACY = 2e-9
-# The criteria whose values may be negative.
-SIGNED = ("d", "e", "t", "entropy", "mutual_information")
+# The criteria whose error is absolute, and all those whose values may be negative.
+LOGARITHMIC = ("d", "entropy", "mutual_information")
+SIGNED = (*LOGARITHMIC, "e", "t")
 SHAPE_ATTEMPTS, ATTEMPTS = 50, 4
 NOISES = ["narrow"] * 3 + ["wide", "exact"]
 QUESTIONS = [["cost"]] * 6 + [["count"]] + [["measure"]] * 4 + [["cost", "measure"]]
@@ -53,20 +54,26 @@ def families():
 
 
 @functools.cache
-def _shape_attempt(family, first_seed):
-    """The first shape that leaves a search something to do. Many that are drawn can never be feasible."""
+def _shape(family, first_seed):
+    """The first attempt at a shape that leaves a search something to do, and whether it keeps to one plant.
+
+    It does so if it has scenarios, since nearly every new plant would then have to be compiled for.
+    """
+    draw = families()[family].draw
     for attempt in range(SHAPE_ATTEMPTS):
-        case = families()[family].draw(Draws(family, first_seed, attempt, 0))
+        case = draw(Draws(family, first_seed, attempt, 0))
+        if one_plant := bool(case.config.get("scenarios")):
+            case = draw(Draws(family, first_seed, attempt, 0, one_plant))
         if case.feasible.sum() >= 10 and len(case.masks) >= 300:
             break
-    return attempt
+    return attempt, one_plant
 
 
 def case_of(family, seed):
-    """The config of a seed. Except for every fifth seed, its numbers are drawn again if it is infeasible."""
-    shape_attempt = _shape_attempt(family, seed - seed % SEEDS_PER_SHAPE)
+    """The config of a seed. Except for every fifth seed, it is drawn again if it is infeasible."""
+    shape_attempt, one_plant = _shape(family, seed - seed % SEEDS_PER_SHAPE)
     for attempt in range(ATTEMPTS):
-        case = families()[family].draw(Draws(family, seed, shape_attempt, attempt))
+        case = families()[family].draw(Draws(family, seed, shape_attempt, attempt, one_plant))
         if case.feasible.any() or seed % 5 == 4:
             break
     return case
@@ -77,14 +84,7 @@ def slack_of(criterion, values):
     sizes = np.where(np.isfinite(values), np.abs(values), 0)
     if criterion in ("cost", "count"):
         return PRICE_ACCURACY * sizes
-    return ACCURACY * (
-        sizes
-        + (
-            1
-            if criterion in ("d", "entropy", "mutual_information")
-            else 1e-2 * sizes[sizes > 0].min(initial=1)
-        )
-    )
+    return ACCURACY * (sizes + (1 if criterion in LOGARITHMIC else 1e-2 * sizes[sizes > 0].min(initial=1)))
 
 
 def _scenarios(draws, catalogue, plant, others):
@@ -114,7 +114,7 @@ def _objective(draws, measure, models, scenarios, designs):
 
 def _limits_for(draws, measure, figures, hopeful, is_exact):
     """(scenario, key) limits for (scenario, design, key) figures. Most are those of a `hopeful` design."""
-    rng, is_signed = draws.numbers, measure.table["criterion"] in SIGNED
+    rng, is_signed = draws.terms, measure.table["criterion"] in SIGNED
     per_key = measure.per_key and draws.shape.chance(0.4)
     per_scenario = not is_signed and draws.shape.chance(0.3)
     worst = figures.max(axis=(0, 2))
@@ -195,7 +195,7 @@ def whole_config(
         slack_of(table["criterion"], found) for table, found in zip(config["objective"], values, strict=True)
     ]
     # The designs that the limits took out, and the neighbours of some that they left.
-    size, near = len(catalogue.candidates), draws.numbers.choice(limits.masks, 32)
+    size, near = len(catalogue.candidates), draws.terms.choice(limits.masks, 32)
     outside = np.vstack([limits.everything, (near[:, None] ^ np.eye(size, dtype=bool)).reshape(-1, size)])
     return Case(
         config,

@@ -98,12 +98,12 @@ class Limits:
         for group in groups:
             if "budget" in group:
                 prices = self.prices * self.meant(*group["at"])
-                group["budget"] = float(max(prices @ witness, prices @ draws.numbers.pick(self.masks)))
+                group["budget"] = float(max(prices @ witness, prices @ draws.terms.pick(self.masks)))
                 self.spend_at_most(prices, group["budget"])
 
     def limit_purchases(self, draws, keys):
         """Add those of `count` and `budget` that are in `keys`. A budget is often a design's very price."""
-        rng, bought = draws.numbers, self.masks[:, ~self.installed].sum(axis=1)
+        rng, bought = draws.terms, self.masks[:, ~self.installed].sum(axis=1)
         if "count" in keys:
             self.table["count"] = int(max(rng.pick(bought), rng.pick(bought)))
             self.narrow(bought == self.table["count"])

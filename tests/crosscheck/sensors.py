@@ -59,7 +59,7 @@ class Catalogue:
             if FEWEST <= len(offers) * self.per_place <= MOST and len(covered) >= 0.6 * len(plant.rows):
                 break
         self.candidates = []
-        for (table, places), price in zip(offers, prices(draws.numbers, len(offers)), strict=True):
+        for (table, places), price in zip(offers, prices(draws.terms, len(offers)), strict=True):
             table["cost"] = price if "bundle" in table else [*table.get("cost", []), price]
             self.candidates += [Candidate(table["name"], places, price)] * self.per_place
         for table in self.tables:

@@ -13,6 +13,7 @@ from snd_jax.search.tree.bounds.base import Bounds, NodeBound
 from tests.crosscheck.checks import faults
 from tests.crosscheck.estimates import Reading, as_masks, variances
 from tests.crosscheck.generator import families
+from tests.crosscheck.schedules import Thorough
 
 RUNS = {f"{name}-{seeds[0]}": (name, seeds) for name, family in families().items() for seeds in family.QUICK}
 
@@ -20,7 +21,7 @@ RUNS = {f"{name}-{seeds[0]}": (name, seeds) for name, family in families().items
 @pytest.mark.parametrize(("family", "seeds"), RUNS.values(), ids=RUNS)
 def test_results_cuts_and_bounds_agree_with_brute_force(family, seeds):
     done = Counter()
-    found = list(faults(family, seeds, done))
+    found = list(faults(family, seeds, done, Thorough()))
     assert not found, "\n".join(found)
     assert done["optimal by enumerate"]
 

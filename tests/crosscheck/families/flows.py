@@ -6,7 +6,7 @@ from tests.crosscheck.generator import whole_config
 from tests.crosscheck.plants import Flowsheet, Plant
 
 SHARE = 3
-QUICK = [range(8), range(560, 563)]
+QUICK = [range(5), range(560, 563)]
 
 
 def flowsheet(draws):
