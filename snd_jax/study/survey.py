@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from snd_jax.problem import Problem
 
 MOST_BUILT = 40  # runs of a sweep
+MANY_CANDIDATES = 1000
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,19 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
 
 def _findings(problem: "Problem", unobservable: list[str]) -> list[str]:
     """What each criterion cannot estimate, with the installed sensors (if that is news) or with any."""
+    from snd_jax.criteria.base import values_of
+
     names = [*problem.names, *(requirement.name for requirement in problem.require)]
     found = []
     for name, criterion in zip(names, problem.criteria, strict=True):
         now = criterion.explain(problem.installed).get("not_estimable")
-        if now and (never := criterion.explain(~problem.forbidden).get("not_estimable")):
+        # A large plant's figures take long to list, so the value of the fullest design comes first.
+        is_out_of_reach = (
+            now and values_of(criterion, ~problem.forbidden[None])[0] == np.inf
+            if problem.size > MANY_CANDIDATES
+            else now
+        )
+        if is_out_of_reach and (never := criterion.explain(~problem.forbidden).get("not_estimable")):
             found.append(f"{name}: no design can work, since no sensors on offer estimate {listed(never)}.")
         elif now and now != unobservable and problem.installed.any():
             found.append(f"{name}: the installed sensors cannot estimate {listed(now)}.")

@@ -48,7 +48,8 @@ def describe(layout: Layout, mask: Bools, columns: dict[str, Floats], omega: Flo
     """
     others = {place: index for index, place in enumerate(layout.places) if place not in layout.names}
     names = [*layout.names, *others]
-    reads = [*np.asarray(layout.reads), *(np.array(layout.places) == place for place in others)]
+    places = np.array(layout.places)
+    reads = [*np.asarray(layout.reads), *(places == place for place in others)]
     fit = layout.fit(mask, list(others.values()))
     omega = thresholds(int(fit.freedom)) if omega is None else omega
     detectable = omega[fit.freedom] * fit.per_statistic() * layout.sd

@@ -14,7 +14,12 @@ from scipy import linalg
 
 from snd_jax.arrays import Bools, Floats
 from snd_jax.errors import InputError
-from snd_jax.estimation.dense.well_conditioned import MOST_CONDITION_OF_VALUES, inverse_root, whitened
+from snd_jax.estimation.dense.well_conditioned import (
+    is_clearly_regular,
+    root_by_pivoting,
+    root_of_regular,
+    whitened,
+)
 from snd_jax.kernels.dense.elimination import Elimination, eliminate
 
 # An exact reading stands as one this many times more precise than any other: 1e-24 in a variance.
@@ -54,6 +59,9 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
     if (quick := _of_large_model(rows, sd, of, prior)) is not None:
         return quick
     is_reading = np.arange(count + len(of)) < count
+    # Making readings the axes is slow for a large dense model. If they clearly determine all, it is left out.
+    is_slow = np.count_nonzero(rows) * of.shape[1] > 10 * LARGE_WORK or count >= MANY_ROWS
+    keeps_axes = is_slow and bool(sd.all()) and is_clearly_regular(np.vstack([rows, prior]))
 
     def reduce(work: Elimination) -> tuple[Bools, Bools]:
         weights = work.even_weights()
@@ -65,7 +73,7 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
         if work.inverse.size:
             work.inverse[columns, np.array(at) - count] = 1 / pivots
         work.log_scales[columns] = np.log(np.abs(pivots))
-        return wanted, _pivot_on_readings(work, weights * is_reading, wanted)
+        return wanted, ~wanted if keeps_axes else _pivot_on_readings(work, weights * is_reading, wanted)
 
     structure, (wanted, read) = eliminate([rows, prior, of], reduce)
     if not wanted.any():
@@ -73,7 +81,7 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
     sizes = np.abs(structure.matrix[:count])
     unimodular = bool(((sizes == 0) | (sizes == sizes.max(axis=0))).all())
     # If some variable of interest is out of reach, every design hangs on what was dropped.
-    least_dropped = 4e-15 * len(every) if structure.free.any() else _allowance(structure)
+    least_dropped = 4e-15 * len(every) if structure.free.any() and not keeps_axes else _allowance(structure)
     undecided = not structure.exact and (
         structure.largest_dropped > least_dropped or structure.weakest_pivot < 1e-14
     )
@@ -83,7 +91,10 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
     )
     work = Elimination(structure.matrix * strengths[:, None], structure.settled_terms() * strengths[:, None])
     work.inverse, work.log_scales = structure.inverse, structure.log_scales
-    _pivot_on_readings(work, is_reading.astype(float), wanted)
+    if keeps_axes:
+        work.equilibrate(is_reading.astype(float))
+    else:
+        _pivot_on_readings(work, is_reading.astype(float), wanted)
     kept = [*np.flatnonzero(read), *np.flatnonzero(wanted)]
     moved, terms, skip = work.matrix[:count, kept], work.settled_terms()[:count, kept], int(read.sum())
     growth = _growth_bound(moved, len(rows))
@@ -273,11 +284,11 @@ def design(rows: Floats, of: Floats, terms: Floats | None = None) -> Design:
 
 def covariance_root(rows: Floats, terms: Floats, of: Floats) -> tuple[Floats, Bools]:
     """X with XᵀX the covariance of the combinations `of` under unit-noise `rows`; which are estimable."""
-    if (
-        len(rows) >= rows.shape[1] >= MANY_UNKNOWNS
-        and (root := inverse_root(rows, MOST_CONDITION_OF_VALUES)) is not None
-    ):
-        return (of @ root).T, np.ones(len(of), bool)
     used = rows.any(axis=0) | of.any(axis=0)
-    axes = design(rows[:, used], of[:, used], terms[:, used])
+    rows, terms, of = (each if used.all() else each[:, used] for each in (rows, terms, of))
+    if rows.shape[1] >= MANY_UNKNOWNS and (root := root_of_regular(rows, of)) is not None:
+        return root, np.ones(len(of), bool)
+    if np.count_nonzero(rows) * min(rows.shape) > LARGE_WORK and (found := root_by_pivoting(rows, of)):
+        return found
+    axes = design(rows, of, terms)
     return axes.whitened, axes.estimable
