@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-from numba.core import event
+from numba.core.event import Listener, install_listener
 
 
-class CompileClock(event.Listener):
+class CompileClock(Listener):
     """The stretches of time in which something was being compiled. They nest, and threads overlap."""
 
     def __init__(self) -> None:
         self._spans: list[tuple[float, float]] = []
         self._opened: list[float] = []
 
-    def on_jax_span(self, name: str, start_time: float, end_time: float, **_: Any) -> None:
-        if name.startswith("/jax/core/compile/"):
+    def on_jax_span(self, event: str, start_time: float, end_time: float, **kwargs: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
             self._spans.append((start_time, end_time))
 
     def on_start(self, _: Any) -> None:
@@ -43,7 +43,7 @@ def compile_clock() -> Iterator[CompileClock]:
     clock = CompileClock()
     jax.monitoring.register_event_time_span_listener(clock.on_jax_span)
     try:
-        with event.install_listener("numba:compiler_lock", clock):
+        with install_listener("numba:compiler_lock", clock):
             yield clock
     finally:
         jax.monitoring.unregister_event_time_span_listener(clock.on_jax_span)

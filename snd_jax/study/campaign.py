@@ -138,7 +138,7 @@ def table_of(study: Study, config: Record, finished: dict[int, Record], hardware
 
 def _records_in(table: Record) -> dict[int, Record]:
     """The inverse of `table_of`, for the runs that did not fail."""
-    found = {
+    found: dict[int, Record] = {
         run["run"]: {key: run[key] for key in run if key not in ("run", "sweep")} | {"rows": []}
         for run in table["runs"]
     }

@@ -119,6 +119,13 @@ class OdeTable(PlantTable):
     """For the Kalman criteria: the noise on the states."""
     parameter_noise: Covariance | None = None
     """For the Kalman criteria: the intensity of the parameters' random walk."""
+    times: Figures | None = None
+    """[Sampling times](information-gain.md#sampling-times). Each sensor at each time is then a candidate,
+    for `information_gain` or for a steady-state criterion of the parameters."""
+    parameter_sd: Figures | None = None
+    """With `times`: the prior's standard deviation about each nominal parameter; 0 if it is known."""
+    lognormal: bool = False
+    """`true` draws each parameter from the lognormal with that mean and sd, which keeps its sign."""
 
     def build(self) -> Plant:
         from snd_jax.plants.ode import models
@@ -130,7 +137,11 @@ class OdeTable(PlantTable):
             plant = _from_file(self.model, self.settings)
         if not isinstance(plant, OdePlant):
             raise InputError(f"{self.model} must return snd.plants.ode(...), not {type(plant).__name__}.")
-        return plant.using(**self.model_dump(exclude={"kind", "model", "settings"}))
+        sampling = {"times", "parameter_sd", "lognormal"}
+        plant = plant.using(**self.model_dump(exclude={"kind", "model", "settings", *sampling}))
+        if self.times is None and (self.parameter_sd is not None or self.lognormal):
+            raise InputError("`parameter_sd` and `lognormal` go with `times`. Give the sampling times too.")
+        return plant if self.times is None else plant.sampled(**self.model_dump(include=sampling))
 
 
 class TrialTable(Table):
@@ -213,7 +224,8 @@ class GramianTable(InterestTable):
         from snd_jax.plants.ode.perturbations import observability_covariance
         from snd_jax.plants.ode.plant import OdePlant
 
-        plant, variances = network.plant_of(OdePlant, "`ode`"), network.independent_variances()
+        wanted = "`ode`, with no `times`. With them, use `d`, `a` or `information_gain`"
+        plant, variances = network.plant_of(OdePlant, wanted), network.independent_variances()
         if any(candidate.period for candidate in network.candidates):
             raise InputError("`gramian` reads its sensors continuously, so they cannot have `periods`.")
         with located("filter"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -28,10 +29,13 @@ from snd_jax.criteria.non_gaussian.estimator import (
 from snd_jax.criteria.non_gaussian.intervals import density_chart, interval_columns, outlines
 from snd_jax.criteria.steady import builders
 from snd_jax.criteria.steady.covariance import Covariance
+from snd_jax.criteria.steady.graph.meters import packed_text
+from snd_jax.criteria.structure import Structure
 from snd_jax.errors import InputError, InputWarning, listed, located
 from snd_jax.execution.lanes import lane_count, map_lanes
 from snd_jax.kernels.dense.echelon import independent_rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static_names
+from snd_jax.plants.measurement import Rows, as_model, dense_arguments, require_variance
 from snd_jax.plants.noise.distributions import JointMixture, can_sample, draw, noise_models
 
 SAMPLES_IN_ONE_DIMENSION = 2**17
@@ -61,6 +65,7 @@ class SampledDivergence(Criterion):
     estimator: Estimator
     reference: Reference
     outline: Leaf  # quantiles of each variable under the reference, for the charts
+    text: Leaf  # the candidates' names, if they have any
     sensors: tuple[str, ...] = static_names()  # each candidate and its noise, in words
 
     @property
@@ -89,6 +94,10 @@ class SampledDivergence(Criterion):
         raise InputError(
             "`sampled_kld` has no gradient. Differentiate its `surrogate()`, the Gaussian `kld`."
         )
+
+    def structure(self) -> Structure:
+        names = json.loads(np.asarray(self.text).tobytes())
+        return Structure(self.size, names and tuple(names), reason="it is estimated by Monte Carlo")
 
     def surrogate(self) -> Criterion:
         return self.gaussian
@@ -281,10 +290,10 @@ def _compiled(sample: Any, points: Any, dtype: DTypeLike | None) -> Reference:
 
 
 def sampled_kld(
-    rows: ArrayLike,
-    noise: Any,
+    rows: Rows,
+    noise: Any = None,
     *,
-    of: ArrayLike | None = None,
+    of: ArrayLike | Sequence[str] | None = None,
     prior: ArrayLike | None = None,
     samples: int | None = None,
     seed: int = 0,
@@ -302,10 +311,12 @@ def sampled_kld(
     of zeros and ones. Source: Prakash and Bhushan; docs/non-gaussian-noise.md gives the method and its bias.
 
     Args:
-        rows: what each candidate reads, `(n, p)`.
+        rows: what each candidate reads, `(n, p)`; or a steady-state plant, with a candidate at each place.
         noise: one entry, or one per candidate: a variance, a model from `snd.plants`, a SciPy distribution,
-            or any object with `sample(rng, count)` and `log_density(errors)` in NumPy.
-        of: independent combinations of interest, one per row; default: the identity.
+            or any object with `sample(rng, count)` and `log_density(errors)` in NumPy. Default: the
+            variances of the plant's meters.
+        of: independent combinations of interest, one per row or, with a plant, by name; default: the
+            identity.
         prior: a Gaussian information matrix `(p, p)` that holds with no sensor at all.
         samples: draws per design, rounded up to a multiple of 64; default 131072 for one variable of
             interest, and 32768 for several.
@@ -325,9 +336,17 @@ def sampled_kld(
     >>> [round(float(value), 1) for value in values]
     [0.5, 0.1, 0.0]
     """
-    readings = arrays.matrix("rows", rows)
+    if (plant := as_model(rows)) is not None:
+        if plant.covariance is not None:
+            raise InputError("`sampled_kld` needs independent noise, but a sensor has a `covariance`.")
+        noise = require_variance(plant) if noise is None else noise
+        sensors = plant.candidate_names if sensors is None else sensors
+    elif noise is None:
+        raise InputError("Give `noise`: one variance or noise model, or one for each candidate.")
+    given = dense_arguments(rows, 1.0, {"of": of, "prior": prior, "names": names}, independent=True)
+    readings, combinations = arrays.matrix("rows", given["rows"]), given["of"]
     models = noise_models(noise, len(readings))
-    size = readings.shape[1] if of is None else len(arrays.matrix("of", of))
+    size = readings.shape[1] if combinations is None else len(arrays.matrix("of", combinations))
     default = SAMPLES_IN_ONE_DIMENSION if size == 1 else SAMPLES_IN_SEVERAL
     count = -(-_whole("samples", default if samples is None else samples, LEAST_SAMPLES) // GROUPS) * GROUPS
     seed = _whole("seed", seed, 0)
@@ -337,7 +356,7 @@ def sampled_kld(
     labels = [f"y{number + 1}" for number in range(len(models))] if sensors is None else sensors
     if len(labels) != len(models):
         raise InputError(f"`sensors` has {len(labels)} names for {len(models)} candidates.")
-    if sum(given is not None for given in (reference, reference_samples, reference_mask)) > 1:
+    if sum(option is not None for option in (reference, reference_samples, reference_mask)) > 1:
         raise InputError("Give only one of `reference`, `reference_samples` and `reference_mask`.")
     if shift is not None and (reference is None or can_sample(reference)):
         raise InputError("`shift` is the mean of a Gaussian `reference`, so it needs a covariance there.")
@@ -358,7 +377,8 @@ def sampled_kld(
     if wanted is not None:
         target = {"reference": np.cov(wanted), "shift": wanted.mean(axis=1)}
     variances = np.array([model.variance for model in models])
-    gaussian = builders.kld(readings, variances, of=of, prior=prior, names=names, dtype=dtype, **target)
+    target |= {"of": combinations, "prior": given["prior"], "names": given.get("names")}
+    gaussian = builders.kld(readings, variances, dtype=dtype, **target)
     assert isinstance(gaussian, Covariance)
     if size > TRUSTED_DIMENSION:
         warnings.warn(_too_many(size), InputWarning, stacklevel=2)
@@ -375,7 +395,10 @@ def sampled_kld(
         sample, points = (wanted, None) if size == 1 else np.array_split(wanted, 2, axis=1)
     outline = on_device(outlines(sample[:, : 2**20]), dtype)
     described = tuple(f"{label}: {model!r}" for label, model in zip(labels, models, strict=True))
-    criterion = SampledDivergence(gaussian, solver, _compiled(sample, points, dtype), outline, described)
+    text = on_device(packed_text(None if sensors is None else list(map(str, sensors))), dtype)
+    criterion = SampledDivergence(
+        gaussian, solver, _compiled(sample, points, dtype), outline, text, described
+    )
     if wanted is None:  # the reference design has the reference's very draws
         criterion._known[np.packbits(fullest).tobytes()] = 0.0, np.zeros(2 * GROUPS)
     return criterion

@@ -5,7 +5,7 @@ import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from snd_jax.kernels.pytree import require_precision
 from snd_jax.plants.base import Plant, labels, positions
 from snd_jax.plants.ode.deviations import Deviations, Equations, as_vector
 from snd_jax.plants.state_space import StateSpace, state_space
+
+if TYPE_CHECKING:
+    from snd_jax.plants.ode.sampling import SampledPlant
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +101,25 @@ class OdePlant(Plant):
         if max_steps is not None and max_steps < 1:
             raise InputError(f"`max_steps` is {max_steps}, but must be at least 1.")
         return dataclasses.replace(self, **{key: new for key, new in changes.items() if new is not None})
+
+    def sampled(self, times: Any, parameter_sd: Any = None, *, lognormal: bool = False) -> "SampledPlant":
+        """This plant with a place for each of its places at each of the `times`, such as `B@2.5`.
+
+        A steady-state criterion of it, such as `d_optimal`, is one of the Fisher information about the
+        parameters. Its `predictions(draws)` go to `information_gain`. Every run starts at time 0, from
+        `initial` or from the nominal steady state.
+
+        Args:
+            parameter_sd: the prior's standard deviation about each nominal parameter; 0 if it is known.
+            lognormal: draw from the lognormal with that mean and sd, which keeps the sign, not the normal.
+
+        >>> decay = ode(lambda x, p, u: -p * x, initial=[1.0], parameters={"k": 0.5}).sampled([1, 2])
+        >>> decay.places, decay.rows.round(4).tolist()  # −t exp(−k t)
+        (('x1@1', 'x1@2'), [[-0.6065], [-0.7358]])
+        """
+        from snd_jax.plants.ode.sampling import sampled
+
+        return sampled(self, times, parameter_sd, lognormal)
 
     def free(self, of: Sequence[str] | None, key: str = "of") -> list[int]:
         """The numbers of the parameters that `of` names; by default, all."""

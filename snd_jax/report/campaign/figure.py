@@ -77,7 +77,8 @@ def _strip(axes: Axes, group: Group, rows: Sequence[Row], x: float, width: float
     if not shown:
         return
     gaps, proved = map(np.array, zip(*shown, strict=True))
-    style = _style(rows[0]["method"]) | {"markersize": 3.2, "linestyle": "", "alpha": 0.75}
+    style = _style(rows[0]["method"])
+    style |= {"markersize": 3.2, "linestyle": "", "alpha": 0.75}
     across = x + width * 0.6 * ((np.arange(len(gaps)) + 0.5) / len(gaps) - 0.5)
     heights = np.minimum(gaps, ceiling)
     axes.plot(across[proved], heights[proved], markeredgewidth=0, **style)

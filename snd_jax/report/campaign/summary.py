@@ -102,7 +102,7 @@ def _size_keys(sweep: Mapping[str, list[Any]]) -> list[str]:
 
     entries = [
         entry
-        for entry in reversed(sweep)
+        for entry in reversed(list(sweep))
         if len(sweep[entry]) > 1
         and not all(map(sweeps.is_seed, keys_of(entry)))
         and not any(map(sweeps.changes_scale, keys_of(entry)))

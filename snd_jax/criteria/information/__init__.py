@@ -1,0 +1,1 @@
+"""The expected information gain of Bayesian experimental design."""

@@ -1,0 +1,1 @@
+"""Sensor scheduling: which sensors a Kalman filter reads at which step."""
