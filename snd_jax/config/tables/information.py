@@ -8,7 +8,7 @@ from pydantic import Field
 
 from snd_jax import arrays
 from snd_jax.arrays import Floats
-from snd_jax.config.tables.base import CriterionTable, Matrix, Name, PlantTable, register
+from snd_jax.config.tables.base import CriterionTable, Matrix, Meaning, Name, PlantTable, register
 from snd_jax.errors import InputError
 from snd_jax.plants.base import Plant, labels
 from snd_jax.plants.candidates import Network
@@ -59,6 +59,7 @@ def _linear_predictions(plant: Plant, draws: int, seed: int) -> Floats:
 class InformationGainTable(CriterionTable):
     """Minus the [expected information gain](information-gain.md) in nats, by nested Monte Carlo."""
 
+    meaning = Meaning("−information gain", "nats")
     criterion: Literal["information_gain"]
     draws: Annotated[int, Field(ge=16, le=1_000_000)] | None = None
     """The number of draws from the prior; default: 2,000, or every row of `predictions`."""

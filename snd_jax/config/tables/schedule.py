@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
-from snd_jax.config.tables.base import register
+from snd_jax.config.tables.base import Meaning, register
 from snd_jax.config.tables.dynamic import FilterTable
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.repeated import Stepped
@@ -18,6 +18,7 @@ class ScheduleTable(FilterTable):
     """The sum of the filtered variances over steps 1 to `horizon`, where each candidate is one sensor's
     reading at one step. See [schedules](kalman.md#schedules)."""
 
+    meaning = Meaning("summed variance", "variance", in_time=True)
     criterion: Literal["schedule"]
     horizon: Annotated[int, Field(ge=1)] = 20
     """The number of steps."""

@@ -24,6 +24,9 @@ from snd_jax.kernels.dense import lapack
 from snd_jax.kernels.dense.elimination import CANCELLED
 from snd_jax.kernels.dense.logarithm import log
 
+# `Stacked` solves with a lower triangle in halves if they have at least this many rows.
+LEAST_HALF = 24
+
 
 def growth_limit(dtype: Any) -> float:
     """A singular matrix reaches about eps^-½; this stays a safe factor below."""
@@ -193,7 +196,15 @@ class Stacked:
         return jnp.moveaxis(lapack.solve_lower(self._block, right), 0, -1)
 
     def solved_squares(self, right: Float[Array, "q r"], *, lower: bool = False) -> Float[Array, "r batch"]:
-        return (self.solve(right) ** 2).sum(axis=0)
+        half = len(right) // 2
+        if not lower or half < LEAST_HALF or right.shape[1] < half:
+            return (self.solve(right) ** 2).sum(axis=0)
+        # By blocks, the zeros cost nothing, and half of the rest is a product, which is quicker than a solve.
+        top = lapack.solve_lower(self._block[:, :half, :half], right[:half, :half])
+        rest = ((0, 0), (0, 0), (0, right.shape[1] - half))
+        remainder = right[None, half:] - jnp.pad(self._block[:, half:, :half] @ top, rest)
+        bottom = lapack.solve_lower(self._block[:, half:, half:], remainder)
+        return (jnp.pad((top**2).sum(axis=1), rest[1:]) + (bottom**2).sum(axis=1)).T
 
     def multiply(self, right: Float[Array, "q r"]) -> Float[Array, "q r batch"]:
         return jnp.einsum("bik,ir->krb", self._block, right)
@@ -207,18 +218,57 @@ class Stacked:
         return jnp.moveaxis(lapack.solve_lower(self.whole, padded, transpose=True), 0, -1)
 
 
+def _directions(size: int, dtype: Any) -> np.ndarray[Any, Any]:
+    """The library cannot choose the signs on its way, so four fixed directions stand in for the worst one."""
+    return np.cos(np.outer(np.arange(1, size + 1) ** 2, [0.0, 1.0, 2.3, 5.7])).astype(dtype)
+
+
 def library(matrices: Float[Array, "batch p p"], skip: int) -> Stacked:
     """The back end's own Cholesky. The skipped coordinates must be regular."""
     whole = lapack.cholesky(matrices)
-    # The signs cannot be chosen on the way here, so four fixed directions stand in for the worst one.
     size = matrices.shape[1]
-    directions = np.cos(np.outer(np.arange(1, size + 1) ** 2, [0.0, 1.0, 2.3, 5.7])).astype(matrices.dtype)
     scale = jnp.sqrt(jnp.diagonal(matrices, axis1=1, axis2=2))
-    probes = lapack.solve_lower(whole, scale[:, :, None] * directions)
+    probes = lapack.solve_lower(whole, scale[:, :, None] * _directions(size, matrices.dtype))
     growth = jnp.sqrt((probes**2).sum(axis=(1, 2)))
     regular = growth < growth_limit(matrices.dtype)
     whole = jnp.where(regular[:, None, None], whole, jnp.eye(size, dtype=whole.dtype))
     return Stacked(whole, skip, regular, growth, regular)
+
+
+@dataclass(frozen=True)
+class Unpacked(Stacked):
+    """A library factor that keeps its matrices, since a trace is a single sum over their entries."""
+
+    packed: Float[Array, "batch triangle"]
+    added: Float[Array, "batch p"]
+
+    def inner(self, right: Float[Array, "q r"]) -> Float[Array, " batch"]:
+        if self.skip:
+            return super().inner(right)
+        weights = pack(right @ right.T) * packed_weights(len(right))
+        return self.packed @ weights + self.added @ (right**2).sum(axis=1)
+
+
+def unpacked(packed: Float[Array, "batch triangle"], added: Float[Array, "batch p"], skip: int) -> Unpacked:
+    """`library` for packed matrices with `added` added to their diagonals, in two passes over each matrix.
+
+    The directions of the condition estimate are further rows of the matrix, so that factoring it solves for
+    them. The diagonal below them is so large that it fails only for a matrix that is singular anyway.
+    """
+    (batch, triangle), size, dtype = packed.shape, added.shape[1], packed.dtype
+    position, directions = positions(size), _directions(size, dtype).T
+    diagonal = packed[:, np.diag(position).copy()] + added
+    probes = (jnp.sqrt(diagonal)[:, None] * directions[None]).reshape(batch, -1)
+    corner = jnp.broadcast_to(jnp.array([0, 1e30], dtype), (batch, 2))
+    np.fill_diagonal(position, triangle + np.arange(size))
+    rows = triangle + size + np.arange(directions.size).reshape(directions.shape)
+    bordered = np.block([[position, rows.T], [rows, rows.max() + 1 + np.eye(len(rows), dtype=int)]])
+    entries = lax.optimization_barrier(jnp.hstack([packed, diagonal, probes, corner]))
+    factor = lapack.cholesky(entries.at[:, bordered.astype(np.int32)].get(mode="promise_in_bounds"))
+    growth = jnp.sqrt((factor[:, size:, :size] ** 2).sum(axis=(1, 2)))
+    regular = growth < growth_limit(dtype)
+    whole = jnp.where(regular[:, None, None], factor[:, :size, :size], jnp.eye(size, dtype=dtype))
+    return Unpacked(whole, skip, regular, growth, regular, packed, added)
 
 
 def looped(matrices: Float[Array, "batch p p"], skip: int) -> Stacked:
