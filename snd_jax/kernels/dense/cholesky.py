@@ -264,7 +264,8 @@ def unpacked(packed: Float[Array, "batch triangle"], added: Float[Array, "batch 
     rows = triangle + size + np.arange(directions.size).reshape(directions.shape)
     bordered = np.block([[position, rows.T], [rows, rows.max() + 1 + np.eye(len(rows), dtype=int)]])
     entries = lax.optimization_barrier(jnp.hstack([packed, diagonal, probes, corner]))
-    factor = lapack.cholesky(entries.at[:, bordered.astype(np.int32)].get(mode="promise_in_bounds"))
+    # The transpose of a symmetric matrix is the same matrix in the order in which LAPACK stores it.
+    factor = lapack.cholesky(entries.at[:, bordered.astype(np.int32)].get(mode="promise_in_bounds").mT)
     growth = jnp.sqrt((factor[:, size:, :size] ** 2).sum(axis=(1, 2)))
     regular = growth < growth_limit(dtype)
     whole = jnp.where(regular[:, None, None], factor[:, :size, :size], jnp.eye(size, dtype=dtype))
