@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from snd_jax.arrays import Ints
-from snd_jax.config import catalogue, limits, scenarios
+from snd_jax.config import catalogue, limits, moments, scenarios
 from snd_jax.config.model import Config
 from snd_jax.config.tables.base import CriterionTable, meaning_of
 from snd_jax.config.tables.noise import NoiseKeys
@@ -82,7 +82,8 @@ class Builder:
     def _offer(self, config: Config) -> catalogue.Offer:
         plant, streams = self._plant(config), getattr(config.plant, "streams", [])
         per_place, horizon = config.limits.per_place, _horizon(config)
-        key = ("offer", plant, config.sensors, per_place, horizon)
+        steps = moments.steps_of(config.objective + config.require)
+        key = ("offer", plant, config.sensors, per_place, horizon, steps)
 
         def offer() -> catalogue.Offer:
             sensors = config.sensors or [catalogue.SensorTable(**keys) for keys in config.plant.own_sensors()]
@@ -92,7 +93,8 @@ class Builder:
                     table if noise & table.model_fields_set else table.model_copy(update={"sd": 0.0})
                     for table in sensors
                 ]
-            return catalogue.offer(plant, sensors, streams, per_place, horizon)
+            once = catalogue.offer(moments.once(plant), sensors, streams, per_place, horizon)
+            return moments.repeated(once, moments.stepped(plant, steps))
 
         return self._once(key, offer)
 
@@ -106,7 +108,8 @@ class Builder:
                 "`periods` makes no difference to these criteria. `multirate` weighs how often to sample."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-        state = config.limits.installed, config.limits.forbidden, config.limits.replace
+        installed = moments.at_every_moment(config.limits.installed, offer.network.plant)
+        state = installed, config.limits.forbidden, config.limits.replace
         # Places that a file's labels have named keep the names that they have without labels, too.
         numbered = "x" if "variables" in config.adopted else "y" if "names" in config.adopted else ""
         return self._once(

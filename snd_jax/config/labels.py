@@ -23,6 +23,7 @@ _AXES: dict[str, dict[str, tuple[str | None, ...]]] = {
         "prior": ("unknowns", "unknowns"),
         "nominal": ("unknowns",),
     },
+    "predictions": {"predictions": (None, "names")},
     "state_space": {
         "A": ("states", "states"),
         "C": ("names", "states"),

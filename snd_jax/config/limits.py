@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from snd_jax.config.tables.base import Name, Names, NonNegative, Positive, Table
 from snd_jax.errors import InputError, listed, located
 from snd_jax.plants.candidates import Network
+from snd_jax.plants.repeated import Repeated
 from snd_jax.plants.spatial.field import Field as FieldPlant
 
 if TYPE_CHECKING:
@@ -55,6 +56,9 @@ class LimitsTable(Table):
     """Places, or single candidates, that are not to be bought."""
     per_place: Annotated[int, Field(ge=1, le=100)] = 1
     """The most sensors at one place, installed ones included."""
+    per_step: Annotated[int, Field(ge=1)] | None = None
+    """The most new readings at one step of a [`schedule`](kalman.md#schedules), or at one of an `ode` plant's
+    `times`."""
     replace: bool = False
     """`true` lets a new sensor take an installed one's place, where `per_place` leaves no room for both."""
     required: list[Name] = Field(default_factory=list)
@@ -82,6 +86,7 @@ def rows(limits: LimitsTable, network: Network) -> list[Row]:
         *_required(limits.required, network),
         *_together(limits.together, network),
         *_groups(limits.groups, network),
+        *_per_step(limits.per_step, network),
         *_bundles_at_places(network),
         *_replacements(limits.count, network),
     ]
@@ -183,6 +188,16 @@ def _groups(groups: Sequence[GroupTable], network: Network) -> Iterator[Row]:
             yield Row(key, dict.fromkeys(members, 1.0), group.at_least or -np.inf, upper)
         if group.budget is not None:
             yield Row(key, {index: costs[index] for index in members}, upper=group.budget)
+
+
+def _per_step(most: int | None, network: Network) -> Iterator[Row]:
+    if most is None:
+        return
+    if not isinstance(network.plant, Repeated):
+        raise InputError('limits: `per_step` needs criterion = "schedule", or an `ode` plant with `times`.')
+    new = ~network.installed
+    for members in np.split(np.arange(len(new)), len(network.plant.moments)):
+        yield Row("limits.per_step", dict.fromkeys(members[new[members]].tolist(), 1.0), upper=most)
 
 
 def _bundles_at_places(network: Network) -> Iterator[Row]:

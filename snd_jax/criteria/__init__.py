@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from snd_jax.criteria.gross_errors.value import accuracy as accuracy
     from snd_jax.criteria.gross_errors.value import loss as loss
     from snd_jax.criteria.gross_errors.value import loss_plus_cost as loss_plus_cost
+    from snd_jax.criteria.information.gain import information_gain as information_gain
     from snd_jax.criteria.kalman.builders import kalman as kalman
     from snd_jax.criteria.kalman.builders import multirate as multirate
     from snd_jax.criteria.kalman.observability import observability as observability
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from snd_jax.criteria.non_gaussian.sampled import sampled_kld as sampled_kld
     from snd_jax.criteria.scenarios import mean as mean
     from snd_jax.criteria.scenarios import worst as worst
+    from snd_jax.criteria.scheduling.criterion import schedule as schedule
     from snd_jax.criteria.steady.builders import a_optimal as a_optimal
     from snd_jax.criteria.steady.builders import d_optimal as d_optimal
     from snd_jax.criteria.steady.builders import e_optimal as e_optimal
@@ -62,6 +64,7 @@ export_lazily(
         "accuracy": ".gross_errors.value",
         "loss": ".gross_errors.value",
         "loss_plus_cost": ".gross_errors.value",
+        "information_gain": ".information.gain",
         "kalman": ".kalman.builders",
         "multirate": ".kalman.builders",
         "observability": ".kalman.observability",
@@ -70,6 +73,7 @@ export_lazily(
         "sampled_kld": ".non_gaussian.sampled",
         "mean": ".scenarios",
         "worst": ".scenarios",
+        "schedule": ".scheduling.criterion",
         "a_optimal": ".steady.builders",
         "d_optimal": ".steady.builders",
         "e_optimal": ".steady.builders",

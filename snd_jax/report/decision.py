@@ -139,6 +139,8 @@ class Decision:
             found.append(f"the number of new sensors is {limits['count']:,}")
         if "budget" in limits:
             found.append(f"the budget is {money(limits['budget'], currency)}")
+        if "per_step" in limits:
+            found.append(f"at most {counted(limits['per_step'], 'new reading')} at a time")
         installed = self.run.get("installed") or limits.get("installed")
         if installed or any(stream.get("installed") for stream in self.streams.values()):
             found.append(f"installed sensors {'may be replaced' if limits.get('replace') else 'are kept'}")

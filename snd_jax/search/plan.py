@@ -15,6 +15,7 @@ from snd_jax.problem.ranking import size_of
 from snd_jax.problem.space import Space
 from snd_jax.search import tuning
 from snd_jax.search.enumeration.scan import FEW_DESIGNS, tree_work
+from snd_jax.search.heuristics import conditional_gradient
 from snd_jax.search.rank_one.scope import form_of, why_no_rank_one, why_not_on_graph
 from snd_jax.search.registry import Settings, why_not_applicable
 from snd_jax.search.relaxation import working_set
@@ -117,7 +118,9 @@ def _kernels(problem: Problem) -> Iterator[Option]:
 
 
 def _heuristics(problem: Problem, method: str) -> Iterator[Option]:
-    if method not in ("greedy", "cuts", "local_search"):
+    if method in ("relax", "exact") and conditional_gradient.applies(problem):
+        yield "conditional gradients, then rounding and iterated exchanges", None
+    elif method not in ("greedy", "cuts", "local_search"):
         yield from [(OTHER_HEURISTICS[method], None)] if method in OTHER_HEURISTICS else []
     elif reason := why_no_rank_one(problem):
         yield from [(OTHER_HEURISTICS[method], None), ("rank-one updates", reason)]

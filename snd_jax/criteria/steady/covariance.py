@@ -85,8 +85,7 @@ class Covariance(Criterion):
         if len(masks) >= fused.LEAST_TRACED and fused.is_usable(self.information, self.measure, masks):
             values = fused.traced_values(self.information, self.measure, masks)
             return values, jnp.isnan(values)
-        factor = self.information.factor(masks)
-        return self._values(factor), self.information.doubts(masks, factor)
+        return self.information.fast_pass(lambda factor, _: self._values(factor), masks)
 
     def staged(self, masks: Floats | Bools) -> Floats | None:
         if isinstance(self.measure, FromRoot) and self.information.suits_host(masks):

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.estimation.batches import Masks, Values
 from snd_jax.estimation.dense.coordinates import covariance_root
-from snd_jax.execution.chunks import chunk_size, on_cpu
+from snd_jax.execution.chunks import chunk_size, map_chunks, on_cpu
 from snd_jax.kernels.dense import cholesky, lapack, tableau
 from snd_jax.kernels.dense.sweep import sweep
 from snd_jax.kernels.pytree import Leaf, pytree, static
@@ -33,7 +33,7 @@ FEW_CHUNK = 8
 # Past this many unknowns the unrolled program compiles slowly and no longer beats the library.
 UNROLL_MOST = 32
 # With more unknowns, the matrices of this many designs are summed by one product.
-LARGE_CHUNK = 32
+LARGE_CHUNK, WIDE_CHUNK = 32, 128
 # The relative error of the fast pass is below eps × growth², or 5e-7 here. Bounds are kept to 1e-8.
 SAFE_GROWTH = 5e4
 SAFE_GROWTH_OF_BOUNDS = 7e3
@@ -89,7 +89,8 @@ class Information:
         if self.packed is not None and self.unknowns <= UNROLL_MOST:
             return FEW_CHUNK if few else chunk_size(self.size + self.unknowns**2, least=32)
         if self.packed is not None and batch >= 4 * LARGE_CHUNK:
-            return chunk_size(3 * self.unknowns**2, least=LARGE_CHUNK)
+            is_wide = self.unknowns > 2 * UNROLL_MOST and batch >= 4 * WIDE_CHUNK
+            return chunk_size(3 * self.unknowns**2, least=WIDE_CHUNK if is_wide else LARGE_CHUNK)
         fitting = chunk_size(3 * self.rows.size)
         return min(fitting, FEW_CHUNK) if few and self.widely_spread else fitting
 
@@ -183,10 +184,34 @@ class Information:
         """
 
         def fast(masks: Masks) -> tuple[T, Flags]:
-            factor = self.stacked_factor(masks) if for_bounds else self.factor(masks)
+            if not for_bounds:
+                return self.fast_pass(function, masks)
+            factor = self.stacked_factor(masks)
             return function(factor, masks), self.doubts(masks, factor, for_bounds)
 
         return self.settle(fast, lambda masks: function(self.careful_factor(masks), masks), masks, for_bounds)
+
+    def fast_pass(self, function: Callable[[Any, Masks], T], masks: Masks) -> tuple[T, Flags]:
+        """`function(factor, masks)` with the fast factor, and which designs are doubtful."""
+        size, split = self.unknowns, self.split
+        if self.packed is None or len(masks) <= FEW_CHUNK or size <= UNROLL_MOST or not self.skip_regular:
+            factor = self.factor(masks)
+            return function(factor, masks), self.doubts(masks, factor)
+        if split is None:
+            matrices, added = masks @ self.packed.T, jnp.zeros_like(masks, shape=(len(masks), size))
+        else:
+            on_axes, others = jnp.split(masks[:, split.order], [size], axis=1)
+            matrices, added = others @ split.packed.T, on_axes * split.squares[None]
+
+        def of_group(group: tuple[Array, Array, Masks]) -> tuple[T, Flags, Values]:
+            factor = cholesky.unpacked(self._with_prior(group[0].T).T, group[1], self.skip)
+            return function(factor, group[2]), factor.regular, factor.growth
+
+        # One product sums the whole chunk's matrices, but a CPU factors them one by one, in its cache.
+        outputs, regular, growth = map_chunks(
+            of_group, (matrices, added, masks), 1 if on_cpu() else len(masks)
+        )
+        return outputs, self.doubtful(masks, regular, growth, regular)
 
     def estimable(self, masks: Masks) -> Flags:
         """Whether each design determines all the variables of interest."""

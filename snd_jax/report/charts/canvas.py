@@ -132,6 +132,9 @@ def draw(axes: Axes, panel: Panel) -> list[tuple[Any, str]]:
         axes.set_xlim(-0.7, len(panel.names) - 0.3)
     elif panel.whole_x:
         _whole(axes.xaxis)
+    if panel.y_names:
+        name_ticks(axes.yaxis, panel.y_names)
+        axes.yaxis.grid(True)
     if panel.log_y:
         _logarithmic(axes, np.concatenate([series.y for series in panel.series]))
     if panel.y_limits:
@@ -143,7 +146,11 @@ def figure(panels: Sequence[Panel]) -> Figure:
     """The panels in a grid, with one legend."""
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows = math.ceil(len(panels) / columns)
-    whole = blank() if len(panels) == 1 else blank(2.7 * rows + 0.4, 11)
+    whole = (
+        blank(max(3.3, 1 + 0.15 * len(panels[0].y_names)))
+        if len(panels) == 1
+        else blank(2.7 * rows + 0.4, 11)
+    )
     artists: dict[str, Any] = {}
     for position, panel in enumerate(panels, 1):
         artists |= {name: artist for artist, name in draw(whole.add_subplot(rows, columns, position), panel)}

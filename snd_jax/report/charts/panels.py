@@ -47,6 +47,7 @@ class Panel:
     log_y: bool = False
     y_limits: tuple[float, float] | None = None
     x_ticks: dict[float, str] | None = None  # in place of round numbers, as for dates
+    y_names: Sequence[str] = ()  # of the positions 0, 1, 2, ... along y, if it is not a scale
 
 
 def floats(values: Any) -> Floats:
@@ -169,6 +170,12 @@ def chart(spec: Mapping[str, Any]) -> list[Panel]:
     ]
     positive = floats([v for values in lines.values() for v in values if v is not None and 0 < v < math.inf])
     title, x_label, y_label = (spec.get(key) or "" for key in ("title", "x_label", "y_label"))
+    if spec.get("marks"):  # a row for each series, with a dot where it is not zero
+        row, at = np.nonzero(list(lines.values())[::-1])
+        dots, limits = [Series(x[at], floats(row), line=None, marker="dot")], (-0.7, len(lines) - 0.3)
+        return [
+            Panel(title, x_label, y_label, dots, whole_x=True, y_limits=limits, y_names=list(lines)[::-1])
+        ]
     whole_x, log_y = (
         all(type(value) is int for value in given),
         bool(spec.get("log_y")) and _spans(positive, 10),

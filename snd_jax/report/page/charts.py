@@ -62,6 +62,10 @@ def _logarithmic(values: Floats) -> _Axis:
 def _axes(panel: Panel) -> tuple[_Axis, _Axis]:
     x, y = (np.concatenate([[], *(getattr(series, key) for series in panel.series)]) for key in "xy")
     upward = _logarithmic(y) if panel.log_y else _linear(panel.y_limits or _ends(y), 6)
+    if panel.y_names:
+        upward = _Axis(
+            upward.low, upward.high, {at: shortened(name, 22) for at, name in enumerate(panel.y_names)}
+        )
     if panel.names:
         positions = range(0, len(panel.names), math.ceil(len(panel.names) / MOST_ACROSS))
         ticks = {float(at): shortened(panel.names[at], 22) for at in positions}
@@ -104,11 +108,12 @@ def _panel(panel: Panel) -> Html:
     left = round(max(map(text_width, upward.ticks.values()), default=0)) + 10
     upright = bool(panel.names) and (widest + 6) * (len(across.ticks) + 0.4) > WIDTH - left - 10
     overhang = 8 if panel.names else round(widest / 2) + 2
-    left, floor = max(left, overhang), TOP + HEIGHT
+    tall = max(HEIGHT, 13 * len(panel.y_names))
+    left, floor = max(left, overhang), TOP + tall
     width = WIDTH - left - overhang
     shapes = []
     for tick, text in upward.ticks.items():
-        y = round(floor - HEIGHT * float(upward.share(tick)), 1)
+        y = round(floor - tall * float(upward.share(tick)), 1)
         shapes += [tag("path.grid", d=f"M{left},{y}h{width}"), tag("text.end", text, x=left - 6, y=y)]
     for tick, text in across.ticks.items():
         x = round(left + width * float(across.share(tick)), 1)
@@ -120,7 +125,7 @@ def _panel(panel: Panel) -> Html:
     shapes.append(tag("path.frame", d=f"M{left},{TOP}V{floor}h{width}"))
     bar = 0.8 * width / (across.high - across.low)
     for series in panel.series:
-        pixels = left + width * across.share(series.x), floor - HEIGHT * upward.share(series.y)
+        pixels = left + width * across.share(series.x), floor - tall * upward.share(series.y)
         shapes.append(_marks(series, *pixels, floor, bar))
     height = floor + (round(widest) + 12 if upright else 26)
     return tag(

@@ -169,6 +169,8 @@ def _limits(config: Config) -> Iterator[str]:
         yield f"Measure all of {listed(places)}, or none."
     for group in limits.groups:
         yield f"Keep to {group_limit(group.model_dump(exclude_none=True), config.currency)}."
+    if limits.per_step:
+        yield f"Take at most {counted(limits.per_step, 'new reading')} at a time."
     if limits.replace:
         yield "A new sensor may replace an installed one."
     if config.scenarios:

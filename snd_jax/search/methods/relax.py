@@ -10,7 +10,7 @@ import numpy as np
 
 from snd_jax.arrays import Floats
 from snd_jax.problem import Problem
-from snd_jax.search.heuristics import neighbourhood, swaps
+from snd_jax.search.heuristics import conditional_gradient, neighbourhood, swaps
 from snd_jax.search.task import Steps, Task, single_objective
 from snd_jax.search.tree.bounds import can_prune
 from snd_jax.search.tree.bounds.monotone import bound_with_all
@@ -31,6 +31,9 @@ def find_design(task: Task, *, thorough: bool) -> Generator[None, None, Floats]:
     problem, space, pool = task.problem, task.space, task.pool
     pool.raise_bound(bound_with_all(problem))
     weights = space.valid / space.valid.sum(axis=0)
+    if conditional_gradient.applies(problem):
+        yield from conditional_gradient.find_design(task)
+        return weights
     for call, weights in enumerate(relaxed_weights(task, thorough=thorough)):
         if call == 0:
             pool.add(neighbourhood.first_designs(task, weights))
