@@ -67,3 +67,22 @@ def test_the_robust_design_does_better_on_other_plants(example):
     )
     assert found["errors"] == pytest.approx(100 * np.exp(robust / 4))
     assert robust.mean() < nominal.mean()
+
+
+@pytest.mark.filterwarnings("ignore:45 of the 864 places")
+def test_the_thermometers_reconstruct_a_new_snapshot(example):
+    found = example("field_from_snapshots")
+    field, mask = found["field"], found["result"].mask
+    prior = np.cov(found["snapshots"][:-1].reshape(200, -1)[:, field.kept].T)
+    left = prior - prior[:, mask] @ np.linalg.solve(prior[mask][:, mask] + 0.01 * np.eye(8), prior[mask])
+    assert found["result"].value == pytest.approx(left.trace()) == (found["sd"] ** 2).sum()
+    assert np.abs(found["mean"] - found["truth"]).max() < np.abs(field.nominal - found["truth"]).max() / 3
+
+
+def test_the_loggers_are_those_of_brute_force(example):
+    found = example("leaks_in_a_pipe_network")
+    lost = np.where(found["along_pipes"] < 500, 20 + 0.3 * found["along_pipes"], 400)
+    least = lost[list(itertools.combinations(range(30), 3))].min(axis=1).mean(axis=1).min()
+    assert (found["result"].status, found["result"].value) == ("optimal", pytest.approx(least))
+    fewer = list(itertools.combinations(range(30), int(found["fewest"].value) - 1))
+    assert not (lost < 400)[fewer].any(axis=1).all(axis=1).any()

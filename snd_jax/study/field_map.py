@@ -41,12 +41,17 @@ def _held_out(field: Field, at: Ints, noise: Floats, allowed: Bools) -> dict[str
         weights = kriging(modes.rows(places), places, variances, modes.diagonal)[0]
         return float(np.sqrt(np.mean((later - mean - (later - mean)[:, places] @ weights) ** 2)))
 
-    by_qr = np.flatnonzero(snapshots.pivoted_qr(field.modes, len(set(at.tolist())), allowed))
+    # With fewer sensors than modes, QR may use all the modes or one for each sensor. The better counts.
+    count = len(set(at.tolist()))
+    by_qr = [
+        np.flatnonzero(snapshots.pivoted_qr(shapes, count, allowed))
+        for shapes in (field.rows, field.rows[:, :count])
+    ]
     return {
         "samples": len(later),
         "used_for_design": not field.snapshots.held_out,
         "error": error(at, noise),
-        "error_of_pivoted_qr": error(by_qr, np.full(len(by_qr), np.median(noise))),
+        "error_of_pivoted_qr": min(error(each, np.full(len(each), np.median(noise))) for each in by_qr),
         "error_with_no_sensor": error(at[:0], noise[:0]),
     }
 

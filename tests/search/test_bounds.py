@@ -74,8 +74,8 @@ def test_the_factorisation_bound_keeps_the_good_designs_and_is_close_at_the_root
     for seed in range(0, 16, 2):
         problem, masks, values = with_prior(seed, 8)
         task = Task(problem, Settings())
-        bound = bounds.relaxation_for(task)
-        assert isinstance(bound, factorisation.FactorisationBound)
+        assert factorisation.FactorisationBound.applies(problem)
+        bound = factorisation.FactorisationBound(task)
         choices = task.space.choices(masks)
         shares.append(assert_never_cuts_off(bound, choices, values, np.random.default_rng(seed)))
         list(relaxed_weights(task, thorough=False))

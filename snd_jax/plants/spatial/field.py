@@ -283,7 +283,7 @@ def _from_snapshots(
     }
     notes = [note for note, applies in slips.items() if applies]
     for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=3)
+        warnings.warn(note, InputWarning, stacklevel=4)
     if share < 1 - 1e-9:
         notes.append(
             f"The modes that are kept hold {100 * share:.4g}% of the snapshots' variance. The criteria and "

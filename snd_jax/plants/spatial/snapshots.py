@@ -80,8 +80,8 @@ def decomposed(values: Floats, most: int | None) -> tuple[Floats, Modes, float]:
     return mean, modes, float(modes.variances.sum() / np.vdot(centred, centred))
 
 
-def pivoted_qr(modes: Modes, count: int, allowed: Bools) -> Bools:
-    """The places that QR with column pivoting picks from the modes (Manohar and others, 2018).
+def pivoted_qr(shapes: Floats, count: int, allowed: Bools) -> Bools:
+    """The places that QR with column pivoting picks from mode shapes (Manohar and others, 2018).
 
     It picks one place for each mode. For more, it starts again on the places that are left.
     """
@@ -89,6 +89,6 @@ def pivoted_qr(modes: Modes, count: int, allowed: Bools) -> Bools:
 
     chosen = np.zeros(len(allowed), bool)
     while (missing := count - chosen.sum()) > 0 and len(left := np.flatnonzero(allowed & ~chosen)):
-        pivots = qr(modes.shapes[left].T, mode="r", pivoting=True)[1]
-        chosen[left[pivots[: min(missing, len(modes.variances))]]] = True
+        pivots = qr(shapes[left].T, mode="r", pivoting=True)[1]
+        chosen[left[pivots[: min(missing, shapes.shape[1])]]] = True
     return chosen

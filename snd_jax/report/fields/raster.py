@@ -47,7 +47,7 @@ def raster(points: Floats, values: Floats) -> Raster:
         step, reach = np.array([np.median(np.diff(line)) for line in lines]), 0.7
     else:
         step = np.full(2, np.quantile(KDTree(points).query(points, 2)[0][:, 1], 0.9))
-        reach = 1.8
+        reach = 2.5
     low, high = low - step / 2, high + step / 2
     cells = (high - low) / step
     cells = np.clip(np.round(cells if is_grid else cells * MOST_CELLS / cells.max()), 1, MOST_CELLS).astype(

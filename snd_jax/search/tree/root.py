@@ -30,6 +30,8 @@ from snd_jax.search.tree.visit import visit
 STEPS, CALLS = 10, 12  # steps per compiled call, and the most calls
 # The steps end once the bound is this close, relatively, to the relaxed value.
 CLOSE = 1e-4
+# The compiled relaxation holds the user's constraints as a dense table, of at most this many entries.
+MOST_ROW_ENTRIES = 2**22
 
 
 def _why_no_determinant_bound(problem: Problem) -> str | None:
@@ -72,6 +74,8 @@ def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:
         pool.raise_bound(SpectralBound(task).value)
     if not thorough and (weights := _uncompiled_weights(task)) is not None:
         yield weights
+        return
+    if problem.constraints.given and len(problem.constraints.side_rows[1]) * problem.size > MOST_ROW_ENTRIES:
         return
     surrogate = convex_relaxation_for(task).surrogate
     proving = bool(surrogate.criteria)

@@ -50,6 +50,11 @@ class _Tree:
         if nodes is None:
             even = self.space.valid / self.space.valid.sum(axis=0)
             nodes = self.relaxation.root(even if weights is None else weights, task.pool.bound)
+        elif len(nodes.bounds):
+            # A checkpoint may come from a release that used another bound, whose warm start does not fit.
+            fresh = self.relaxation.root(self.space.valid / self.space.valid.sum(axis=0), -np.inf).multipliers
+            if fresh.shape[1] != nodes.multipliers.shape[1]:
+                nodes = nodes._replace(multipliers=fresh.repeat(len(nodes.bounds), axis=0))
         self.beam, self.queue = take(nodes, slice(beam)), NodeQueue(take(nodes, slice(beam, None)))
         self.width = self.relaxation.width
         self.taken = take(nodes, slice(0))

@@ -14,12 +14,12 @@ from snd_jax.search.tree.bounds.spectral import SpectralBound
 
 # Of these, the first that applies bounds each node and decides where to split it.
 RELAXATIONS: list[type[RelaxationBound]] = [
-    FactorisationBound,
-    NewtonBound,
-    ConvexBound,
     EntropyFactorisationBound,
     ComplementBound,
     LinxBound,
+    FactorisationBound,
+    NewtonBound,
+    ConvexBound,
     LinearFormBound,
 ]
 # Each of these that applies then sees the children that are still open, in this order.

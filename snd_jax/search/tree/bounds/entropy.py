@@ -22,6 +22,22 @@ from snd_jax.search.tree.nodes import Nodes
 
 # The least and the most steps of the descent at a node.
 STEPS = 3, 8
+# Where the objective is convex too, these bounds pay only for a median signal-to-noise ratio of at least
+# this.
+LEAST_SIGNAL = 10
+
+
+def _why_convex_is_better(problem: Problem) -> str | None:
+    """The compiled bounds of `d` work on the unknowns, and take far less time for each node."""
+    for term in terms_of(problem):
+        unknowns = term.prior.shape[1]
+        if problem.constraints.most_sensors() >= unknowns:
+            return "a design can have as many readings as there are unknowns."
+        if term.is_large or len(term.at) > 2 * unknowns:
+            return "it works on the readings, which are many."
+        if np.median(term.diagonal / term.noise) < LEAST_SIGNAL:
+            return "the readings are so noisy that the convex relaxation is nearly as high."
+    return None
 
 
 class _EntropyBound(RelaxationBound):
@@ -43,6 +59,8 @@ class _EntropyBound(RelaxationBound):
     def why_not_applicable(cls, problem: Problem) -> str | None:
         if not terms_of(problem):
             return "the objective is not an entropy, a mutual information, or `d` with a regular prior."
+        if problem.objectives[0].traits.convex and (reason := _why_convex_is_better(problem)):
+            return reason
         if any(term.is_large for term in terms_of(problem)):
             return (
                 None

@@ -107,7 +107,7 @@ def roots_of(problem: Problem) -> list[Root]:
     terms, count = terms_of(problem), problem.constraints.most_sensors() + int(problem.installed.sum())
     if any(term.is_large for term in terms):
         found = [
-            _solved(problem, "factorisation", [Leading(term, count) for term in terms], None, ROOT_STEPS)
+            _solved(problem, "factorisation", [Leading(term, count) for term in terms], None, 2 * ROOT_STEPS)
         ]
     else:
         is_regular = all(term.is_invertible for term in terms)

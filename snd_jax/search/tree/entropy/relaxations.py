@@ -182,6 +182,8 @@ class Leading:
         self.shift = (term.noise / self.scales).min()
         axes = min(count + 8, MOST_AXES, term.prior.shape[1])
         self.block = np.random.default_rng(0).normal(size=(len(scales), axes))
+        for _ in range(2):  # random axes would give a flat plane, and the descent would stop at once
+            self._plane(np.full(len(scales), min(count / len(scales), 1) or 1.0))
 
     def _plane(self, x: Floats) -> Plane:
         roots, sd = np.sqrt(x)[:, None], np.sqrt(self.scales)[:, None]
