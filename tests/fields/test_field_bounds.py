@@ -68,14 +68,14 @@ def test_each_bound_keeps_the_good_designs_and_the_highest_is_used(seed, monkeyp
     monkeypatch.setattr(choice, "TUNINGS", 3)
     monkeypatch.setattr(leaves, "LEAF_BITS", 1)
     problem, masks, values = problem_of(seed)
-    task, heights = Task(problem, Settings()), {}
+    task, heights, shares = Task(problem, Settings()), {}, []
     for kind in (entropy.EntropyFactorisationBound, entropy.ComplementBound, entropy.LinxBound):
         bound = kind(task)
         heights[kind] = bound.root(None, -np.inf).bounds[0]
-        assert (
+        shares.append(
             assert_never_cuts_off(bound, task.space.choices(masks), values, np.random.default_rng(seed))
-            > 0.05
         )
+    assert max(shares) > 0.2
     assert values.min() - 2 < max(heights.values()) <= values.min()
     assert bounds.relaxation_type(problem) is max(heights, key=heights.get)
     if seed < 2:

@@ -35,6 +35,8 @@ class LinearForm(ABC):
     prices: Floats
     is_whole: bool
     """Whether the helper variables are 0 or 1 at every design."""
+    is_tight = True
+    """Whether fractions stay close enough to designs for HiGHS's cuts and strong branching to pay."""
 
     @abstractmethod
     def violated(self, x: Floats, y: Floats) -> Rows:
@@ -216,7 +218,7 @@ class _Alike(LinearForm):
     longer exact, but it still gives a lower bound.
     """
 
-    is_whole = True
+    is_whole, is_tight = True, False
 
     def __init__(self, seen: Bools) -> None:
         self.seen, self.labels = seen, signature_labels(seen.T)

@@ -78,6 +78,10 @@ class EventProgramme:
         for helpers in self.helpers:
             self.whole[helpers.columns] = helpers.form.is_whole
         self.step = price_step(prices) if self.whole[prices != 0].all() else 0.0
+        forms = [helpers.form for helpers in self.helpers]
+        is_priced = self.problem.objectives[0].traits.linear
+        self.suits_highs = all(form.is_whole and (form.is_tight or is_priced) for form in forms)
+        """Whether HiGHS's own branch and cut should finish the proof. It cannot add rows within its tree."""
         self.programme = relaxation(self.problem, prices)
         for row, most in rows:
             self.programme.add_rows(sparse.csr_array(row[None]), -np.inf, margins.raised(most, margins.SUM))

@@ -40,11 +40,10 @@ def _bounding(task: Task, deadline: float) -> Generator[float | str | None, None
     try:
         programme = programme_for(task)
         yield from programme.fractional(task)
-        if all(helpers.form.is_whole for helpers in programme.helpers):
+        if programme.suits_highs:
             yield from programme.whole_numbers(deadline)
     except SolverError as error:
         task.notes.append(f"HiGHS could not finish the proof, since {error}. The tree search took over.")
-    # An impact's rows are only ever added as needed, which HiGHS cannot do within its own tree.
     if not task.pool.closed:
         yield from prove(task)
 
