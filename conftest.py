@@ -26,6 +26,7 @@ UNOPTIMISED = (
     "tests/criteria/test_parameters",
     "tests/criteria/test_unavailability",
     "tests/crosscheck/",
+    "tests/fields/",
     "tests/plants/test_equations",
     "tests/plants/test_transients",
     "tests/released/",
