@@ -8,7 +8,10 @@ import snd_jax as snd
 from snd_jax.config.build import Builder
 from snd_jax.config.model import validate
 from snd_jax.estimation import observability
+from snd_jax.kernels.dense.elimination import Elimination
 from snd_jax.kernels.dense.markowitz import sparse_null_space
+from snd_jax.study.cases import load_study
+from snd_jax.study.survey import survey
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -51,6 +54,36 @@ def test_a_large_plant_is_classified_as_a_small_one_is(seed, monkeypatch):
     for key in ("redundant", "measured", "observable", "unobservable", "beyond_reach", "cost"):
         assert getattr(sparse, key) == getattr(dense, key)
     assert dense.observable and dense.beyond_reach
+
+
+def test_check_says_what_a_large_plant_cannot_estimate():
+    plant = {
+        "kind": "equations",
+        "equations": [f"x{2 * k + 2} = x{2 * k} * x{2 * k + 1}" for k in range(260)],
+        "nominal": {f"x{k}": 1 for k in range(521)},
+    }
+    config = {
+        "plant": plant,
+        "sensors": {"sd": 1, "at": ["x0", "x1", "x3"]},
+        "limits": {"installed": ["x0", "x1"]},
+        "objective": {"criterion": "cost"},
+        "require": [{"criterion": "a", "of": [name], "at_most": 9} for name in ("x2", "x4", "x6")],
+    }
+    now, later, never = survey(load_study(config)).findings
+    assert "with no new sensor" in now and "installed sensors cannot estimate x4" in later
+    assert "no sensors on offer estimate x6" in never
+
+
+def test_complete_pivoting_in_a_wide_sparse_matrix_takes_the_largest_entry_each_time():
+    rng, every = np.random.default_rng(0), np.ones(300, bool)
+    matrix = rng.integers(-3, 4, (400, 300)) * (rng.random((400, 300)) < 0.008)
+    weights = rng.integers(0, 4, 400).astype(float)
+    work, plain = (Elimination(matrix, np.abs(matrix)) for _ in range(2))
+    for column, row in work.pivot_on_largest(weights, every, every).items():
+        sizes = np.abs(plain.matrix) * plain.free * weights[:, None]
+        assert sizes[row, column] == sizes.max() > 0
+        plain.pivot(row, column, every)
+    assert not plain.matrix[weights > 0][:, plain.free].any()
 
 
 def test_measurements_may_have_many_more_rows_than_a_plant_has_variables():
