@@ -292,7 +292,7 @@ def circuit_balances(streams, point):
     "changes", [{}, {"plant.streams.dam.fractions.Cu": 0.14, "plant.streams.feed.flow": 480}]
 )
 def test_component_balances_give_the_variances_of_numpy(changes):
-    config = load_study("flotation", changes).config({})
+    config = load_study("flotation", changes | {"plant.quantities": {}}).config({})
     plant, streams = config.plant.build(), config.plant.streams
     assert plant.places[9:11] == ("backfill", "feed.Cu")
     assert len(plant.notes) == bool(changes)
