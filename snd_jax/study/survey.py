@@ -1,7 +1,7 @@
 """What `snd check` finds out about a study without searching it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from snd_jax.config.build import Builder
 from snd_jax.config.model import Config
 from snd_jax.errors import listed, located
 from snd_jax.estimation.observability import Observability, observability
+from snd_jax.plants.algebraic.linearised import MOST_IN_ORDER, LinearisedPlant
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.linear import LinearPlant
 from snd_jax.study.cases import Study
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from snd_jax.problem import Problem
 
 MOST_BUILT = 40  # runs of a sweep
-MANY_CANDIDATES = 1000
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
         config,
         network,
         seen,
-        _findings(problems[0], seen.unobservable if seen else []),
+        _findings(problems[0], configs[0][1], seen),
         len(points),
         len(problems),
         (min(sizes), max(sizes)),
@@ -79,21 +79,25 @@ def survey(study: Study, builder: Builder | None = None) -> Survey:
     )
 
 
-def _findings(problem: "Problem", unobservable: list[str]) -> list[str]:
+def _findings(problem: "Problem", config: Config, seen: Observability | None) -> list[str]:
     """What each criterion cannot estimate, with the installed sensors (if that is news) or with any."""
-    from snd_jax.criteria.base import values_of
-
     names = [*problem.names, *(requirement.name for requirement in problem.require)]
-    found = []
-    for name, criterion in zip(names, problem.criteria, strict=True):
-        now = criterion.explain(problem.installed).get("not_estimable")
-        # A large plant's figures take long to list, so the value of the fullest design comes first.
-        is_out_of_reach = (
-            now and values_of(criterion, ~problem.forbidden[None])[0] == np.inf
-            if problem.size > MANY_CANDIDATES
-            else now
-        )
-        if is_out_of_reach and (never := criterion.explain(~problem.forbidden).get("not_estimable")):
+    plant, unobservable, found = problem.model.plant, seen.unobservable if seen else [], []
+    # Fitting a design of thousands of readings is slow, and the sparse equations have already told.
+    is_known = isinstance(plant, LinearisedPlant) and len(plant.places) > MOST_IN_ORDER
+    is_known = is_known and not config.scenarios and not config.sweep
+    now: Any
+    never: Any
+    for name, criterion, table in zip(
+        names, problem.criteria, config.objective + config.require, strict=True
+    ):
+        if is_known and seen and hasattr(table, "of"):
+            asked = set(table.of or plant.variables)
+            now, never = ([key for key in lost if key in asked] for lost in (unobservable, seen.beyond_reach))
+        else:
+            now = criterion.explain(problem.installed).get("not_estimable")
+            never = now and criterion.explain(~problem.forbidden).get("not_estimable")
+        if now and never:
             found.append(f"{name}: no design can work, since no sensors on offer estimate {listed(never)}.")
         elif now and now != unobservable and problem.installed.any():
             found.append(f"{name}: the installed sensors cannot estimate {listed(now)}.")

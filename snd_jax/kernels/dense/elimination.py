@@ -159,14 +159,26 @@ class Elimination:
         """Complete pivoting within `columns`, on the rows times `weights`; the pivot row by column."""
         self.free = columns.copy()
         pivots = {}
-        largest = (np.abs(self.matrix) * self.free).max(axis=1, initial=0.0) * weights
+        sizes = np.abs(self.matrix) * self.free
+        largest = sizes.max(axis=1, initial=0.0) * weights
+        at = sizes.argmax(axis=1) if sizes.size else np.zeros(len(sizes), int)  # where each row's largest is
         while largest.any():
             row = int(largest.argmax())
             column = int((np.abs(self.matrix[row]) * self.free).argmax())
             pivots[column] = row
+            touched, changed = self.matrix[:, column].nonzero()[0], self.matrix[row].nonzero()[0]
             self.pivot(row, column, others)
-            touched = self.matrix[:, column].nonzero()[0]
-            largest[touched] = (np.abs(self.matrix[touched]) * self.free).max(axis=1) * weights[touched]
+            if 10 * len(changed) + 200 < len(self.free):
+                # In a wide, sparse matrix, only a row whose largest entry changed is searched again.
+                sizes = np.abs(self.matrix[touched[:, None], changed]) * self.free[changed]
+                best = sizes.max(axis=1) * weights[touched]
+                is_stale = np.isin(at[touched], changed) & (best < largest[touched])
+                grew = best >= largest[touched]
+                at[touched[grew]], largest[touched[grew]] = changed[sizes.argmax(axis=1)[grew]], best[grew]
+                touched = touched[is_stale]
+            sizes = np.abs(self.matrix[touched]) * self.free
+            at[touched] = len(self.free) - 1 - sizes[:, ::-1].argmax(axis=1)
+            largest[touched] = sizes.max(axis=1) * weights[touched]
         return pivots
 
     def settled_terms(self) -> Floats:
