@@ -4,26 +4,68 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
-from snd_jax.errors import InputError
+from snd_jax.errors import InputError, suggest
+
+# The keys whose file is a table with a row for each entry. A setting may reach into those.
+TABLE_FILES = ("sensors", "plant.streams")
+
+
+class EditedFile(str):
+    """A table's file name, with the settings that are to be applied to its rows once it is read."""
+
+    settings: dict[str, Any]
 
 
 def assigned(data: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `data` with each dotted key set, or removed if its value is None."""
     data = dict(data)
     for key, value in settings.items():
-        *parents, last = key.split(".")
-        node: Any = data
-        for step in parents:
-            if isinstance(node, dict) and step == "0":
-                continue  # a lone [objective] is also objective.0
-            node, slot = _slot(node, step, key)
-            node[slot] = copy.copy(node.get(slot, {}) if isinstance(node, dict) else node[slot])
-            node = node[slot]
-        node, slot = _slot(node, last, key)
-        node[slot] = value
-        if value is None:
-            del node[slot]
+        _assign(data, key.split("."), key, value)
     return data
+
+
+def _assign(node: Any, steps: list[str], key: str, value: Any) -> None:
+    """Change `node`, which is a copy already, and copy whatever is changed below it."""
+    if isinstance(node, dict) and steps[0] == "0" and len(steps) > 1:
+        return _assign(node, steps[1:], key, value)  # a lone [objective] is also objective.0
+    slots, rest = _entries(node, steps), steps[1:]
+    if slots:
+        rest = steps[node[slots[0]]["name"].count(".") + 1 :]
+    else:
+        node, slot = _slot(node, steps[0], key)
+        slots = [slot]
+    for slot in reversed(slots):
+        below = node.get(slot, {}) if isinstance(node, dict) else node[slot]
+        if not rest:
+            node[slot] = value
+            if value is None:
+                del node[slot]
+        elif isinstance(below, str) and key.removesuffix(".".join(["", *rest])) in TABLE_FILES:
+            node[slot] = EditedFile(below)
+            node[slot].settings = getattr(below, "settings", {}) | {key: value}
+        else:
+            node[slot] = copy.copy(below)
+            _assign(node[slot], rest, key, value)
+
+
+def _entries(node: Any, steps: list[str]) -> list[int]:
+    """The entries of a list that have the name which `steps` start with. A name may hold dots.
+
+    A catalogue may offer one type on several rows, and a setting then applies to them all.
+    """
+    if isinstance(node, list):
+        names = [entry.get("name") if isinstance(entry, dict) else None for entry in node]
+        for length in range(len(steps), int(steps[0].isdecimal() and int(steps[0]) < len(node)), -1):
+            if (name := ".".join(steps[:length])) in names:
+                return [at for at, other in enumerate(names) if other == name]
+    return []
+
+
+def with_edits(read: dict[str, Any], written: dict[str, Any]) -> dict[str, Any]:
+    """A config whose tables have been `read`, with the settings that waited for that in `written`."""
+    files = (lookup(written, key) for key in TABLE_FILES if is_given(written, key))
+    edits = {key: new for file in files if isinstance(file, EditedFile) for key, new in file.settings.items()}
+    return assigned(read, edits) if edits else read
 
 
 def _slot(node: Any, step: str, key: str) -> tuple[Any, Any]:
@@ -41,14 +83,15 @@ def _slot(node: Any, step: str, key: str) -> tuple[Any, Any]:
         raise InputError(f"{key}: {step!r} cannot be set, because what holds it is a value and not a table.")
     if step.isdecimal() and int(step) < len(node):
         return node, int(step)
-    named = [at for at, entry in enumerate(node) if isinstance(entry, dict) and entry.get("name") == step]
-    if len(named) == 1:
+    if named := _entries(node, [step]):
         return node, named[0]
     if not step.isdecimal() and len(node) == 1 and isinstance(node[0], dict):
         node[0] = dict(node[0])
         return node[0], step
+    names = [str(entry["name"]) for entry in node if isinstance(entry, dict) and "name" in entry]
     raise InputError(
         f"{key}: {step!r} must say which entry is meant: its name, or a number below {len(node)}."
+        + f" {suggest(step, names)}" * bool(names)
     )
 
 

@@ -25,7 +25,8 @@ def headline(run: Run) -> str:
     if not run["sensors"]:
         return "Buy nothing"
     price = f" at a cost of {money(run['cost'], phrases.currency(run))}" if is_priced(run) else ""
-    return f"Buy {counted(len(run['sensors']), 'sensor')}{price}"
+    stages = f" over {len(run['stages'])} stages" if len(run.get("stages", ())) > 1 else ""
+    return f"Buy {counted(len(run['sensors']), 'sensor')}{stages}{price}"
 
 
 def is_priced(run: Run) -> bool:
@@ -132,6 +133,12 @@ class Decision:
         return [note for note, code in coded if code != "method"]
 
     @property
+    def cautions(self) -> list[str]:
+        """The notes that a reader must see beside the answer."""
+        coded = zip(self.notes, note_codes(self.run), strict=True)
+        return [note for note, code in coded if code in ("input", "unproved")]
+
+    @property
     def limits(self) -> str:
         """The limits within which the verdict holds, in words."""
         limits, currency, found = self.config.get("limits", {}), phrases.currency(self.run), []
@@ -141,6 +148,9 @@ class Decision:
             found.append(f"the budget is {money(limits['budget'], currency)}")
         if "per_step" in limits:
             found.append(f"at most {counted(limits['per_step'], 'new reading')} at a time")
+        if "stages" in limits:
+            budgets = with_unit(", then ".join(map(money, limits["stages"])), currency)
+            found.append(f"the stages have budgets of {budgets}, and what is left carries over")
         installed = self.run.get("installed") or limits.get("installed")
         if installed or any(stream.get("installed") for stream in self.streams.values()):
             found.append(f"installed sensors {'may be replaced' if limits.get('replace') else 'are kept'}")
@@ -158,7 +168,9 @@ class Decision:
 
     @property
     def purchases(self) -> Sequence[Mapping[str, Any]]:
-        return self.run.get("contributions") or self.run["sensors"]
+        return sorted(
+            self.run.get("contributions") or self.run["sensors"], key=lambda row: row.get("stage", 0)
+        )
 
     @property
     def _price_heading(self) -> str:
@@ -169,6 +181,7 @@ class Decision:
         rows = self.purchases
         replaced = {sensor["at"]: sensor["sensor"] for sensor in self.run.get("replaced", ())}
         columns = {
+            "stage": [str(row.get("stage", "")) for row in rows],
             "place": [", ".join(phrases.places(row)) for row in rows],
             "from → to": [
                 "; ".join(dict.fromkeys(filter(None, map(self._ends, phrases.places(row))))) for row in rows

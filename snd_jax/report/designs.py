@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from snd_jax.report.phrases import Run, currency, has_design, objective_unit, printable, sensor_name
+from snd_jax.report.phrases import Run, currency, design_text, has_design, objective_unit, printable
 
 
 def cell(value: Any) -> Any:
@@ -47,7 +47,7 @@ def designs_csv(result: Mapping[str, Any]) -> str:
     for number, run in enumerate(runs, 1):
         for role, sensors, figures, cost in _designs(run):
             figures = figures + [None] * (objectives - len(figures))
-            named = ",".join(map(sensor_name, sensors))
+            named = design_text(sensors, len(run.get("stages", ())))
             row = [
                 number,
                 *run["sweep"].values(),

@@ -9,6 +9,8 @@ from snd_jax.config.tables.base import meaning_of
 from snd_jax.report import phrases
 from snd_jax.report.decision import Columns, Decision
 from snd_jax.report.phrases import NOT_ESTIMABLE, Run, heading, number, shortened, shown, with_unit
+from snd_jax.search import pareto
+from snd_jax.study.labels import coverage_factor
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -50,6 +52,7 @@ class Requirement:
     checks: list[Check]
     by_variable: bool
     scenario: str | None  # which scenario the variables' figures are from, in words
+    confidence: float | None = None  # if the figures are sds, and intervals are asked for
 
     @property
     def title(self) -> str:
@@ -67,6 +70,14 @@ class Requirement:
             "before": [check.text(check.before) for check in checks],
             "after": [check.text(check.after) for check in checks],
             "limit": [number(check.limit, DIGITS) for check in checks],
+        } | self._intervals(checks)
+
+    def _intervals(self, checks: Sequence[Check]) -> Columns:
+        if self.confidence is None:
+            return {}
+        factor = coverage_factor(self.confidence)
+        return {
+            f"± at {phrases.level(self.confidence)}": [number(factor * check.after, 3) for check in checks]
         }
 
 
@@ -114,8 +125,9 @@ def requirements(run: Run) -> list[Requirement]:
         label, unit = record.get("label") or record["name"], record.get("unit")
         criterion = record.get("criterion", "")
         infinite = meaning_of(criterion).infinite
+        level = run.get("confidence") if meaning_of(criterion).is_sd else None
         if checks := _checks_by_variable(record, infinite):
-            found.append(Requirement(label, criterion, unit, checks, True, which_scenario(record)))
+            found.append(Requirement(label, criterion, unit, checks, True, which_scenario(record), level))
             continue
         scale, unit = (100, "% of the limit") if record.get("relative") else (1, unit)
         figures = _figure(record.get("before"), "value"), _figure(record, "value"), record["at_most"]
@@ -146,11 +158,17 @@ def objective_values(run: Run) -> list[float]:
     return list(design.get("values", [run["value"]]))
 
 
+def has_knee(run: Run) -> bool:
+    """Whether a run's front bends enough for its `knee` to stand out."""
+    return pareto.has_knee([design["values"] for design in run["front"]])
+
+
 def main_criterion(run: Run) -> MainCriterion | None:
     for index, name in enumerate(run.get("objectives") or ["value"]):
         if not phrases.is_price(name):
             meaning, unit = phrases.objective(run, index), phrases.objective_unit(run, index)
-            return MainCriterion(meaning, objective_values(run)[index], unit, None)
+            value = run["stages"][-1]["value"] if "stages" in run else objective_values(run)[index]
+            return MainCriterion(meaning, value, unit, None)
     for index, record in enumerate(run.get("requirements", ())):
         if not phrases.is_price(record.get("criterion", "")):
             unit = "× the limit" if record.get("relative") else record.get("unit")
@@ -161,7 +179,19 @@ def main_criterion(run: Run) -> MainCriterion | None:
 def by_contribution(run: Run) -> list[Mapping[str, Any]]:
     """The new sensors whose contribution is known, those that matter most first."""
     rows = [row for row in run.get("contributions", ()) if "value_without" in row]
-    return sorted(rows, key=lambda row: -_figure(row, "value_without"))
+    if not rows or "serves" not in rows[0] or not all(map(phrases.is_price, run["objectives"])):
+        return sorted(rows, key=lambda row: -_figure(row, "value_without"))
+
+    def excess(row: Mapping[str, Any]) -> float:
+        """How far over its limit the worst requirement would be, as a share of that limit."""
+        pairs = zip(
+            row["requirements_without"], (need["at_most"] for need in run["requirements"]), strict=True
+        )
+        return max(
+            math.inf if value is None else (value - limit) / (abs(limit) or 1) for value, limit in pairs
+        )
+
+    return sorted(rows, key=excess, reverse=True)
 
 
 def scenarios(run: Run) -> Columns:
@@ -217,6 +247,8 @@ def variables(rows: Rows, earlier: Mapping[str, float | None], decision: Decisio
         columns[heading("sd before", common)] = [spread(earlier.get(row["name"])) for row in rows]
     if any("sd" in row for row in rows):
         columns[heading("sd after" if earlier else "sd", common)] = [spread(row.get("sd")) for row in rows]
+    if (level := decision.run.get("confidence")) and any(row.get("half_width") for row in rows):
+        columns[f"± at {phrases.level(level)}"] = [number(row.get("half_width"), 3) for row in rows]
     shares = [
         100 * row["sd"] / abs(size)
         if row.get("sd") is not None and (size := decision.nominal(row["name"]))
@@ -229,6 +261,7 @@ def variables(rows: Rows, earlier: Mapping[str, float | None], decision: Decisio
     keys = dict.fromkeys(key for row in rows for key in row if row[key] is not None)
     # The precision repeats the sd. So does a variance, unless there is another one to set it against.
     repeated = {"name", "sd", "observable", "key", "precision", *(f"{key}_standard_error" for key in keys)}
+    repeated |= {"half_width", "budget", "worst_loss"}
     repeated |= set() if any(key.endswith("_variance") for key in keys) else {"variance"}
     if all("measured" in row for row in rows):
         columns["known as"] = [_status(row) for row in rows]

@@ -99,6 +99,10 @@ def setting(value: Any) -> str:
     return number(value, 9) if type(value) in (int, float) else shortened(shown(value), 48)
 
 
+def level(confidence: float) -> str:
+    return f"{number(100 * confidence, 7)} %"
+
+
 def counted(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
@@ -137,12 +141,36 @@ def several_types(sensors: Iterable[Mapping[str, Any]]) -> bool:
     return len({sensor["sensor"] for sensor in sensors}) > 1
 
 
+def _bundle(sensor: Mapping[str, Any]) -> str:
+    """A bundle's name, with the stream that it samples unless the name says that."""
+    streams = {place.rpartition(".")[0] or place for place in sensor["places"]}
+    name = sensor["sensor"] + ("" if sensor.get("period") is None else f"@{sensor['period']}")
+    stream = streams.pop() if len(streams) == 1 else None
+    return name if stream is None or stream in name.split() else f"{name} at {stream}"
+
+
+def sensor_label(sensor: Mapping[str, Any], typed: bool) -> str:
+    """What a reader calls one sensor of a design, with its stage if it has one."""
+    name = _bundle(sensor) if sensor.get("places") else sensor_name(sensor, typed)
+    return name + (f" (stage {sensor['stage']})" if "stage" in sensor else "")
+
+
+def design_text(sensors: Iterable[Mapping[str, Any]], stages: int = 0) -> str:
+    """A design as `snd evaluate --design` takes it."""
+    by_stage: list[list[str]] = [[] for _ in range(stages or 1)]
+    for sensor in sensors:
+        by_stage[sensor.get("stage", 1) - 1].append(sensor_name(sensor))
+    return ";".join(map(",".join, by_stage))
+
+
 def names(sensors: Iterable[Mapping[str, Any]], typed: bool, most: int = 40) -> str:
-    """The places, under each sensor type if `typed`."""
+    """The places, under each sensor type if `typed`. Bundles go by their names."""
     by_type = defaultdict[str, list[str]](list)
     for sensor in sensors:
-        place = "+".join([sensor_name(sensor, typed=False), *places(sensor)[1:]])
-        by_type[f"{sensor['sensor']} at " * typed].append(place)
+        if sensor.get("places"):
+            by_type[""].append(_bundle(sensor))
+        else:
+            by_type[f"{sensor['sensor']} at " * typed].append(sensor_name(sensor, typed=False))
     return "; ".join(kind + listed(group, most) for kind, group in sorted(by_type.items())) or "none"
 
 
@@ -150,7 +178,7 @@ def change(
     old: Iterable[Mapping[str, Any]], new: Iterable[Mapping[str, Any]], typed: bool
 ) -> tuple[str, str]:
     """The sensors to leave out of one design, and those to add, to make it another."""
-    before, after = (Counter(sensor_name(sensor, typed) for sensor in design) for design in (old, new))
+    before, after = (Counter(sensor_label(sensor, typed) for sensor in design) for design in (old, new))
     return listed((before - after).elements()), listed((after - before).elements())
 
 

@@ -6,6 +6,9 @@ import numpy as np
 
 from snd_jax.arrays import Floats, Ints
 
+# A curve has a knee if some point has this much more of the whole gain than of the whole price.
+LEAST_BULGE = 0.15
+
 
 def levels(values: Floats, tolerances: Any) -> Ints:
     """Each column's values as ranks, where those within tolerance of their neighbour share one."""
@@ -32,11 +35,22 @@ def non_dominated(values: Any) -> Ints:
     return np.array(kept, np.int64)
 
 
-def knee(values: Any) -> int:
-    """The row that bulges furthest towards the ideal point, with each column scaled to [0, 1]."""
+def _distances(values: Any) -> Floats:
+    """Each row's distance from the ideal point: the sum of its columns, each scaled to [0, 1]."""
     points = np.asarray(values, np.float64)
     span = np.ptp(points, axis=0)
-    return int(((points - points.min(axis=0)) / np.where(span > 0, span, 1)).sum(axis=1).argmin())
+    return ((points - points.min(axis=0)) / np.where(span > 0, span, 1)).sum(axis=1)
+
+
+def knee(values: Any) -> int:
+    """The row that bulges furthest towards the ideal point, with each column scaled to [0, 1]."""
+    return int(_distances(values).argmin())
+
+
+def has_knee(values: Any) -> bool:
+    """Whether the rows bend enough for `knee` to be a better buy than those that are best in one way."""
+    distances = _distances(values)
+    return bool(distances.min() <= distances[np.argmin(values, axis=0)].min() - LEAST_BULGE)
 
 
 def hypervolume(values: Any, reference: Any) -> float:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Any
 
 from snd_jax.config.tables.base import meaning_of
@@ -91,6 +92,24 @@ def _labelled_requirement(record: Record, config: Mapping[str, Any]) -> Record:
     return record | added | ({"limits": table["at_most"]} if record.get("relative") else {})
 
 
+def coverage_factor(confidence: float) -> float:
+    """The half width, in sds, of the interval that holds a normal error with this chance."""
+    return -NormalDist().inv_cdf((1 - confidence) / 2)
+
+
+def _with_intervals(record: Record, factor: float) -> Record:
+    """A record in which each variable that has an sd also has `half_width`, which is `factor` sds."""
+    record = dict(record)
+    if rows := (record.get("details") or {}).get("variables"):
+        wider = [
+            row | {"half_width": row["sd"] and factor * row["sd"]} if "sd" in row else row for row in rows
+        ]
+        record["details"] = record["details"] | {"variables": wider}
+    if "requirements" in record:
+        record["requirements"] = [_with_intervals(row, factor) for row in record["requirements"]]
+    return record
+
+
 def labelled(record: Record, config: Mapping[str, Any]) -> Record:
     """A run's or a design's record, with `units` if any is known, and with its requirements described."""
     objectives = [unit_of(table, config) for table in tables(config, "objective")]
@@ -100,6 +119,8 @@ def labelled(record: Record, config: Mapping[str, Any]) -> Record:
         only_flows = all(row["name"] in flows for row in record.get("details", {}).get("variables", ()))
         variables = units(config)["flow"] if only_flows else None
         record["units"] = units(config) | {"objectives": objectives, "variables": variables}
+    if level := config.get("report", {}).get("confidence"):
+        record = _with_intervals(record, coverage_factor(level)) | {"confidence": level}
     if record.get("requirements"):
         record["requirements"] = [_labelled_requirement(row, config) for row in record["requirements"]]
     return record

@@ -36,6 +36,24 @@ def test_evaluate_adds_the_installed_sensors_for_nothing(snd):
     assert [(own["value"], own["cost"]) for own in json.loads(out)] == [(pytest.approx(14), 60)]
 
 
+def test_evaluate_writes_a_report_that_says_which_limit_each_design_misses(snd):
+    at_most = 0.9 * (fullest := loop.variances([0, 1, 2]).sum())
+    arguments = ["evaluate", "loop.toml", "--out", "here", "--set", "limits.budget=120"]
+    arguments += ["--set", f'require=[{{criterion = "a", at_most = {at_most}}}]']
+    status, out, _ = snd(*arguments, "--design", "=1+1,[bold]mix,<i>back", "--design", "=1+1,<i>back")
+    dear, cheap = (
+        design["misses"] for design in json.loads(Path("here/evaluation.json").read_bytes())["designs"]
+    )
+    assert (status, [miss["limit"] for miss in dear]) == (0, ["limits.budget", "require.0 (a)"])
+    expected = [35, fullest - at_most, loop.variances([0, 2]).sum() - at_most]
+    assert [miss["by"] for miss in dear + cheap] == pytest.approx(expected)
+    page = Path("here/report.html").read_text("utf-8")
+    assert all("the design has 155, which is 35 over the limit of 120" in shown for shown in (out, page))
+    assert "None of the 2 designs" in page and "&lt;i&gt;back" in page and "<i>back" not in page
+    assert snd(*arguments, "--design", "=1+1").status == 0
+    assert Path("here/earlier/1/report.html").read_text("utf-8") == page
+
+
 @pytest.mark.parametrize(
     ("design", "words"),
     [("<i>bak", "Did you mean '<i>back'?"), ("=1+1:radar", "not on offer"), ("=1+1,=1+1", "named too often")],

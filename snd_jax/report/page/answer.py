@@ -6,8 +6,9 @@ from typing import Any
 
 from snd_jax.config.tables.base import meaning_of
 from snd_jax.report import decision as words
-from snd_jax.report import outcomes, phrases
+from snd_jax.report import explanations, outcomes, phrases
 from snd_jax.report.decision import Decision
+from snd_jax.report.next_steps import next_steps
 from snd_jax.report.outcomes import Check, Requirement
 from snd_jax.report.page.markup import Html, folded, in_the_files, joined, prose, table, tag, tiles
 from snd_jax.report.phrases import Run, counted, has_design, money, names, number, with_unit
@@ -38,19 +39,33 @@ def answer(decision: Decision) -> Html:
         tag("p.note", decision.limits),
     )
     if not has_design(run):
-        return joined(head, (tag("p", prose(note)) for note in decision.findings))
-    knee = (
-        f"This design is the knee of a front of {counted(len(run.get('front', ())), 'design')}, listed below."
-    )
+        steps = tag("ol", (tag("li", prose(step)) for step in next_steps(decision)))
+        return joined(
+            head, (tag("p", prose(note)) for note in decision.findings), tag("h3", "What to try next"), steps
+        )
     sides = _purchases(decision), joined(_requirements(run), _scenarios(run))
     installed = f"Already installed: {names(run.get('installed', ()), decision.typed, 60)}."
     return joined(
         head,
-        tag("p", knee) if run.get("front") else None,
+        (tag("p.caution", prose(note)) for note in decision.cautions),
+        _on_the_front(run) if run.get("front") else None,
         None if words.minimises_cost(run) else _objectives(run),
+        _stages(decision),
         tag("div.sides", (tag("div", side) for side in sides if side)),
         tag("p.note", installed) if run.get("installed") else None,
     )
+
+
+def _on_the_front(run: Run) -> Html:
+    front = f"a front of {counted(len(run['front']), 'design')}, listed below"
+    if outcomes.has_knee(run):
+        return tag("p", f"This design is the knee of {front}.")
+    return tag("p", f"This design is one of {front}. The front has no knee, so none of them stands out.")
+
+
+def _stages(decision: Decision) -> Html | None:
+    columns = explanations.stages(decision.run, decision.typed)
+    return joined(tag("h3", "When to buy"), table(columns, left=("stage", "buy"))) if columns else None
 
 
 def _objectives(run: Run) -> Html | None:
@@ -59,9 +74,13 @@ def _objectives(run: Run) -> Html | None:
         for index, value in enumerate(outcomes.objective_values(run))
     }
     figures[phrases.objective(run)] = words.value(run)
+    if "stages" in run:
+        figures = {f"mean {name} over the stages": text for name, text in figures.items()}
     main, before = outcomes.main_criterion(run), (run.get("before") or {}).get("value")
     if main is not None and main.requirement is None and before is not None and run["sensors"]:
-        figures[f"{main.name} " * (len(figures) > 1) + "with no new sensor"] = main.text(before)
+        figures[f"{main.name} " * (len(figures) > 1 or "stages" in run) + "with no new sensor"] = main.text(
+            before
+        )
     if run["status"] != "optimal" and run.get("bound") is not None and not run.get("front"):
         figures["proved lower bound"] = words.bound(run)
     if run.get("ties"):
@@ -81,7 +100,9 @@ def _purchases(decision: Decision) -> Html | None:
     return joined(
         tag("h3", "What to buy"),
         table(
-            columns, ("place", "from → to", "sensor", "replaces"), total if len(columns[first]) > 1 else None
+            columns,
+            ("stage", "place", "from → to", "sensor", "replaces"),
+            total if len(columns[first]) > 1 else None,
         ),
         _places(run) if is_long and len(run["sensors"]) <= MOST_AT_THE_TOP else None,
         tag("p.note", later) if len(run["sensors"]) > MOST_AT_THE_TOP else None,
@@ -99,7 +120,10 @@ def _places(run: Run) -> Html:
     sensors = run["sensors"]
     by_type = defaultdict[str, list[Html]](list)
     for sensor in sensors[:MOST_LISTED]:
-        by_type[sensor["sensor"]].append(tag("li", names([sensor], typed=False)))
+        kind = sensor["sensor"] + (f" (stage {sensor['stage']})" if "stage" in sensor else "")
+        by_type[kind].append(
+            tag("li", "+".join([phrases.sensor_name(sensor, typed=False), *phrases.places(sensor)[1:]]))
+        )
     replaced = run.get("replaced")
     width = min(max(len(item) - len("<li></li>") for items in by_type.values() for item in items), 30) + 1
     return joined(
@@ -112,13 +136,15 @@ def _places(run: Run) -> Html:
     )
 
 
-def _checks(requirement: Requirement, checks: list[Check]) -> Html:
-    def judged(check: Check, figure: float) -> Any:
-        if math.isnan(figure):
-            return "–"
-        mark = " ✓" if check.meets(figure) else " ✗"
-        return tag("span.good" if check.meets(figure) else "span.bad", check.text(figure), mark)
+def judged(check: Check, figure: float) -> str:
+    """A figure, marked as meeting its limit or not."""
+    if math.isnan(figure):
+        return "–"
+    mark = " ✓" if check.meets(figure) else " ✗"
+    return tag("span.good" if check.meets(figure) else "span.bad", check.text(figure), mark)
 
+
+def _checks(requirement: Requirement, checks: list[Check]) -> Html:
     columns: dict[str, Any] = requirement.columns(checks)
     columns["before"] = [judged(check, check.before) for check in checks]
     columns["after"] = [judged(check, check.after) for check in checks]

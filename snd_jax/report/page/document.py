@@ -9,7 +9,7 @@ from snd_jax.report import decision as words
 from snd_jax.report import outcomes, phrases, sweeps
 from snd_jax.report.charts import panels
 from snd_jax.report.decision import Decision
-from snd_jax.report.page import answer, charts, fields, sections
+from snd_jax.report.page import answer, charts, fields, reasons, sections
 from snd_jax.report.page.flowsheets import Flowsheets
 from snd_jax.report.page.markup import Html, bars, document, joined, table, tag
 from snd_jax.report.phrases import Run, counted, has_design, money
@@ -68,7 +68,8 @@ class _Writer:
             self.flowsheets.section(decision),
             fields.section(run),
             answer.long_purchase_list(run),
-            sections.contributions(decision),
+            reasons.contributions(decision),
+            reasons.budgets(run),
             sections.details(title, details, outcomes.sds_before(run), decision),
             (
                 sections.details(

@@ -64,7 +64,7 @@ def document(title: str, *parts: Any) -> str:
 
 def prose(sentence: str) -> Html:
     """A sentence whose `keys` are set as code."""
-    pieces = re.split(r"`([\w.]+)`", sentence)
+    pieces = re.split(r"`([^`]+)`", sentence)
     return joined(tag("code", piece) if index % 2 else piece for index, piece in enumerate(pieces))
 
 

@@ -1,5 +1,6 @@
-"""The sections of a run that follow its decision: contributions, variables, alternatives and search."""
+"""The sections of a run that follow its decision: variables, alternatives and search."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +12,6 @@ from snd_jax.report.outcomes import Rows
 from snd_jax.report.page.markup import Html, bars, folded, in_the_files, joined, notes, table, tag, tiles
 from snd_jax.report.phrases import Run, counted, has_design, heading, money, names, number, shortened, shown
 
-MOST_CONTRIBUTIONS = 30
 MOST_ALTERNATIVES = 10  # of each kind
 MOST_OF_FRONT = 30
 MOST_UNFOLDED, MOST_VARIABLES = 40, 2000
@@ -26,41 +26,6 @@ _NOT_FIGURES = {
     "scenario",
     "scenarios",
 }
-
-
-def _contribution(row: Mapping[str, Any], value: float, largest: float) -> Html:
-    """How much the value would rise without one sensor. In a design that is not the best, it may fall."""
-    if row["value_without"] is None:
-        lost = (
-            f" {listed(row['variables_lost'], 6)} cannot be estimated" if row.get("variables_lost") else None
-        )
-        return joined(tag("span.badge.knee", "essential"), lost)
-    if (rise := row["value_without"] - value) > (noise := 1e-9 * abs(value)):
-        return bars((rise / largest, ""))
-    return tag("span.note", "better without it" if rise < -noise else "nothing")
-
-
-def contributions(decision: Decision) -> Html | None:
-    """The main criterion's value without each new sensor. Of many, those that matter most."""
-    every, main = outcomes.by_contribution(decision.run), outcomes.main_criterion(decision.run)
-    if not every or main is None:
-        return None
-    rows = every[:MOST_CONTRIBUTIONS]
-    largest = max(main.value if row["value_without"] is None else row["value_without"] for row in rows)
-    columns: dict[str, list[Any]] = {
-        "sensor": [names([row], decision.typed) for row in rows],
-        heading("without it", main.unit): [number(row["value_without"], 4) for row in rows],
-        "what it contributes": [_contribution(row, main.value, largest - main.value) for row in rows],
-    }
-    meaning = f"With all of them, the {main.name} is {main.text(main.value)}."
-    if main.requirement is not None:
-        meaning += " Another requirement may need a sensor too." * (len(decision.run["requirements"]) > 1)
-    return joined(
-        tag("h3", "What each new sensor contributes"),
-        tag("p.note", f"{meaning} Lower is better."),
-        table(columns, left=("sensor", "what it contributes")),
-        in_the_files(len(every) - len(rows)),
-    )
 
 
 def _some(items: list[str]) -> str:
@@ -89,6 +54,8 @@ def details(
     rest = [row for row in now.get("variables", ()) if others and row["name"] not in seen]
     rest.sort(key=lambda row: row.get("sd") is None)
     meaning = "sd is the standard deviation of the estimate." * any("sd" in row for row in first)
+    if (level := decision.run.get("confidence")) and any(row.get("half_width") for row in first):
+        meaning += f" ± bounds the error {phrases.level(level)} of the time, if it is normal."
     meaning += " Before is with no new sensor." * bool(before)
     meaning += f" These are the {len(first)} least certain of {len(asked):,}." * (len(first) < len(asked))
     if scenario := outcomes.which_scenario(decision.run if before else {"details": now}):
@@ -123,13 +90,21 @@ def _variables(rows: Rows, earlier: Mapping[str, Any], decision: Decision) -> Ht
     return table(columns, left=("variable", "unit", "known as", ""))
 
 
+def _only_adds(design: Rows, best: Rows) -> bool:
+    """Whether a design is the best one with further sensors, and so no alternative to it."""
+    return len(design) > len(best) and not phrases.change(best, design, typed=True)[0]
+
+
 def alternatives(run: Run, typed: bool) -> Html | None:
     """Ties and runners-up, each as the change that it makes to the design."""
     ties = [
         {"sensors": sensors, "value": run["value"], "cost": cost}
         for sensors, cost in itertools.zip_longest(run.get("ties", ()), run.get("tie_costs", ()))
     ]
-    others = run.get("runners_up", [])
+    ties = [tie for tie in ties if not _only_adds(tie["sensors"], run["sensors"])]
+    others = [
+        other for other in run.get("runners_up", []) if not _only_adds(other["sensors"], run["sensors"])
+    ]
     rows = ties[:MOST_ALTERNATIVES] + others[:MOST_ALTERNATIVES]
     if not rows or not has_design(run) or run.get("front"):
         return None
@@ -172,7 +147,12 @@ def front(run: Run, typed: bool) -> Html | None:
     step = -(-len(designs) // MOST_OF_FRONT)
     kept = sorted({*range(0, len(designs), step), run.get("knee") or 0, len(designs) - 1})
     columns: dict[str, list[Any]] = {
-        "": [tag("span.badge.knee", "knee") if at == run.get("knee") else "" for at in kept]
+        "": [
+            tag("span.badge.knee", "knee" if outcomes.has_knee(run) else "shown above")
+            if at == run.get("knee")
+            else ""
+            for at in kept
+        ]
     }
     for index in range(len(designs[0]["values"])):
         columns[phrases.objective_heading(run, index)] = [number(designs[at]["values"][index]) for at in kept]
@@ -190,12 +170,24 @@ def front(run: Run, typed: bool) -> Html | None:
 def search(decision: Decision) -> Html:
     run = decision.run
     effort = f"{counted(run.get('evaluated') or 0, 'design')} in {number(run.get('seconds'), 3)} s"
-    volume = None
+    volume, at_the_top = None, decision.cautions if has_design(run) else decision.findings
     if run.get("hypervolume") is not None:
         corner = shown(run.get("hypervolume_reference"))
         volume = f" The front's hypervolume is {number(run['hypervolume'])}, up to the point ({corner})."
     return joined(
         tag("h3", "How it was found"),
         tag("p", "The method ", tag("b", run["method"]), f" scored {effort}.", volume),
-        notes([note for note in decision.notes if has_design(run) or note not in decision.findings]),
+        notes([note for note in decision.notes if note not in at_the_top]),
+        folded("The plan of the search", notes(plan)) if (plan := _plan(run)) else None,
     )
+
+
+def _plan(run: Run) -> list[str]:
+    """What the search used, and why anything faster did not apply."""
+    if not (plan := run.get("plan")):
+        return []
+    from snd_jax.problem.plan import Plan  # its package loads JAX, which reading a result does not need
+
+    return Plan(
+        **{field.name: plan[field.name] for field in dataclasses.fields(Plan) if field.name in plan}
+    ).lines()

@@ -8,13 +8,15 @@ from rich.text import Text
 
 from snd_jax.errors import listed
 from snd_jax.report import decision as words
-from snd_jax.report import outcomes, phrases, sweeps
+from snd_jax.report import explanations, outcomes, phrases, sweeps
 from snd_jax.report.decision import Columns, Decision
+from snd_jax.report.next_steps import next_steps
 from snd_jax.report.phrases import Run, counted, heading, money, names, number, printable, sensor_name
 from snd_jax.report.terminal.tables import MOST_ROWS, Parts, console, least_width, table
 
 MOST_PURCHASES = 30  # in a table; more are counted by type
 MOST_VARIABLES = 30  # of a requirement or a criterion
+MOST_BUDGETS = 10  # variables
 MOST_NAMES = 40  # of one sensor type, in a cell
 
 
@@ -67,6 +69,14 @@ def _sweep(whole: Mapping[str, Any], typed: bool) -> Parts:
         yield f"Knee: {sweeps.sentence(points[knee])}. Beyond it, each further step gains less."
     for index in [index for index, run in enumerate(runs) if run["status"] == "infeasible"][:10]:
         yield f"{sweeps.sentence(points[index])}: {' '.join(Decision.of(whole, index, typed).findings)}"
+    if not any(map(phrases.has_design, runs)):
+        yield from _next_steps(Decision.of(whole, len(runs) - 1, typed))
+
+
+def _next_steps(decision: Decision) -> Parts:
+    if steps := next_steps(decision):
+        yield "\nWhat to try next:"
+        yield from (f"- {step}" for step in steps)
 
 
 def _caveats(runs: Sequence[Run]) -> Parts:
@@ -91,8 +101,10 @@ def _run(decision: Decision) -> Parts:
     yield decision.limits
     yield from decision.findings
     if "front" not in run and phrases.has_design(run):
+        yield from _stages(run, decision.typed)
         yield from _purchases(decision)
         yield from _outcomes(decision)
+    yield from _next_steps(decision)
     yield f"\nMethod {run['method']}: {counted(run['evaluated'], 'design')} in {run['seconds']:.1f} s."
     yield from (note for note in decision.notes if note not in decision.findings)
 
@@ -107,8 +119,16 @@ def _answer(decision: Decision) -> Parts:
     if not words.minimises_cost(run):
         open_gap = run["bound"] is not None and run["status"] != "optimal"
         yield _pastable(
-            f"{phrases.objective(run)} = {words.value(run)}" + f", bound {words.bound(run)}" * open_gap
+            f"{phrases.objective(run)} = {words.value(run)}"
+            + " as the mean over the stages" * ("stages" in run)
+            + f", bound {words.bound(run)}" * open_gap
         )
+
+
+def _stages(run: Run, typed: bool) -> Parts:
+    if columns := explanations.stages(run, typed):
+        yield ""
+        yield from table(columns, list(columns)[2:])
 
 
 def _purchases(decision: Decision) -> Parts:
@@ -141,7 +161,10 @@ def _front(run: Run, typed: bool) -> Parts:
         for k, name in enumerate(run["objectives"])
     }
     columns = values | {"sensors": [names(front[row]["sensors"], typed, MOST_NAMES) for row in rows]}
-    yield from table(columns | {" ": ["knee" if row == knee else "" for row in rows]}, list(values))
+    yield from table(
+        columns | {" ": ["knee" if row == knee and outcomes.has_knee(run) else "" for row in rows]},
+        list(values),
+    )
     part = f" ({len(rows)} shown)" * (len(rows) < len(front))
     yield f"\nThe front has {counted(len(front), 'design')}{part}; hypervolume {_number(run['hypervolume'])}."
 
@@ -183,6 +206,13 @@ def _outcomes(decision: Decision) -> Parts:
     if details.get("not_estimable"):
         yield f"not estimable: {listed(details['not_estimable'], MOST_ROWS)}"
     yield from details.get("notes", [])
+    for label, explained in explanations.explained(run):
+        if rows := explanations.with_budget(explained, MOST_BUDGETS):
+            some = f", for the {len(rows)} least certain variables" * (
+                len(outcomes.asked(explained)) > MOST_BUDGETS
+            )
+            yield f"\nUncertainty budget{f' of the {label}' if label else ''}{some}:"
+            yield from table(explanations.budgets(rows))
 
 
 def designs(
@@ -203,9 +233,14 @@ def designs(
     columns |= {"feasible": [phrases.shown(record["feasible"]) for record in records]}
     columns |= {"not estimable": [listed(record["details"].get("not_estimable", [])) for record in records]}
     yield from table(columns, list(figures), most=len(records))
+    for name, record in zip(given, records, strict=True):
+        if missed := explanations.misses(record, objectives):
+            yield f"\n{phrases.shortened(name or 'none', 100)} misses:"
+            yield from (f"- {line}" for line in missed)
     if len(records) == 1:
         details = records[0]["details"] | {"not_estimable": []}
         run = {**records[0], "objectives": objectives, "details": details}
+        yield from _stages(run, typed=True)
         yield from _outcomes(Decision(run, config, typed=True))
 
 
