@@ -133,7 +133,12 @@ def _constraints(model: StagedNetwork) -> Iterator[Constraint]:
     problem, own, stages = model.once, model.own, len(model.budgets)
     *earlier, final = (model.spans.matrix(stage) for stage in range(stages))
     for stage, (matrix, budget) in enumerate(zip(earlier, accumulate(model.budgets), strict=False), 1):
-        yield Constraint(problem.costs @ matrix, ub=budget, name=f"limits.stages (up to stage {stage})")
+        # A row of its own for each sensor that is too dear by itself keeps it out of the relaxations too.
+        prices = problem.costs @ matrix
+        rows = sparse.vstack(
+            [sparse.csr_array(prices[None]), sparse.diags_array(prices, format="csr")[prices > budget]]
+        )
+        yield Constraint(rows, ub=budget, name=f"limits.stages (up to stage {stage})")
 
     leaving = np.isin(np.arange(problem.size), own.original[own.end < stages])
     each_stage = ("limits.together", *("limits.replace", "limits.per_place") * bool(leaving.any()))
@@ -176,7 +181,6 @@ def staged(problem: Problem, budgets: Sequence[float]) -> Problem:
     for requirement in require:
         (requirement.criterion,) = _in_stages(requirement.criterion, spans, [stages - 1])
     objective = mean(_in_stages(problem.objectives[0], spans, range(stages)))
-    is_too_dear = problem.costs[original] > np.cumsum(budgets)[own.first] * (1 + margins.LIMIT)
     return Problem(
         {problem.names[0]: objective},
         count=problem.count,
@@ -184,7 +188,7 @@ def staged(problem: Problem, budgets: Sequence[float]) -> Problem:
         budget=min(sum(budgets), np.inf if problem.budget is None else problem.budget),
         require=require,
         installed=problem.installed[original],
-        forbidden=problem.forbidden[original] | is_too_dear,
+        forbidden=problem.forbidden[original],
         # A sensor that is taken out leaves its place free in the end.
         places=np.where(own.end < stages, problem.size + original, problem.places[original]),
         per_place=problem.per_place,

@@ -1,5 +1,6 @@
 """Reports that once misled, and what they say now."""
 
+import dataclasses
 import re
 import warnings
 from pathlib import Path
@@ -13,6 +14,7 @@ from snd_jax.report import sweeps
 from snd_jax.report.page import page
 from snd_jax.report.terminal import results, tables
 from snd_jax.search import pareto
+from snd_jax.study import records
 from snd_jax.study.cases import checked_builder, load_study
 from tests.decisions import plant
 
@@ -58,9 +60,10 @@ def test_a_nearly_straight_curve_has_no_knee():
 def test_runners_up_are_real_alternatives_and_a_price_has_no_relaxed_weights():
     sensors = [{"name": "plain", "percent": 3, "cost": 1}, {"name": "fine", "percent": 1, "cost": 7}]
     require = [{"criterion": "precision", "of": ["feed"], "at_most": 1.5}]
-    (run,) = snd.run(
-        plant.config(sensors, {"criterion": "cost"}, require=require), {"search.method": "exact"}
-    )["runs"]
+    problem = snd.load_problem(plant.config(sensors, {"criterion": "cost"}, require=require))
+    result = dataclasses.replace(snd.solve(problem), weights=np.full(problem.size, 0.5))
+    run = records.run_record(problem, result, {})
+    assert len(run["runners_up"]) < len(result.runners_up)
     lists = [run["sensors"], *run["ties"], *(other["sensors"] for other in run["runners_up"])]
     designs = [{(one["at"], one["sensor"]) for one in design} for design in lists]
     assert run["runners_up"] and not any(one < other for one in designs for other in designs)

@@ -25,7 +25,7 @@ def misses(problem: Problem, mask: Bools, required: list[float]) -> Iterator[Rec
         yield _miss("limits.stages (in all)" if is_staged else "limits.budget", cost, 0, problem.budget)
     if problem.count is not None and (count := int((mask & ~problem.installed).sum())) != problem.count:
         yield _miss("limits.count", count, problem.count, problem.count)
-    if (barred := mask & (model.forbidden if isinstance(model, StagedNetwork) else problem.forbidden)).any():
+    if (barred := mask & problem.forbidden).any():
         yield _miss("limits.forbidden", int(barred.sum()), 0, 0) | {"sensors": problem.labels(barred)}
     if (held := np.bincount(problem.places, mask)).max() > problem.per_place:
         crowded = {"sensors": problem.labels(mask & (held[problem.places] > problem.per_place))}
