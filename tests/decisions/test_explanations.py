@@ -58,7 +58,7 @@ def test_with_a_prior_and_correlated_noise_the_shares_follow_the_propagation_law
     rows, root, prior = rng.normal(size=(4, 2)), rng.normal(size=(4, 4)), np.diag([0.5, 2.0])
     noise = root @ root.T + np.eye(4)
     config = {
-        "plant": {"kind": "measurements", "rows": rows, "names": list("pqrs"), "prior": prior},
+        "plant": {"kind": "measurements", "rows": rows, "names": list("pqrs"), "prior": np.linalg.inv(prior)},
         "sensors": [{"covariance": noise}],
         "objective": {"criterion": "a"},
     }
