@@ -1,5 +1,6 @@
 """Why a design does as well as it does, as tables of text: its stages, its budgets and what it misses."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 from typing import Any
@@ -32,8 +33,15 @@ def stages(run: Run, typed: bool) -> Columns:
 
 
 def largest_shares(row: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """The few records of a variable's budget that matter most."""
-    ranked = sorted(row["budget"], key=lambda record: -record["share"])[:MOST_SHARES]
+    """The few records of a variable's budget that matter most, with the copies of a sensor as one."""
+    copies = defaultdict(list)
+    for record in row["budget"]:
+        copies[record["sensor"]].append(record["share"])
+    merged = [
+        {"sensor": f"{len(own)} × " * (len(own) > 1) + name, "share": sum(own)}
+        for name, own in copies.items()
+    ]
+    ranked: list[Mapping[str, Any]] = sorted(merged, key=lambda record: -record["share"])[:MOST_SHARES]
     return [record for record in ranked if record["share"] >= 0.005] or ranked
 
 
