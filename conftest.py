@@ -27,6 +27,7 @@ UNOPTIMISED = (
     "tests/criteria/test_unavailability",
     "tests/crosscheck/",
     "tests/fields/",
+    "tests/decisions/",
     "tests/plants/test_equations",
     "tests/plants/test_transients",
     "tests/released/",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from snd_jax.arrays import Ints
-from snd_jax.config import catalogue, limits, moments, scenarios
+from snd_jax.config import catalogue, cautions, limits, moments, scenarios
 from snd_jax.config.model import Config
 from snd_jax.config.tables.base import CriterionTable, meaning_of
 from snd_jax.config.tables.noise import NoiseKeys
@@ -129,7 +129,11 @@ class Builder:
             prefix + note
             for prefix, case in zip(prefixes, config.in_scenarios or [config], strict=True)
             for note in getattr(self._plant(case), "notes", ())
-        ]
+        ] + self._cautions(config)
+
+    def _cautions(self, config: Config) -> list[str]:
+        networks = (self._offer(case).network for case in config.in_scenarios or [config])
+        return cautions.uncounted_biases(config, networks)
 
     def checked(self, config: Config) -> Network:
         """The network, after those checks of the question that need no JAX."""
@@ -146,6 +150,8 @@ class Builder:
         limits.spacing(config.limits, network)
         with located("search.start"):
             network.mask(config.search.start or ())
+        for message in self._cautions(config):
+            warnings.warn(message, InputWarning, stacklevel=2)
         if len(config.scenarios) == 1:
             message = (
                 "There is one scenario, and the design is for it alone. To design for the config as it "
@@ -247,7 +253,7 @@ class Builder:
         replaceable = network.replaceable
         kinds = zip((candidate.kind for candidate in network.candidates), replaceable.tolist(), strict=True)
         with located("limits"):
-            return Problem(
+            problem = Problem(
                 objectives,
                 count=None if replaceable.any() else config.limits.count,  # or else it is among the rows
                 costs=network.costs,
@@ -261,3 +267,8 @@ class Builder:
                 model=network,
                 constraints=limits.constraints(rows, len(network.candidates)) + spacing,
             )
+            if config.limits.stages is None:
+                return problem
+            from snd_jax.config.stages import staged
+
+            return staged(problem, config.limits.stages)

@@ -49,6 +49,9 @@ class LimitsTable(Table):
     """Buy exactly this many new sensors."""
     budget: NonNegative | None = None
     """The most that the new sensors may cost."""
+    stages: Annotated[list[NonNegative], Field(min_length=1, max_length=20)] | None = None
+    """The budget of each period, for [purchases in stages](limits-and-scenarios.md#stages). What is left
+    carries over, and the objective is the mean over the stages."""
     installed: list[Name] = Field(default_factory=list)
     """Sensors that are there already, as `place`, `place:sensor` or `place@period`. They are free, and are
     not counted."""

@@ -23,7 +23,7 @@ from snd_jax.config.files import read_tables
 from snd_jax.config.labels import match_labels
 from snd_jax.config.limits import LimitsTable
 from snd_jax.config.messages import plain
-from snd_jax.config.overrides import assigned
+from snd_jax.config.overrides import assigned, with_edits
 from snd_jax.config.scenarios import MOST_SCENARIOS, ScenarioTable, with_common_keys, with_files_read
 from snd_jax.config.tables.base import (
     CRITERIA,
@@ -34,6 +34,7 @@ from snd_jax.config.tables.base import (
     Table,
     file_name,
     folder,
+    meaning_of,
 )
 from snd_jax.errors import InputError, located
 from snd_jax.readers import read_catalogue
@@ -93,6 +94,13 @@ Sensors = Annotated[
 ]
 
 
+class ReportTable(Table):
+    """[report]: how the results are shown. It changes no design."""
+
+    confidence: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """Show intervals at this level, such as 0.95, beside each standard deviation."""
+
+
 class Config(Table):
     """A sensor network design problem for snd_jax."""
 
@@ -118,6 +126,8 @@ class Config(Table):
     """One `[[scenarios]]` table for each way in which the plant is run. One design serves them all."""
     search: SearchTable = Field(default_factory=SearchTable)
     """Which search runs, and its settings."""
+    report: ReportTable = Field(default_factory=ReportTable)
+    """How the results are shown."""
     sweep: dict[str, Any] = Field(default_factory=dict)
     """A list of values for each of some keys, named as for `--set`. Every combination is run. Keys that
     are named together, split by commas, [move together](experiments.md#keys-that-move-together)."""
@@ -144,6 +154,17 @@ class Config(Table):
                 raise InputError(
                     f"require.{number}: a requirement holds in every scenario, so it takes no `over`."
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _stages_have_a_measure(self) -> "Config":
+        if self.limits.stages and (
+            len(self.objective) > 1 or meaning_of(self.objective[0].criterion).is_price
+        ):
+            raise InputError(
+                "limits.stages: the budgets settle what is spent, so there must be one objective, and not a "
+                'price. Minimise what each stage should improve, such as criterion = "precision".'
+            )
         return self
 
     @model_validator(mode="after")
@@ -224,7 +245,8 @@ def _question(config: Config) -> list[list[tuple[str, str]]]:
 
 def _checked(data: dict[str, Any], base: Path, allow_code: bool) -> Config:
     """One config, without its scenarios' own."""
-    data, notes = read_tables(data, base)
+    read, notes = read_tables(data, base)
+    data = with_edits(read, data)
     try:
         config = Config.model_validate(data, context={"folder": base, "allow_code": allow_code})
     except ValidationError as failure:
@@ -232,6 +254,7 @@ def _checked(data: dict[str, Any], base: Path, allow_code: bool) -> Config:
             "": [Config],
             "limits": [LimitsTable],
             "search": [SearchTable],
+            "report": [ReportTable],
             "sensors": [SensorTable],
             "plant": PLANTS,
             "objective": CRITERIA,

@@ -256,13 +256,17 @@ class Network:
         return design
 
     def parse(self, design: str) -> Bools:
-        """The mask of comma-separated names. A name may itself hold a comma."""
+        """The mask of comma-separated names."""
+        return self.mask(self.names_in(design))
+
+    def names_in(self, design: str) -> list[str]:
+        """Split comma-separated names. A name may itself hold a comma."""
         pieces, names, start = design.split(","), [], 0
         while start < len(pieces):
             joined = [",".join(pieces[start : start + length]).strip() for length in range(8, 0, -1)]
             names.append(next((name for name in joined if name in self._by_spelling), joined[-1]))
             start += names[-1].count(",") + 1
-        return self.mask([name for name in names if name])
+        return [name for name in names if name]
 
     def restricted(self, installed: Sequence[str], forbidden: Sequence[str]) -> "Network":
         """This network with the named sensors already there, and others not to be bought."""

@@ -139,10 +139,10 @@ def _knee(runs: Sequence[Run], members: list[int], key: str) -> int | None:
             better.append(index)
     if len(better) < 3:
         return None
-    from snd_jax.search.pareto import knee
+    from snd_jax.search.pareto import has_knee, knee
 
-    position = int(knee(np.array([(runs[index]["sweep"][key], runs[index]["value"]) for index in better])))
-    return better[position] if 0 < position < len(better) - 1 else None
+    points = np.array([(runs[index]["sweep"][key], runs[index]["value"]) for index in better])
+    return better[knee(points)] if has_knee(points) else None
 
 
 def by_objective(runs: Sequence[Run], key: str) -> list[list[Curve]]:

@@ -9,6 +9,7 @@ from snd_jax.arrays import Floats
 from snd_jax.errors import ProofWarning
 from snd_jax.execution import trials
 from snd_jax.problem import FINITE, Front, Result, Status
+from snd_jax.problem.notes import Note
 from snd_jax.search import pareto
 from snd_jax.search.pool import MOST_TIES, RUNNERS_UP, SolutionPool
 from snd_jax.search.task import Task
@@ -63,18 +64,18 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
 
     notes += [note for note in trials.notes() if note not in notes]
     if stopped:
-        notes.append(_STOPPED[stopped])
-    notes += doubts
+        notes.append(Note(_STOPPED[stopped], "stopped"))
+    notes += [Note(doubt, "unproved") for doubt in doubts]
     is_screened = task.settings.precision == "float32" or task.is_sampled
     is_refuted = pool.is_refuted or not (pool.sure or is_screened)  # a checkpoint stores only `sure`
     if is_refuted:
-        notes.append(_REFUTED)
+        notes.append(Note(_REFUTED, "unproved"))
         warnings.warn(_REFUTED, ProofWarning, stacklevel=2)
     elif not pool.sure:
         cause = "in float32" if task.settings.precision == "float32" else "on a part of the draws"
-        notes.append(f"Designs were screened {cause}, so nothing is claimed as proved.")
+        notes.append(Note(f"Designs were screened {cause}, so nothing is claimed as proved.", "unproved"))
     if pool.tied > MOST_TIES:
-        notes.append(f"Only the first {MOST_TIES} ties are listed; there may be more.")
+        notes.append(Note(f"Only the first {MOST_TIES} ties are listed; there may be more.", "ties"))
     rest = slice(0, 0) if front else slice(pool.tied, None)
     standard_error = indistinct = None
     if mask is not None and objective.traits.sampled:
@@ -83,7 +84,7 @@ def conclude(task: Task, stopped: Any, seconds: float, history: Floats) -> Resul
         errors = objective.difference_error(others, mask) if len(others) else np.zeros(0)
         indistinct = others[pool.values[rest, 0] - value <= 2 * errors]
     if proved and task.is_sampled:
-        notes.append("The proof holds for the draws used.")
+        notes.append(Note("The proof holds for the draws used.", "draws"))
     return Result(
         status=status,
         mask=mask,

@@ -18,6 +18,7 @@ from snd_jax.execution import blas
 from snd_jax.execution.cluster import Cluster
 from snd_jax.kernels.pytree import require_precision
 from snd_jax.problem import Problem, Result
+from snd_jax.problem.notes import Note
 from snd_jax.problem.plan import Plan
 from snd_jax.search import fallback, infeasible, plan
 from snd_jax.search.checkpoint import Store
@@ -86,7 +87,7 @@ def run(
     with _interrupts() as interrupted, Monitor(task, interrupted, progress, checkpoint, turn) as monitor:
         task.settings, reason = plan.choose(task.space, settings)
         method = task.settings.method
-        task.notes += [f"auto picked `{method}`: {reason}."] * (settings.method == "auto")
+        task.notes += [Note(f"auto picked `{method}`: {reason}.", "method")] * (settings.method == "auto")
         if (reason_not := why_not_applicable(method, problem)) is not None:
             raise InputError(f"Method `{method}` does not apply: {reason_not}")
         task.plan, is_resumed = Plan(method, reason), monitor.restore()
@@ -102,7 +103,8 @@ def run(
         is_infeasible = ended.pool.closed and not len(ended.pool.masks)
         stopped = None if is_infeasible and stopped != "interrupt" else stopped
         if diagnose and is_infeasible and not stopped and not ended.is_contradictory:
-            ended.notes += infeasible.explain(problem, settings, lambda *job: run(*job, diagnose=False))
+            causes = infeasible.explain(problem, settings, lambda *job: run(*job, diagnose=False))
+            ended.notes += [Note(cause, "cause") for cause in causes]
     monitor.note()
     return conclude(ended, stopped, monitor.seconds, np.array(monitor.history))
 
@@ -122,9 +124,12 @@ def _contradicts(task: Task) -> bool:
         task.is_contradictory = True
         task.pool.raise_bound(np.inf)
         task.notes.append(
-            f"These constraints contradict each other: {listed(names)}. Loosen or remove one of them."
-            if len(names) > 1
-            else f"No design can meet {names[0]}."
+            Note(
+                f"These constraints contradict each other: {listed(names)}. Loosen or remove one of them."
+                if len(names) > 1
+                else f"No design can meet {names[0]}.",
+                "cause",
+            )
         )
     return task.is_contradictory
 

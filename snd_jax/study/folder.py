@@ -30,11 +30,11 @@ SAVED = re.compile(r"run-\d+\.json|search-\d+\.npz")
 def fingerprint(data: Any) -> str:
     """A hash of a resolved config, including the order of its sweep.
 
-    The config's format and the names of its units change no answer, so they are left out. The hash is then
-    the one that is stored in checkpoints of format 1.
+    The config's format, [report] and the names of its units change no answer, so they are left out. The hash
+    is then the one that is stored in checkpoints of format 1.
     """
     order = list(data.get("sweep", {}))
-    data = assigned(data, {"format": 1, "currency": None, "plant.flow_unit": None})
+    data = assigned(data, {"format": 1, "currency": None, "plant.flow_unit": None, "report": None})
     return hashlib.sha256(json.dumps(plain([data, order]), sort_keys=True).encode()).hexdigest()
 
 

@@ -42,11 +42,13 @@ def _solve(
         record = plain(records.run_record(problem, result, point))
         if config.search.start is not None and not problem.feasible(starts[-1]):
             record["notes"].append(UNFIT_START)
+            record["note_codes"].append("")
         notes, plant = builder.notes(config), problem.model.plant
         # Nominal values that were reconciled or worked out are not the config's.
         if notes or getattr(plant, "quantities", None) or getattr(plant, "phases", None):
             record["nominal"] = plain(dict(zip(plant.places, plant.nominal, strict=True)))
-        return record | {"notes": notes + record["notes"]}
+        codes = ["input"] * len(notes) + record["note_codes"]
+        return record | {"notes": notes + record["notes"], "note_codes": codes}
 
 
 @functools.cache

@@ -178,6 +178,10 @@ class Meaning:
     """Whether it adds up over the candidates, and is the same in every scenario."""
     in_time: bool = False
     """Whether it is of the plant's dynamics, and so looks at a sensor's period."""
+    is_sd: bool = False
+    """Whether each variable's figure is a standard deviation, from which an interval follows."""
+    counts_bias: bool = False
+    """Whether it takes the mean of a sensor's noise into account."""
     of_primaries: bool = False
     """Whether `of` defaults to an independent set of variables, and not to all of them."""
 

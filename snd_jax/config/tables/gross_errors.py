@@ -51,7 +51,7 @@ class KeyTable(InterestTable):
 class PrecisionTable(KeyTable):
     """The largest standard deviation of a key variable's estimate."""
 
-    meaning = Meaning(unit="sd", definition="The standard deviation of each estimate.")
+    meaning = Meaning(unit="sd", definition="The standard deviation of each estimate.", is_sd=True)
 
     criterion: Literal["precision"]
     percent: bool = True
@@ -71,7 +71,9 @@ class ResidualPrecisionTable(KeyTable):
     takes_bundles: ClassVar[bool] = True  # a bundle is lost as a whole
 
     meaning = Meaning(
-        unit="sd", definition="The standard deviation of each estimate after the worst loss of sensors."
+        unit="sd",
+        definition="The standard deviation of each estimate after the worst loss of sensors.",
+        is_sd=True,
     )
 
     criterion: Literal["residual_precision"]

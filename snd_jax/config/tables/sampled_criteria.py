@@ -64,7 +64,7 @@ class AnyReference(GaussianReference):
 class SampledDivergence(InterestTable):
     """The divergence of `kld` for [any noise](non-gaussian-noise.md), by Monte Carlo."""
 
-    meaning = Meaning("sampled divergence", of_primaries=True)
+    meaning = Meaning("sampled divergence", counts_bias=True, of_primaries=True)
 
     criterion: Literal["sampled_kld"]
     of: Names | None = None
