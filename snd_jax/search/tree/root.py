@@ -11,6 +11,7 @@ import numpy as np
 
 from snd_jax.arrays import Floats
 from snd_jax.criteria.base import values_of
+from snd_jax.execution.background import in_background
 from snd_jax.execution.lanes import map_rows
 from snd_jax.problem import Problem
 from snd_jax.search.heuristics import greedy
@@ -23,7 +24,7 @@ from snd_jax.search.tree.bounds import convex_relaxation_for, relaxation_for
 from snd_jax.search.tree.bounds.convex import ConvexBound
 from snd_jax.search.tree.bounds.entropy import EntropyFactorisationBound
 from snd_jax.search.tree.bounds.spectral import SpectralBound
-from snd_jax.search.tree.entropy.choice import roots_of, terms_of
+from snd_jax.search.tree.entropy.choice import root_steps, roots_of, terms_of
 from snd_jax.search.tree.nodes import decode, roots
 from snd_jax.search.tree.visit import visit
 
@@ -44,24 +45,21 @@ def _why_no_determinant_bound(problem: Problem) -> str | None:
 
 
 def root_bounds(problem: Problem) -> Iterator[tuple[str, str | None]]:
-    """The name of each bound that `root_bound` tries, and why it does not apply if it does not."""
+    """The name of each bound that `raise_root_bound` tries, and why it does not apply if it does not."""
     yield SpectralBound.name, SpectralBound.why_not_applicable(problem)
     reason = _why_no_determinant_bound(problem)
     is_chosen = reason is None and not any(term.is_large for term in terms_of(problem))
     yield roots_of(problem)[0].kind if is_chosen else EntropyFactorisationBound.name, reason
 
 
-def root_bound(task: Task) -> float:
-    """The best of the bounds that count a design's readings, which need no compiling; −inf if none applies.
-
-    It leaves the pool alone, so it may run on another thread.
-    """
-    problem, bound = task.problem, -np.inf
-    if SpectralBound.applies(problem):
-        bound = SpectralBound(task).value
-    if _why_no_determinant_bound(problem) is None:
-        bound = roots_of(problem)[0].relaxed.bound[0]
-    return float(bound)
+def raise_root_bound(task: Task) -> Iterator[str | None]:
+    """Give the pool the bounds that count a design's readings. They need no compiling and no tree."""
+    if SpectralBound.applies(task.problem):
+        task.pool.raise_bound((yield from in_background(lambda: SpectralBound(task).value)))
+    if _why_no_determinant_bound(task.problem) is None:
+        for bound in root_steps(task.problem):
+            task.pool.raise_bound(bound)
+            yield None
 
 
 def relaxed_weights(task: Task, *, thorough: bool = True) -> Iterator[Floats]:

@@ -94,7 +94,8 @@ class _EntropyBound(RelaxationBound):
 
         def solve(rows: np.ndarray) -> tuple[Relaxed, Floats]:
             start, states = (kept[rows, :size], nodes.curvature[rows]), kept[rows, size:].T.copy()
-            return self.start.descent.solve(on[rows], possible[rows], *start, states, cutoff, STEPS), states.T
+            *_, relaxed = self.start.descent.steps(on[rows], possible[rows], *start, states, cutoff, STEPS)
+            return relaxed, states.T
 
         order = np.argsort((possible & ~on).sum(axis=1), kind="stable")[::-1]
         with ThreadPoolExecutor(core_count()) as threads:

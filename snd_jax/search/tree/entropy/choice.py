@@ -1,6 +1,7 @@
 """Solve the root under each bound on an entropy, with the readings scaled to suit that bound."""
 
 import weakref
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,16 @@ from snd_jax.search.tree.entropy import planes
 from snd_jax.search.tree.entropy.descent import Descent, Relaxed
 from snd_jax.search.tree.entropy.relaxations import Kind, Leading, Reduced, Term, term_of
 
-ROOT_STEPS = 16
+# The steps of the descent at the root, and at that of a large field, which gets no tree.
+ROOT_STEPS, LARGE_STEPS = 16, 48
 # The scales are tuned for up to this many readings, in this many evaluations of this many steps each.
-MOST_TUNED, TUNINGS, TUNING_STEPS = 160, 30, 3
+MOST_TUNED, TUNINGS, TUNING_STEPS = 256, 30, 3
 # While they are tuned, the least eigenvalue is smoothed to the power mean of this order.
 SMOOTHING = 40
 # A bound is worth tuning if it starts within this much of the highest.
 WORTH_TUNING = 0.7
+
+Sources = Sequence[Reduced | Leading]
 
 
 class Root(NamedTuple):
@@ -41,14 +45,18 @@ def terms_of(problem: Problem) -> list[Term]:
     return _terms[problem]
 
 
-def _solved(
-    problem: Problem, kind: Kind, sources: list[Reduced | Leading], start: Root | None, steps: int
-) -> Root:
+def _steps(problem: Problem, kind: Kind, sources: Sources, start: Root | None, steps: int) -> Iterator[Root]:
     terms, box = terms_of(problem), (problem.constraints.lower[None], problem.constraints.upper[None])
     descent = Descent(problem, terms, sources, problem.objectives[0].structure().is_worst)
     states = np.zeros((len(terms), 1))
     x, stride = (np.full((1, problem.size), 0.5), np.full(1, 0.5)) if start is None else start.relaxed[1:3]
-    return Root(kind, descent, descent.solve(*box, x, stride, states, np.inf, (steps, steps)), states)
+    for relaxed in descent.steps(*box, x, stride, states, np.inf, (steps, steps)):
+        yield Root(kind, descent, relaxed, states)
+
+
+def _solved(problem: Problem, kind: Kind, sources: Sources, start: Root | None, steps: int) -> Root:
+    *_, root = _steps(problem, kind, sources, start, steps)
+    return root
 
 
 def _scale_gradient(matrix: Floats, x: Floats) -> tuple[float, Floats]:
@@ -77,7 +85,7 @@ def _tuned(problem: Problem, root: Root) -> Root:
         nonlocal best, last
         scales = np.split(flat, ends)
         sources = [Reduced(term, root.kind, each) for term, each in zip(terms, scales, strict=True)]
-        last = _solved(problem, root.kind, list(sources), last, TUNING_STEPS)
+        last = _solved(problem, root.kind, sources, last, TUNING_STEPS)
         total, gradients = 0.0, []
         for term, source in zip(terms, sources, strict=True):
             z = term.readings @ last.relaxed.x[0]
@@ -92,48 +100,52 @@ def _tuned(problem: Problem, root: Root) -> Root:
         )
         return total, np.concatenate(gradients)
 
-    start = np.concatenate([source.log_scales for source in root.descent.sources])
+    start = np.concatenate([each.log_scales for each in root.descent.sources if isinstance(each, Reduced)])
     options = {"maxfun": TUNINGS, "maxiter": TUNINGS, "maxls": 5}
     minimize(
         gain, start, jac=True, method="L-BFGS-B", bounds=np.stack([start - 3, start + 3], 1), options=options
     )
-    return _solved(problem, root.kind, list(best.descent.sources), best, ROOT_STEPS)
+    return _solved(problem, root.kind, best.descent.sources, best, ROOT_STEPS)
 
 
-def roots_of(problem: Problem) -> list[Root]:
-    """The root under each bound that can be had, the highest first."""
-    if problem in _roots:
-        return _roots[problem]
+def _unit_scales(term: Term, count: int) -> Floats:
+    """Linx does best if the eigenvalue at the number of sensors is about 1. The other bounds do not mind."""
+    spectrum = np.linalg.eigvalsh(term.matrix)[::-1]
+    return np.full(
+        len(spectrum), np.log(max(spectrum[min(count, len(spectrum) - 1)], 1e-6 * spectrum[0], 1e-300))
+    )
+
+
+def root_steps(problem: Problem) -> Iterator[float]:
+    """Solve the root under each bound that can be had, and yield a bound at each step."""
     terms, count = terms_of(problem), problem.constraints.most_sensors() + int(problem.installed.sum())
-    if any(term.is_large for term in terms):
-        found = [
-            _solved(problem, "factorisation", [Leading(term, count) for term in terms], None, 2 * ROOT_STEPS)
-        ]
+    found = []
+    if problem in _roots:
+        found = _roots[problem]
+    elif any(term.is_large for term in terms):
+        for root in _steps(
+            problem, "factorisation", [Leading(term, count) for term in terms], None, LARGE_STEPS
+        ):
+            found = [root]
+            yield root.relaxed.bound[0]
     else:
         is_regular = all(term.is_invertible for term in terms)
-        kinds: list[Kind] = ["factorisation", "linx"]
-        kinds += ["complementary factorisation"] * is_regular
-        # Linx does best if the eigenvalue at the number of sensors is about 1. The others do not mind.
-        spectra = [np.linalg.eigvalsh(term.matrix)[::-1] for term in terms]
-        logs = [
-            np.full(len(each), np.log(max(each[min(count, len(each) - 1)], 1e-6 * each[0], 1e-300)))
-            for each in spectra
-        ]
-        found = [
-            _solved(
-                problem,
-                kind,
-                [Reduced(term, kind, each) for term, each in zip(terms, logs, strict=True)],
-                None,
-                ROOT_STEPS,
-            )
-            for kind in kinds
-        ]
-        if is_regular and sum(len(term.at) for term in terms) <= 2 * MOST_TUNED:
+        kinds: list[Kind] = ["factorisation", "linx", "complementary factorisation"]
+        for kind in kinds[: 2 + is_regular]:
+            sources = [Reduced(term, kind, _unit_scales(term, count)) for term in terms]
+            found.append(_solved(problem, kind, sources, None, ROOT_STEPS))
+            yield found[-1].relaxed.bound[0]
+        if is_regular and sum(len(term.at) for term in terms) <= MOST_TUNED:
             least = max(root.relaxed.bound[0] for root in found) - WORTH_TUNING
             found = [
                 _tuned(problem, root) if root.kind != "linx" and root.relaxed.bound[0] > least else root
                 for root in found
             ]
     _roots[problem] = sorted(found, key=lambda root: -root.relaxed.bound[0])
+    yield _roots[problem][0].relaxed.bound[0]
+
+
+def roots_of(problem: Problem) -> list[Root]:
+    """The root under each bound that can be had, the highest first."""
+    *_, _ = root_steps(problem)
     return _roots[problem]

@@ -5,7 +5,7 @@ over a node. So each step gives a true bound, and one for either value of each c
 are left out of the relaxation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +101,7 @@ class Descent:
             shares /= shares.sum(axis=0)
         return Plane(*(np.einsum("tb,tb...->b...", shares, figures) for figures in stacked))
 
-    def solve(
+    def steps(
         self,
         lower: Bools,
         upper: Bools,
@@ -110,10 +110,10 @@ class Descent:
         states: Floats,
         cutoff: float,
         steps: tuple[int, int],
-    ) -> Relaxed:
+    ) -> Iterator[Relaxed]:
         """Take the least number of `steps`, and up to the most at nodes that may still be ruled out.
 
-        `states` is (terms, batch), and is updated in place.
+        It yields the same arrays after each step. `states` is (terms, batch), and is updated in place.
         """
         planes_of = [
             source.of_nodes(lower @ term.readings.T > 0, (upper & ~lower) @ term.readings.T > 0, state)
@@ -148,8 +148,8 @@ class Descent:
             bound = bounds[rows].min(axis=1).max(axis=1)
             wanted[rows] = (bound <= cutoff) & (value[rows] - bound > 1e-4)
             wanted &= (step + 1 < steps[0]) | (value > cutoff)
+            yield Relaxed(bounds, x, stride, value, curvature)
             if not wanted.any():
                 break
             lower |= wanted[:, None] & (bounds[:, 0] > cutoff)
             upper &= ~(wanted[:, None] & (bounds[:, 1] > cutoff))
-        return Relaxed(bounds, x, stride, value, curvature)
