@@ -15,7 +15,7 @@ from snd_jax.search.methods import cuts
 from snd_jax.search.rank_one.scope import form_of, why_no_rank_one
 from snd_jax.search.relaxation import working_set
 from snd_jax.search.task import Steps, Task, single_objective
-from snd_jax.search.tree.root import relaxed_weights, root_bound
+from snd_jax.search.tree.root import raise_root_bound, relaxed_weights
 from snd_jax.search.tree.search import prove
 
 
@@ -28,7 +28,7 @@ def why_not_applicable(problem: Problem) -> str | None:
 
 def _bounds(task: Task) -> Generator[str | None, None, None]:
     problem = task.problem
-    task.pool.raise_bound((yield from in_background(lambda: root_bound(task))))
+    yield from raise_root_bound(task)
     if working_set.why_not_applicable(problem) is None:
         yield from working_set.raise_bound(task)
         return

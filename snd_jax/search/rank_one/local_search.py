@@ -154,8 +154,9 @@ class LocalSearch:
             np.flatnonzero(np.append(self.choices, 0)[block.table.place]),
             len(block.channels.keys),
         )
-        is_key = rng.random() < 0.4 or not len(sensors)
-        centre = int(rng.integers(keys) if is_key else rng.choice(sensors))
+        is_key = keys > 0 and (rng.random() < 0.4 or not len(sensors))  # an entropy has no keys
+        choices = keys if is_key else sensors if len(sensors) else len(block.table.place)
+        centre = int(rng.choice(choices))
         if len(self._worst) and rng.random() < 0.7:
             block, centre, is_key = blocks[0], int(rng.choice(self._worst)), True
         distance: Floats = block.channels.distances(centre, is_key, block.table.best)
