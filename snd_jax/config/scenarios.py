@@ -122,6 +122,25 @@ def with_files_read(
     return read
 
 
+def idle_requirements(config: Any, number: int) -> list[str]:
+    """The keys of the requirements that ask only about lines which this scenario shuts, and others run."""
+
+    def lines(case: Any) -> set[str]:
+        return {row.name for row in getattr(case.plant, "streams", ())}
+
+    def is_idle(case: Any, position: int) -> bool:
+        names, running = getattr(case.require[position], "of", None), lines(case)
+        streams = [name if name in usual else name.rpartition(".")[0] for name in names or ()]
+        return bool(streams) and all(stream in usual and stream not in running for stream in streams)
+
+    usual, here = lines(config), config.in_scenarios[number]
+    return [
+        f"require.{position}"
+        for position in range(len(config.require))
+        if is_idle(here, position) and not all(is_idle(case, position) for case in config.in_scenarios)
+    ]
+
+
 def _identities(network: Network, common: Network) -> list[tuple[str, Any, int]]:
     """Each candidate's place in the `common` network, its kind, and which copy it is.
 

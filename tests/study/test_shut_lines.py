@@ -56,6 +56,11 @@ CASES = {
         ["A", "B", "C"],
         9,
     ),
+    "a requirement on the shut line alone": (
+        config("B", None, "AB", sensors=DEAR_FEED, require=FEED | {"of": ["B"]}),
+        ["B"],
+        3,
+    ),
     # With A shut the feed's variance is 1 + 4 + 2 × 1, and otherwise 1 more.
     "correlated noise": (
         config(
