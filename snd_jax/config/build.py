@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -160,13 +160,14 @@ class Builder:
             warnings.warn(message, InputWarning, stacklevel=2)
         for number, case in enumerate(config.in_scenarios):
             with _in_scenario(config, number):
-                self._check_variables(case, self._scenario(config, number, network)[0].plant)
+                plant = self._scenario(config, number, network)[0].plant
+                self._check_variables(case, plant, scenarios.idle_requirements(config, number))
         if not config.scenarios:
             self._check_variables(config, network.plant)
         return network
 
-    def _check_variables(self, config: Config, plant: Plant) -> None:
-        for where, table in _tables(config):
+    def _check_variables(self, config: Config, plant: Plant, idle: Container[str] = ()) -> None:
+        for where, table in (entry for entry in _tables(config) if entry[0] not in idle):
             model: Any = plant
             with located(where):
                 if meaning_of(table.criterion).in_time and isinstance(plant, Dynamic):
@@ -197,6 +198,8 @@ class Builder:
         found = {}
         for number, case in enumerate(config.in_scenarios):
             with _in_scenario(config, number), located(where):
+                if where in scenarios.idle_requirements(config, number):
+                    continue
                 table, (local, numbers) = _tables(case)[position][1], self._scenario(config, number, network)
                 if meaning_of(table.criterion).of_primaries and getattr(table, "of", None) is None:
                     # Values are comparable only if they are of the same variables.
@@ -223,7 +226,9 @@ class Builder:
         from snd_jax.problem import Requirement
 
         name = f"require.{number} ({config.require[number].criterion})"
-        at_most: list[Any] = [case.require[number].at_most for case in config.in_scenarios or [config]]
+        pairs = zip(config.scenarios, config.in_scenarios, strict=True)
+        cases = [case for scenario, case in pairs if scenario.name in criteria or "" in criteria]
+        at_most: list[Any] = [case.require[number].at_most for case in cases or [config]]
         unit = "%" if getattr(config.require[number], "percent", False) else ""
         with located(f"require.{number}"):
             if "" in criteria:
