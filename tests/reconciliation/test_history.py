@@ -117,6 +117,16 @@ def test_noise_that_begins_late_is_dated_and_daily_means_find_a_bias(model):
     assert daily.as_read.sd["works"].min() == pytest.approx(found.as_read.sd["works"].min() / 24**0.5)
 
 
+def test_one_bias_in_a_nonlinear_plant_is_one_finding():
+    plant = load_case("heat-exchangers").instruments.plant
+    table = plant.nominal * (1 + 0.01 * np.random.default_rng(0).normal(size=(200, len(plant.places))))
+    table[90:, 1] *= 1.08
+    model = metered(plant, list(instruments(plant).meters.values()), (0.01 * plant.nominal) ** 2)
+    (finding,) = review(model, History(plant.places, table), None, 0.05, frozenset()).findings
+    assert (finding.kind, finding.meters, finding.start) == ("bias", (1,), 90)
+    assert finding.figures["percent"] == pytest.approx(8, abs=0.5)
+
+
 def test_a_coarse_or_seldom_sampled_meter_is_not_frozen():
     rng = np.random.default_rng(0)
     fine = 50 + rng.normal(size=2000)

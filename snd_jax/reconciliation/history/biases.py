@@ -155,7 +155,7 @@ def find_biases(
         # Of columns that are alike, the one that needs the least bias in its own sds stands for all.
         likeliest = (alike * (fits.information.sum(axis=0) * model.variance + 1e-300)).argmax(axis=1)
         allowed = np.flatnonzero((likeliest == np.arange(columns)) & is_open & ~(alike & tried).any(axis=1))
-        if not (terms := nominate(fits, model.correlations_by_row(weights * ~faulty), allowed, standard)):
+        if not (terms := nominate(model, readings, weights * ~faulty, fits, allowed, standard)):
             break
         for term, close in terms:
             faulty[term.start : term.end, term.column] = tried[term.column] = True

@@ -14,6 +14,7 @@ import numpy as np
 from snd_jax.arrays import Floats, Ints
 from snd_jax.estimation.readings.fits import Fits
 from snd_jax.reconciliation.history import scans
+from snd_jax.reconciliation.model import MeteredPlant
 
 SHORTLIST, BEAM, MOST_TERMS = 24, 6, 5
 # A column explains a term about as well as the best if its gain falls short by less than this, which is
@@ -120,10 +121,10 @@ class _Regression:
 
 
 def nominate(
-    fits: Fits, correlations: Correlations, allowed: Ints, standard: Standard
+    model: MeteredPlant, readings: Floats, weights: Floats, fits: Fits, allowed: Ints, standard: Standard
 ) -> list[tuple[Term, list[int]]]:
     """Terms on the columns `allowed`, weakest first, each with the columns that explain it about as well."""
-    inflation = persistence(fits)
+    inflation, correlations = persistence(fits), model.correlations_by_row(weights)
     columns = _shortlist(fits, allowed, standard, inflation)
     if not len(columns):
         return []
@@ -150,10 +151,23 @@ def nominate(
         scale = max(gains.values())
         return max(gains, key=lambda terms: worth(terms, scale))
 
+    def suffices(terms: Terms) -> bool:
+        """Whether a fit without these readings leaves no more to explain."""
+        kept = weights.copy()
+        for column, start, end in terms:
+            kept[start:end, columns[column]] = 0
+        rest = model.fit(readings, kept)
+        return not len(_shortlist(rest, columns, standard, persistence(rest)))
+
     gains: dict[Terms, float] = {}
     if len(terms := grow([()])) > 1:
         # A second fault can hide the rest of the first, so each is also tried as one that has lasted.
         terms = grow([(term._replace(end=len(scores)),) for term in terms])
+    # The regression is only approximate for a nonlinear plant, and can take more terms than there are faults.
+    fewer = (
+        max((t for t in gains if len(t) == size), key=gains.__getitem__) for size in range(1, len(terms))
+    )
+    terms = next(filter(suffices, fewer), terms)
 
     # Each term is chosen again in the light of the others.
     rivals = dict[Term, tuple[float, list[int]]]()
