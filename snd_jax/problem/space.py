@@ -186,6 +186,12 @@ class Space:
             padded[:, copies] = np.arange(len(copies)) < masks[:, copies].sum(axis=1, keepdims=True)
         return np.where(padded[:, self.members].all(axis=3) & self.valid, self.counts, -1).argmax(axis=1)
 
+    def picked(self, table: Floats, choices: Ints) -> Floats:
+        """The entry of an (options, places) table at each place, for one design. Quick if few are bought."""
+        entries, held = table[0].copy(), np.flatnonzero(choices != 0)
+        entries[held] = table[choices[held], held]
+        return entries
+
     def total(self, table: Floats, choices: Ints) -> Floats:
         """The sum of an (options, places) table over each design's choices."""
         return table[choices, self.index].sum(axis=-1)

@@ -65,8 +65,12 @@ MAX_OPTIONS_PER_PLACE = 12
 
 # Exchanges over all candidates.
 
-# One step in so many starts again from a perturbed design, which has lost at most so many sensors.
-EXCHANGE_EVERY, MAX_PERTURBED = 2, 20
+# One step in so many anneals a neighbourhood. The others descend by exchanges from new starts.
+ANNEAL_EVERY = 4
+# The share of those starts that round the relaxation. The others replace at most so many sensors greedily.
+ROUNDED_SHARE, MAX_PERTURBED = 0.6, 20
+# A descent ends when this many times its last gain would not reach the best design.
+HOPE = 2.0
 MAX_EXCHANGE_PASSES = 200
 MAX_EXCHANGE_BLOCKS = 8
 # The most sensors whose exchanges one pass looks at.

@@ -124,7 +124,9 @@ class ChannelTable:
 
     def under(self, choices: Ints) -> Floats:
         """The information of each channel under a design."""
-        return self.information[0, np.append(choices, 0)[self.place], np.arange(len(self.place))]
+        return self.space.picked(
+            self.information[0], choices if self.is_simple else np.append(choices, 0)[self.place]
+        )
 
     @cached_property
     def best(self) -> Floats:

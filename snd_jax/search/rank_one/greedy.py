@@ -23,22 +23,25 @@ def option_gains(problem: Restated, choices: Ints, posteriors: list[Posterior], 
 
     `weights` has one entry for each group. The posteriors' own weights must follow from them.
     """
-    total: Floats = np.where(problem.space.valid[1:], 0.0, -np.inf)
+    total: Floats = np.zeros(problem.space.valid[1:].shape)
     for block, posterior in zip(problem.blocks, posteriors, strict=True):
         added = block.table.information[0, 1:] - block.table.under(choices)
-        is_worse, added = added < 0, np.maximum(added, 0)
-        gains = added * np.maximum(posterior.variances, 0)
+        gains = np.maximum(added * posterior.variances, 0)
         if block.log_factor:
-            gains = weights[block.log_group] * block.log_factor * np.log1p(gains)
+            np.log1p(gains, out=gains)
+            gains *= weights[block.log_group] * block.log_factor
         else:
-            gains = added * posterior.key_squares / (1 + gains)
-        gains[is_worse] = -np.inf
+            gains += 1
+            np.divide(added, gains, out=gains)
+            gains *= posterior.key_squares
+        gains[added < 0] = -np.inf
         total += block.table.by_place(gains)
         if block.linear is not None:
             total -= weights[block.log_group] * (
-                block.linear[1:] - block.linear[choices, problem.space.index]
+                block.linear[1:] - problem.space.picked(block.linear, choices)
             )
-    held = np.flatnonzero(choices)
+    total[~problem.space.valid[1:]] = -np.inf
+    held = np.flatnonzero(choices != 0)
     total[choices[held] - 1, held] = -np.inf
     return total
 
@@ -98,17 +101,19 @@ class _Resources:
         )
 
     def is_short(self, choices: Ints) -> bool:
-        return bool(self.space.total(self.space.counts, choices) < (self.whole.count or 0))
+        return bool(
+            self.whole.count and self.space.picked(self.space.counts, choices).sum() < self.whole.count
+        )
 
     def effort(self, choices: Ints) -> Floats:
         """What each option but the first takes, by which its gain is divided; +inf if it cannot fit."""
         space, whole, shares = self.space, self.whole, []
         if whole.count is not None:
-            added = space.counts[1:] - (held := space.counts[choices, space.index])
+            added = space.counts[1:] - (held := space.picked(space.counts, choices))
             left = whole.count - held.sum()
             shares.append(np.where(added <= left, np.maximum(added, 1e-3) / max(left, 1), np.inf))
         if self.cheapest is not None:
-            spent = space.costs[1:] - (held := space.costs[choices, space.index])
+            spent = space.costs[1:] - (held := space.picked(space.costs, choices))
             money = whole.spendable - held.sum()
             # Keep enough money for the cheapest sensors that the count still needs.
             kept = (
@@ -121,7 +126,7 @@ class _Resources:
         if self.problem.is_priced:
             prices = self.problem.prices
             spent = np.maximum(
-                prices[1:] - prices[choices, space.index], 1e-9 * prices[prices > 0].min(initial=1.0)
+                prices[1:] - space.picked(prices, choices), 1e-9 * prices[prices > 0].min(initial=1.0)
             )
             effort = np.where(effort < np.inf, spent, np.inf)
         if whole.given:
@@ -159,11 +164,13 @@ def forward(
         if (not weights.any() and not is_short) or effort.min() == np.inf:
             break
         gains = option_gains(problem, choices, posteriors, weights)
+        gains[effort == np.inf] = 0
         gains = gains if preference is None else np.where(gains > 0, gains * preference, gains)
         with np.errstate(invalid="ignore"):
-            scores = np.where(
-                effort < np.inf, np.where(gains > 0, gains / effort, (gains - 1e-300) * effort), -np.inf
-            )
+            scores = gains / effort
+            if not scores.flat[scores.argmax()] > 0:  # a count must be met even by sensors that gain nothing
+                losses = np.where(gains > 0, scores, (gains - 1e-300) * effort)
+                scores = np.where(effort < np.inf, losses, -np.inf)
         option, place = np.unravel_index(scores.argmax(), scores.shape)
         if not scores[option, place] > (-np.inf if is_short else 0):
             break

@@ -1,5 +1,6 @@
 """Large neighbourhood search: build a first design, and then improve one part of it after another."""
 
+import itertools
 from collections.abc import Generator, Iterator
 
 import numpy as np
@@ -20,7 +21,7 @@ class LocalSearch:
     """A current design, which each step changes in one neighbourhood. The pool checks each change."""
 
     def __init__(self, task: Task, *, on_graph: bool = True) -> None:
-        self.pool, self.space, self.starts = task.pool, task.space, task.settings.starts
+        self.task, self.pool, self.space = task, task.pool, task.space
         self.problem, self.rng = (
             Restated(task.space, on_graph=on_graph),
             np.random.default_rng(task.settings.seed),
@@ -36,11 +37,12 @@ class LocalSearch:
         fits = self.space.problem.constraints.satisfied(masks)[0]
         return float(1e6 * misses[0] + (0 if fits else self.problem.violation(choices))), float(values[0, 0])
 
-    def _take_if_better(self, choices: Ints) -> None:
-        if self.standing[0] < np.inf and np.array_equal(choices, self.choices):
-            return
-        if (standing := self._judged(choices)) <= self.standing:
+    def _take_if_better(self, choices: Ints) -> float:
+        """Returns the design's value, or +inf if it is not feasible."""
+        is_known = self.standing[0] < np.inf and np.array_equal(choices, self.choices)
+        if (standing := self.standing if is_known else self._judged(choices)) <= self.standing:
             self.choices, self.standing = choices, standing
+        return np.inf if standing[0] else standing[1]
 
     def _annealed(self, choices: Ints, places: Ints, rounds_per_place: float) -> Ints:
         from snd_jax.search.rank_one.annealing import anneal  # Numba takes a while to import
@@ -170,37 +172,55 @@ class LocalSearch:
         return np.unique(np.concatenate([near, *others]))
 
     def _perturbed(self, most: int) -> Generator[None, None, Ints]:
-        """Give up to `most` random sensors, and buy others greedily with random preferences."""
+        """Give up at most `most` random sensors, and buy others greedily with random preferences."""
         held, choices = np.flatnonzero(self.choices), self.choices.copy()
         dropped = self.rng.permutation(held)[: int((most + 1) ** self.rng.random())]
         choices[dropped], preference = 0, self.rng.lognormal(0, 0.3 * self.rng.random() ** 2, len(choices))
         preference[dropped] = 1e-3
         return (yield from greedy.forward(self.problem, choices, preference=preference))
 
+    def _rounded(self) -> Ints:
+        """A fresh design: a random rounding of the relaxation, annealed among its heaviest places."""
+        from snd_jax.search.rank_one.neighbourhood import smallest
+
+        assert self.task.weights is not None
+        held, weights = int((self.choices > 0).sum()), self.space.totals(self.task.weights)
+        places = smallest(-weights.max(axis=0), min(2 * held + tuning.LARGEST_NEIGHBOURHOOD, 5 * held))
+        places = places[weights.max(axis=0)[places] > 0]
+        keys = np.log(weights.max(axis=0)[places]) + self.rng.gumbel(size=len(places))
+        choices, taken = np.zeros_like(self.choices), places[smallest(-keys, held)]
+        choices[taken] = weights[:, taken].argmax(axis=0)
+        return self._annealed(choices, places, tuning.ROUNDS_PER_PLACE)
+
     def _exchange(self, designs: list[Ints]) -> Iterator[None]:
-        """Descend by exchanges from each of `designs`."""
-        last = np.array(designs)
-        for last in exchanges.descend(self.problem, np.array(designs), self.rng):
-            self.pool.evaluated += int((last > 0).sum())
-            if len(designs) == 1 and designs[0] is self.choices:
-                self._take_if_better(last[0])
-                designs = [self.choices]
+        """Descend by exchanges from each of `designs`, for as long as one of them may become the best."""
+        values, best = np.full(len(designs), np.inf), self.standing[1]
+        for moved in itertools.chain([designs], exchanges.descend(self.problem, np.array(designs), self.rng)):
+            before, values = values, np.array([self._take_if_better(choices) for choices in moved])
             yield None
-        for choices in last:
-            self._take_if_better(choices)
+            # The gains of successive passes shrink about geometrically.
+            if not (values < np.inf).any() or (values - tuning.HOPE * (before - values) > best).all():
+                return
 
     def _step(self, number: int) -> Iterator[None]:
         problem, held = self.problem, int((self.choices > 0).sum())
-        has_exchanges = len(self.choices) > tuning.WHOLE and not exchanges.why_no_exchanges(problem)
+        has_exchanges = len(self.choices) > tuning.WHOLE and held and not exchanges.why_no_exchanges(problem)
         if problem.form == "filter":
             self._take_if_better((yield from self._perturbed(1 if number < 2 * held else 3)))
-        elif has_exchanges and number % tuning.EXCHANGE_EVERY == 0:
-            designs = [self.choices]
-            if number:
-                count = min(self.starts, chunk_size(8 * max(held, 1) * len(self.choices)))
-                designs = []
-                for _ in range(count):
-                    designs.append((yield from self._perturbed(min(held, tuning.MAX_PERTURBED))))
+        elif has_exchanges and not number:
+            yield from self._exchange([self.choices])
+        elif has_exchanges and number % tuning.ANNEAL_EVERY:
+            designs, is_rounded = (
+                [],
+                self.task.weights is not None and self.rng.random() < tuning.ROUNDED_SHARE,
+            )
+            for _ in range(min(self.task.settings.starts, chunk_size(8 * held * len(self.choices)))):
+                designs.append(
+                    self._rounded()
+                    if is_rounded
+                    else (yield from self._perturbed(min(held, tuning.MAX_PERTURBED)))
+                )
+                yield None
             yield from self._exchange(designs)
         else:
             self._take_if_better(self._annealed(self.choices, self._places(), tuning.ROUNDS_PER_PLACE))

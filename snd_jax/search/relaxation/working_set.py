@@ -25,8 +25,9 @@ LEAST_CANDIDATES_EACH, LEAST_CANDIDATES = 8, 400
 MOST_PARTS = 16
 # Updates on the working set between two looks at all the rows, and the most looks.
 UPDATES, MOST_ROUNDS = 60, 40
-# The rounds end when the bound is this close, relatively, to the relaxed value.
-CLOSE = 3e-4
+# The rounds end when the bound is this close, relatively, to the relaxed value, or to what it was this
+# many rounds before.
+CLOSE, PATIENCE = 3e-4, 4
 # No bound is taken from an information matrix whose factor is worse conditioned than this.
 MOST_CONDITION = 1e5
 
@@ -162,6 +163,7 @@ def raise_bound(task: Task) -> Iterator[None]:
     batch, weights = 4 * unknowns + 32, np.zeros(len(free))
     weights[rng.permutation(len(free))[: 2 * batch]] = 0.1
     weights[pool.masks[:1, free].any(axis=0)] = 1
+    bounds: list[float] = []
     for _ in range(MOST_ROUNDS):
         working = np.flatnonzero(weights)
         relaxation.focus(free[working])
@@ -183,7 +185,9 @@ def raise_bound(task: Task) -> Iterator[None]:
         pool.evaluated += UPDATES
         task.weights = np.where(problem.installed, 1.0, np.bincount(free, weights, problem.size))
         yield None
-        if value - bound <= CLOSE * (unknowns if relaxation.is_logarithmic else abs(value)):
+        bounds.append(max(bound, *bounds[-1:], -np.inf))
+        rise = bounds[-1] - bounds[-1 - PATIENCE] if len(bounds) > PATIENCE else np.inf
+        if min(value - bound, rise) <= CLOSE * (unknowns if relaxation.is_logarithmic else abs(value)):
             return
         rates = np.where(weights < 0.99, gradient / sizes, 0)
         entering = np.argpartition(rates, min(batch, len(free) - 1))[:batch]
