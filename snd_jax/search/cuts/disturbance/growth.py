@@ -5,6 +5,7 @@ their information, it keeps the factors L D Lᵀ of W⁻¹ + A S Aᵀ, so a tria
 length, whatever the size of the plant.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -35,54 +36,62 @@ class Chains(NamedTuple):
     refused: Ints  # the first option at each place that may no longer join
     length: Ints
     steps: Ints  # the direction of each update
-    lower: Floats  # L
+    lower: Floats  # the rows of L, end to end
     pivots: Floats  # 1 / D
     gains: Floats  # L⁻¹ A S for the keys
     combination: Floats  # for each key, of the directions and the key: its estimate's error
 
 
 @inner
-def _dot(first: Floats, second: Floats, count: int) -> float:
-    """Four running sums, so that no addition waits for the one before it."""
-    a = b = c = d = 0.0
-    for at in range(0, count - 3, 4):
-        a, b = a + first[at] * second[at], b + first[at + 1] * second[at + 1]
-        c, d = c + first[at + 2] * second[at + 2], d + first[at + 3] * second[at + 3]
-    for at in range(count - count % 4, count):
-        a += first[at] * second[at]
-    return a + b + c + d
-
-
-@inner
-def _covariance(tables: Tables, first: int, second: int) -> float:
-    if len(tables.covariance):
-        return tables.covariance[first, second]  # type: ignore[no-any-return]
-    return _dot(tables.root[first], tables.root[second], tables.root.shape[1])
+def _covariances(
+    covariance: Floats, root: Floats, variable: int, others: Ints, count: int, found: Floats
+) -> None:
+    """The covariance of one variable with each of the first `count` of the `others`."""
+    if len(covariance):
+        for at in range(count):
+            found[at] = covariance[variable, others[at]]
+        return
+    for at in range(count):
+        total, first, second = 0.0, root[variable], root[others[at]]
+        for unknown in range(len(first)):
+            total += first[unknown] * second[unknown]
+        found[at] = total
 
 
 @inner
 def _update(
-    tables: Tables, chains: Chains, chain: int, step: int, direction: int, information: float
+    tables: Tables, chains: Chains, chain: int, step: int, direction: int, information: float, work: Floats
 ) -> float:
     """Write one more row of the factors. Returns how far the variance falls."""
-    lower, pivots, row = chains.lower[chain], chains.pivots[chain], chains.lower[chain, step]
+    lower, pivots, steps, keys = (
+        chains.lower[chain],
+        chains.pivots[chain],
+        chains.steps[chain],
+        chains.keys[chain],
+    )
+    row, steps[step] = lower[step * (step + 1) // 2 :], direction
+    _covariances(tables.covariance, tables.root, direction, steps, step + 1, row)
+    _covariances(tables.covariance, tables.root, direction, keys, len(keys), work)
     for before in range(step):
-        row[before] = _covariance(tables, direction, chains.steps[chain, before]) - _dot(
-            lower[before], row, before
-        )
-    variance, fall = _covariance(tables, direction, direction), 0.0
+        total, earlier = 0.0, lower[before * (before + 1) // 2 :]
+        for at in range(before):
+            total += earlier[at] * row[at]
+        row[before] -= total
+    variance, fall = row[step], 0.0
     for before in range(step):
         variance -= row[before] ** 2 * pivots[before]
         row[before] *= pivots[before]
-    chains.steps[chain, step], pivots[step] = direction, 1 / (1 / information + max(variance, 0.0))
-    for key in range(chains.keys.shape[1]):
-        gains = chains.gains[chain, key]
-        gains[step] = _covariance(tables, direction, chains.keys[chain, key]) - _dot(row, gains, step)
-        fall += gains[step] ** 2 * pivots[step]
+    pivots[step] = 1 / (1 / information + max(variance, 0.0))
+    for key in range(len(keys)):
+        total, gains = work[key], chains.gains[chain, key]
+        for at in range(step):
+            total -= row[at] * gains[at]
+        gains[step] = total
+        fall += total**2 * pivots[step]
     return fall
 
 
-@compiled
+@functools.partial(compiled, reorders=True)
 def grow(tables: Tables, chains: Chains, order: Ints, work: Floats) -> None:
     """Let each chain try the options in its row of `order`, which ends at −1.
 
@@ -109,7 +118,7 @@ def grow(tables: Tables, chains: Chains, order: Ints, work: Floats) -> None:
                     )
                 if further > 0 and length < most:
                     further *= -1.0 if is_loss else chains.share[chain, option]
-                    variance -= _update(tables, chains, chain, length, tables.direction[entry], further)
+                    variance -= _update(tables, chains, chain, length, tables.direction[entry], further, work)
                     length += 1
                 if is_refused := length == most or not (is_loss or variance > chains.floor[chain]):
                     break
@@ -129,7 +138,7 @@ def grow(tables: Tables, chains: Chains, order: Ints, work: Floats) -> None:
             for step in range(chains.length[chain]):
                 work[step] = chains.gains[chain, key, step] * chains.pivots[chain, step]
             for step in range(chains.length[chain] - 1, -1, -1):
-                weight, row = work[step], chains.lower[chain, step]
+                weight, row = work[step], chains.lower[chain, step * (step + 1) // 2 :]
                 combination[chains.steps[chain, step]] -= weight
                 for before in range(step):
                     work[before] -= row[before] * weight
@@ -148,7 +157,7 @@ def new_chains(tables: Tables, keys: Ints, losses: Ints, share: Floats, floor: f
         np.tile(ends, (count, 1)),
         np.zeros(count, np.int64),
         np.empty((count, longest), np.int64),
-        np.empty((count, longest, longest)),
+        np.empty((count, longest * (longest + 1) // 2)),
         np.empty((count, longest)),
         np.empty((count, width, longest)),
         np.empty((count, width, len(tables.root))),

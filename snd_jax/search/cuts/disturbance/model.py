@@ -101,7 +101,8 @@ class ScenarioModel:
     def disturbances(self, combinations: Floats) -> Floats:
         """The covariance of the unknowns with combinations (..., directions + keys) of those variables."""
         flat = combinations.reshape(-1, combinations.shape[-1])
-        return (sparse.csr_array(flat) @ self._responses).reshape(*combinations.shape[:-1], -1)  # type: ignore[no-any-return]
+        used = np.flatnonzero(flat.any(axis=0))
+        return np.reshape(flat[:, used] @ self._responses[used], (*combinations.shape[:-1], -1))
 
     def hidden_from_exact_readings(self, disturbances: Floats) -> Floats:
         """The disturbances, changed so that an exact reading that hardly sees one does not see it at all."""

@@ -100,7 +100,7 @@ class Search:
         order = np.argsort(-priority, axis=1)[:, :most]
         order = np.where(np.take_along_axis(priority, order, 1) > 0, useful[order], -1)
         growth.grow(
-            self.tables, self.chains, np.ascontiguousarray(order), np.empty(self.chains.steps.shape[1])
+            self.tables, self.chains, np.ascontiguousarray(order), np.empty(max(self.chains.gains.shape[1:]))
         )
         self.disturbances = self.model.disturbances(self.chains.combination)
         self.seen = self.model.seen(self.disturbances, self.chains.keys)[0]
