@@ -20,6 +20,7 @@ from snd_jax.search.cuts import scope
 from snd_jax.search.pool import SolutionPool
 from snd_jax.search.task import Task
 
+NAME = "the least price of each value, by cuts"
 # The time for one trial at first, in seconds. It grows by this factor once the levels left are all too hard.
 FIRST_SECONDS, GROWTH = 3.0, 3.0
 # The bisection ends when its interval is this share of the gap, and the whole gap is tried at this ratio.
@@ -32,10 +33,17 @@ def why_not_applicable(problem: Problem) -> str | None:
     if not (constraints.is_budgeted or constraints.is_counted):
         return "there is neither a budget nor a count"
     if reason := scope.why_not_on_graph(objective) and scope.why_not_dense(objective):
-        return reason.replace("it is", "the objective is", 1) if reason.startswith("it is") else reason
+        return reason
     structure = objective.structure()
     if not structure.is_worst or any(part.measure == "sum" for part in structure.parts):
         return "the objective is a sum, for which the relaxation gives more"
+    return None
+
+
+def why_no_relaxation(problem: Problem) -> str | None:
+    """Why the convex relaxation is not worth solving before these cuts, if it is not."""
+    if why_not_applicable(problem) is None and scope.why_not_on_graph(problem.objectives[0]):
+        return "the disturbance cuts include its planes"
     return None
 
 

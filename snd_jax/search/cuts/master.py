@@ -3,12 +3,10 @@
 from collections.abc import Generator
 
 from snd_jax.search.cuts.branch_and_cut import branch_and_cut
-from snd_jax.search.cuts.highs import MOST_NEAR_TIES, SolverError
-from snd_jax.search.cuts.relaxation import Relaxation, price_step, relaxation
+from snd_jax.search.cuts.highs import SolverError
+from snd_jax.search.cuts.relaxation import Relaxation
 from snd_jax.search.cuts.whole_numbers import prove_in_whole_numbers
 from snd_jax.search.task import Task
-
-__all__ = ["MOST_NEAR_TIES", "Master", "price_step", "relaxation"]
 
 
 class Master:

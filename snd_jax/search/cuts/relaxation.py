@@ -84,7 +84,7 @@ class Relaxation:
         self.programme.add_rows(rows.A, rows.lb, rows.ub)
         self.cuts, self.step = CutStore(self.programme), price_step(options.prices)
         self.separators = separators.separators_for(task.problem, options)
-        self.has_dense_cuts = any(separator.is_dense for separator in self.separators)
+        self.has_dense_cuts = separators.has_dense_cuts(task.problem)
         if self.has_dense_cuts:
             self.programme.expect_many_small_solves()
         self._began, self._seconds = time.perf_counter(), np.zeros(len(self.separators))
@@ -113,8 +113,10 @@ class Relaxation:
 
     def solve(self) -> Generator[None, None, Solved]:
         """Solve with fractions, within the programme's present bounds."""
+        bounds = self.programme.lower, self.programme.upper
         while (answer := self.programme.relaxed(SLICE))[0].is_cut_short:
             yield None
+            self.programme.set_bounds(*bounds)  # `bound_within` may have changed them meanwhile
         solution, reduced = answer
         point = None
         if solution.points:

@@ -114,6 +114,11 @@ def _each(problem: Problem) -> Iterator[tuple[Any, Requirement]]:
             yield from ((kind, each) for each in requirements_for(kind, problem, requirement))
 
 
+def has_dense_cuts(problem: Problem) -> bool:
+    """Whether some requirement gets cuts from disturbances, which have a coefficient for most options."""
+    return any(issubclass(kind, DisturbanceCuts) for kind, _ in _each(problem))
+
+
 def separators_for(problem: Problem, options: Options) -> list[OnOptions]:
     """Every separator that applies, for each requirement."""
     return [OnOptions(kind, problem, requirement, options) for kind, requirement in _each(problem)]

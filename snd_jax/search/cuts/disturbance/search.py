@@ -40,7 +40,7 @@ class Found(NamedTuple):
     coefficients: Floats
     violation: Floats
     disturbances: Floats
-    reliance: Floats  # how much less the point would see if each place lost a sensor
+    reliance: Floats  # how much less the point would see if each place lost one more sensor
 
 
 def _after(seen: Floats, losses: Ints) -> Floats:
@@ -161,7 +161,8 @@ class Search:
     def run(self, reduced: Floats) -> Found:
         """`reduced` has the reduced cost of each option, which tells how soon the programme may want it."""
         self._take_in_the_point()
-        loss = (self.seen[0] - self.seen[min(1, self.model.lost)]) * self.shares
+        losses = self.chains.losses[:, self.options.place]
+        loss = (_after(self.seen, losses) - _after(self.seen, losses + 1)) * self.shares
         is_held = np.arange(len(self.options)) <= self.chains.held[:, self.options.place]
         reliance = np.nan_to_num(np.add.reduceat(loss * is_held, self.options.first, axis=1), posinf=0)
         coefficients, violation, disturbances = self._cuts()

@@ -71,29 +71,46 @@ class _Scenario:
                 losses[chain, (self._reliance[key] * rng.exponential(size=losses.shape[1])).argmax()] += 1
         return losses
 
-    def cuts(
-        self, keys: Ints, shares: Floats, reduced: Floats, rng: np.random.Generator
-    ) -> list[DisturbanceCut]:
-        """The violated cuts of one chain for each row of `keys`."""
+    def _search(
+        self, keys: Ints, losses: Ints, shares: Floats, reduced: Floats, rng: np.random.Generator
+    ) -> tuple[list[DisturbanceCut], Floats, Floats]:
+        """The violated cuts of one chain for each row of `keys`; and each chain's violation and reliance."""
         from snd_jax.search.cuts.disturbance.search import Search
 
-        labels = keys[:, 0] if keys.shape[1] == 1 else np.full(len(keys), -1)
-        losses = self._losses(labels, rng)
-        found = Search(self.model, self.tables, self.options, shares, self.model.keys[keys], losses, rng).run(
-            reduced
-        )
-        for chain in np.flatnonzero(losses.sum(axis=1) < self.model.lost):
-            reliance = np.maximum(found.reliance[chain], 0) + 1e-200
-            self._reliance[labels[chain]] = reliance / reliance.sum() + 0.2 * self._reliance.get(
-                labels[chain], 0
-            )
-        if keys.shape[1] == 1:
-            np.multiply.at(self.success, labels, 0.9)
-            np.add.at(self.success, labels, 0.1 * found.violation)
-        return [
+        search = Search(self.model, self.tables, self.options, shares, self.model.keys[keys], losses, rng)
+        found = search.run(reduced)
+        cuts = [
             DisturbanceCut(found.coefficients[chain], self.number, keys[chain], found.disturbances[chain])
             for chain in np.flatnonzero(found.violation)
         ]
+        return cuts, found.violation, np.maximum(found.reliance, 0) + 1e-200
+
+    def _learning(
+        self, keys: Ints, shares: Floats, reduced: Floats, rng: np.random.Generator
+    ) -> list[DisturbanceCut]:
+        """The cuts for `keys`, with losses drawn from what earlier points relied on."""
+        labels = keys[:, 0] if keys.shape[1] == 1 else np.full(len(keys), -1)
+        losses = self._losses(labels, rng)
+        cuts, violation, reliance = self._search(keys, losses, shares, reduced, rng)
+        for chain in np.flatnonzero(losses.sum(axis=1) < self.model.lost):
+            earlier = 0.2 * self._reliance.get(labels[chain], 0)
+            self._reliance[labels[chain]] = reliance[chain] / reliance[chain].sum() + earlier
+        if keys.shape[1] == 1:
+            np.multiply.at(self.success, labels, 0.9)
+            np.add.at(self.success, labels, 0.1 * violation)
+        return cuts
+
+    def thorough(
+        self, keys: Ints, shares: Floats, reduced: Floats, rng: np.random.Generator
+    ) -> list[DisturbanceCut]:
+        """The cuts for single keys. Each chain loses one sensor after another, drawn by its reliance."""
+        losses = np.zeros((len(keys), len(self.options.first)), np.int64)
+        for _lost in range(self.model.lost + 1):
+            cuts, _, reliance = self._search(keys[:, None], losses, shares, reduced, rng)
+            if cuts:
+                break
+            losses[np.arange(len(keys)), (reliance * rng.exponential(size=losses.shape)).argmax(axis=1)] += 1
+        return cuts
 
     def sample(self, shares: Floats, reduced: Floats, rng: np.random.Generator) -> list[DisturbanceCut]:
         """The cuts of one batch, whose keys are drawn by their past success."""
@@ -101,9 +118,9 @@ class _Scenario:
         keys = rng.choice(count, CHAINS, p=odds / odds.sum())
         if 2 * count <= CHAINS:
             keys[:count] = np.arange(count)
-        cuts = self.cuts(keys[:, None], shares, reduced, rng)
+        cuts = self._learning(keys[:, None], shares, reduced, rng)
         if self.has_sum:
-            cuts += self.cuts(
+            cuts += self._learning(
                 np.tile(np.arange(count), (max(4 * CHAINS // (count + 4), 2), 1)), shares, reduced, rng
             )
         return cuts
@@ -136,7 +153,7 @@ class DisturbanceCuts:
         """Factor the models, and compile the loop by running one chain."""
         cheapest = 1.0 * (self.options.rank == 0)
         for scenario in self._scenarios[:1]:
-            scenario.cuts(np.zeros((1, 1), np.int64), cheapest, 0 * cheapest, np.random.default_rng(0))
+            scenario.thorough(np.zeros(1, np.int64), cheapest, 0 * cheapest, np.random.default_rng(0))
 
     def __call__(self, shares: Floats, reduced: Floats, rng: np.random.Generator) -> list[DisturbanceCut]:
         """The cuts that these shares of the options violate. `reduced` has the options' reduced costs."""
@@ -150,9 +167,9 @@ class DisturbanceCuts:
                 return cuts
         # A design that fails should not slip through for want of the right key or the right loss.
         for scenario in scenarios if is_whole else []:
-            keys = np.tile(rng.permutation(len(scenario.success)), 1 + 4 * scenario.model.lost)
+            keys = np.tile(rng.permutation(len(scenario.success)), 1 + 4 * scenario.model.lost**2)
             for start in range(0, len(keys), CHAINS):
                 if cuts or time.perf_counter() > deadline:
                     return cuts
-                cuts = scenario.cuts(keys[start : start + CHAINS, None], shares, reduced, rng)
+                cuts = scenario.thorough(keys[start : start + CHAINS], shares, reduced, rng)
         return cuts
