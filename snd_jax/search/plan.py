@@ -14,6 +14,8 @@ from snd_jax.problem.plan import Plan
 from snd_jax.problem.ranking import size_of
 from snd_jax.problem.space import Space
 from snd_jax.search import tuning
+from snd_jax.search.cuts import budget, separators
+from snd_jax.search.cuts import scope as cuts_scope
 from snd_jax.search.enumeration.scan import FEW_DESIGNS, tree_work
 from snd_jax.search.heuristics import conditional_gradient
 from snd_jax.search.rank_one.scope import form_of, why_no_rank_one, why_not_on_graph
@@ -145,7 +147,7 @@ def is_greedy_dense(problem: Problem) -> bool:
 
 
 def _option(kind: Any, *arguments: Any) -> Option:
-    """Of a separator or a node bound. One of release 0.2.0 has only `applies`."""
+    """Of a node bound. One of release 0.2.0 has only `applies`."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", kind.__name__).lower()
     if not hasattr(kind, "why_not_applicable"):
         return words, None if kind.applies(*arguments) else "it does not apply to this problem"
@@ -153,28 +155,28 @@ def _option(kind: Any, *arguments: Any) -> Option:
 
 
 def _cuts(problem: Problem) -> Iterator[Option]:
-    from snd_jax.search.cuts.separators import SEPARATORS  # HiGHS and Numba take a second to load
+    for kind in separators.SEPARATORS:
+        name = f"{separators.name_of(kind)} cuts"
+        reasons = [separators.why_not_applicable(kind, problem, need) for need in problem.require]
+        if len(set(reasons)) == 1:
+            yield name, reasons[0]
+            continue
+        for number, (need, reason) in enumerate(zip(problem.require, reasons, strict=True)):
+            yield f"{name} for {need.name or f'requirement {number + 1}'}", reason
 
-    for kind in SEPARATORS:
-        options = [_option(kind, problem, requirement) for requirement in problem.require]
-        yield from (
-            options
-            if len({reason is None for _, reason in options}) == 1
-            else (
-                (f"{name} for {need.name or f'requirement {number + 1}'}", reason)
-                for number, (need, (name, reason)) in enumerate(zip(problem.require, options, strict=True))
-            )
-        )
+
+def _master(problem: Problem, method: str) -> Option:
+    if method == "cuts" and separators.has_dense_cuts(problem):
+        return "the least price over the cuts, by branch and cut", None
+    return BY_HIGHS[method], None
 
 
 def why_no_variance_planes(problem: Problem) -> str | None:
     """Why the objective cannot be bounded by cutting planes below each key's variance, if it cannot."""
-    parts = problem.objectives[0].structure().parts
-    if reason := next(filter(None, map(why_not_on_graph, parts)), None):
+    objective = problem.objectives[0]
+    if reason := cuts_scope.why_not_on_graph(objective):
         return reason
-    if any(part.measure == "log_det" for part in parts):
-        return "the objective is a log determinant"
-    if sum(len(part.weights) for part in parts) > tuning.MAX_KEYS_FOR_PLANES:
+    if sum(len(part.weights) for part in objective.structure().parts) > tuning.MAX_KEYS_FOR_PLANES:
         return f"there are over {tuning.MAX_KEYS_FOR_PLANES} variables of interest"
     return None
 
@@ -185,8 +187,12 @@ def _bounds(space: Space, method: str) -> Iterator[Option]:
         reason = working_set.why_not_applicable(problem)
         yield WORKING_SET, reason
         if reason:
-            yield "the convex relaxation", ConvexBound.why_not_applicable(problem)
+            yield (
+                "the convex relaxation",
+                budget.why_no_relaxation(problem) or ConvexBound.why_not_applicable(problem),
+            )
             yield VARIANCE_PLANES, why_no_variance_planes(problem)
+            yield budget.NAME, budget.why_not_applicable(problem)
         if len(space.index) > tuning.MAX_PLACES_TO_BRANCH:
             yield from root_bounds(problem)
             yield "branch and bound", f"there are over {tuning.MAX_PLACES_TO_BRANCH} places"
@@ -207,7 +213,7 @@ def plan_for(space: Space, method: str, reason: str) -> Plan:
         _kernels(problem),
         _heuristics(problem, recipe),
         _cuts(problem) if recipe == "cuts" else (),
-        _bounds(space, recipe) if has_tree else [(BY_HIGHS[recipe], None)] if recipe in BY_HIGHS else [],
+        _bounds(space, recipe) if has_tree else [_master(problem, recipe)] if recipe in BY_HIGHS else [],
     )
     used = []
     for options in map(dict, stages):

@@ -10,6 +10,7 @@ from snd_jax.execution.background import in_background
 from snd_jax.problem import Problem
 from snd_jax.problem.dominance import best_possible
 from snd_jax.search import plan, tuning
+from snd_jax.search.cuts import budget
 from snd_jax.search.heuristics.alongside import alongside, from_the_best_design
 from snd_jax.search.methods import cuts
 from snd_jax.search.rank_one.scope import form_of, why_no_rank_one
@@ -32,14 +33,17 @@ def _bounds(task: Task) -> Generator[str | None, None, None]:
     if working_set.why_not_applicable(problem) is None:
         yield from working_set.raise_bound(task)
         return
-    # Its first step compiles for seconds, and each later one is a single long call.
-    steps = relaxed_weights(task, thorough=False)
-    while (yield from in_background(lambda: next(steps, None))) is not None:
-        pass
+    if budget.why_no_relaxation(problem) is None:
+        # Its first step compiles for seconds, and each later one is a single long call.
+        steps = relaxed_weights(task, thorough=False)
+        while (yield from in_background(lambda: next(steps, None))) is not None:
+            pass
     if plan.why_no_variance_planes(problem) is None:
         from snd_jax.search.cuts.variances import raise_variance_bound
 
         yield from raise_variance_bound(task)
+    if budget.why_not_applicable(problem) is None:
+        yield from budget.raise_bound_by_cuts(task)
 
 
 def search(task: Task) -> Steps:
