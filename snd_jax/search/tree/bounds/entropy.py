@@ -40,7 +40,7 @@ def _why_convex_is_better(problem: Problem) -> str | None:
     return None
 
 
-class _EntropyBound(RelaxationBound):
+class EntropyBound(RelaxationBound):
     """A node keeps its candidates' weights among its `multipliers`, and then one number for each term."""
 
     kind: ClassVar[Kind]
@@ -113,13 +113,13 @@ class _EntropyBound(RelaxationBound):
         return self.branching.split(nodes, relaxed.bounds, x, x**2 * (1 - x) * relaxed.curvature, cutoff)
 
 
-class EntropyFactorisationBound(_EntropyBound):
+class EntropyFactorisationBound(EntropyBound):
     name = kind = "factorisation"
 
 
-class ComplementBound(_EntropyBound):
+class ComplementBound(EntropyBound):
     name = kind = "complementary factorisation"
 
 
-class LinxBound(_EntropyBound):
+class LinxBound(EntropyBound):
     name = kind = "linx"

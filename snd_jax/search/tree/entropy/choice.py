@@ -49,7 +49,8 @@ def _steps(problem: Problem, kind: Kind, sources: Sources, start: Root | None, s
     terms, box = terms_of(problem), (problem.constraints.lower[None], problem.constraints.upper[None])
     descent = Descent(problem, terms, sources, problem.objectives[0].structure().is_worst)
     states = np.zeros((len(terms), 1))
-    x, stride = (np.full((1, problem.size), 0.5), np.full(1, 0.5)) if start is None else start.relaxed[1:3]
+    share = min(max(problem.constraints.most_sensors(), 1) / problem.size, 0.5)
+    x, stride = (np.full((1, problem.size), 0.5), np.full(1, share)) if start is None else start.relaxed[1:3]
     for relaxed in descent.steps(*box, x, stride, states, np.inf, (steps, steps)):
         yield Root(kind, descent, relaxed, states)
 

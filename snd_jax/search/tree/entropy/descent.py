@@ -138,7 +138,7 @@ class Descent:
             if step:  # the step length of Barzilai and Borwein
                 move = here - last_x[rows]
                 turn = (move * (plane.gradient - last_gradient[rows])).sum(axis=1)
-                stride[rows] = np.clip((move**2 * bend).sum(axis=1) / np.maximum(turn, 1e-12), 0.05, 30)
+                stride[rows] = np.clip((move**2 * bend).sum(axis=1) / np.maximum(turn, 1e-12), 1e-4, 30)
             reach = stride[rows, None] / bend
             ahead, rates = self._project(here - reach * plane.gradient, reach, *box)
             bounds[rows] = np.fmax(bounds[rows], self._bounds(plane, rates, *box))
