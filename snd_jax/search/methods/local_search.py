@@ -16,6 +16,8 @@ from snd_jax.search.methods import cuts
 from snd_jax.search.rank_one.scope import form_of, why_no_rank_one
 from snd_jax.search.relaxation import working_set
 from snd_jax.search.task import Steps, Task, single_objective
+from snd_jax.search.tree.bounds import relaxation_type
+from snd_jax.search.tree.bounds.entropy import EntropyBound
 from snd_jax.search.tree.root import raise_root_bound, relaxed_weights
 from snd_jax.search.tree.search import prove
 
@@ -27,9 +29,13 @@ def why_not_applicable(problem: Problem) -> str | None:
     return reason and f"it needs rank-one updates, but {reason}. Use `exact`, `relax` or `genetic`."
 
 
-def _bounds(task: Task) -> Generator[str | None, None, None]:
+def _bounds(task: Task) -> Generator[float | str | None, None, None]:
     problem = task.problem
     yield from raise_root_bound(task)
+    is_small = len(task.space.index) <= tuning.MAX_PLACES_TO_BRANCH
+    if is_small and issubclass(relaxation_type(problem), EntropyBound):
+        yield from prove(task)  # this tree compiles nothing, and often ends before the local search would
+        return
     if working_set.why_not_applicable(problem) is None:
         yield from working_set.raise_bound(task)
         return
