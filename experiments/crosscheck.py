@@ -1,14 +1,13 @@
 """The long run of the cross-check: whole random configs against a brute force in NumPy.
 
-    python experiments/crosscheck.py [--first 0] [--last 5000] [--family NAME] [--seconds 0.25] [--log FILE]
+    python experiments/crosscheck.py [--configs 5000] [--first 0] [--last SEED] [--family NAME] [--log FILE]
     python experiments/crosscheck.py --replay FAMILY SEED [--check NAME]
 
-tests/crosscheck/ has the generator and the checks. The configs are numbered in blocks of 40 of one shape,
-and the families take turns by their shares. With --family, the numbers are that family's seeds. With --log,
-each block adds a line of JSON with its commit and its counts, and the blocks that the file holds are passed
-over, so a run can be stopped and continued. Every config is scored and enumerated. The other checks take
-turns within --seconds a config, so how many are made depends on the machine; the totals say. The exit
-status is 1 if anything is wrong.
+tests/crosscheck/ has the generator and the checks. Seeds come in blocks of 40 of one shape, and the families
+take turns by their shares. Every config is scored and proved. The other checks take turns within --seconds a
+config, and a block that takes far longer is cut short, so what is checked depends on the machine; the totals
+say. With --log, each block adds a line of JSON with its commit and its counts, and the blocks that the file
+holds are passed over, so a run can be stopped and continued. The exit status is 1 if anything is wrong.
 """
 
 import argparse
@@ -51,7 +50,8 @@ def commit() -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--last", type=int, default=5000, help="the number at which to stop")
+    parser.add_argument("--last", type=int, default=2**31, help="the seed at which to stop")
+    parser.add_argument("--configs", type=int, default=5000, help="stop once this many have been checked")
     parser.add_argument("--family", choices=list(families()))
     parser.add_argument("--seconds", type=float, default=0.25, help="of CPU time for the checks of a config")
     parser.add_argument("--log", type=Path)
@@ -72,13 +72,16 @@ def main() -> int:
     records = list(map(json.loads, options.log.read_text().splitlines())) if is_continued else []
     finished, version = [range(*record["seeds"]) for record in records], commit()
     for family, seeds in blocks(options.first, options.last, options.family):
+        if sum(record["checked"]["configs"] for record in records) >= options.configs:
+            break
         if seeds in finished:
             continue
         done, began = Counter[str](), time.process_time()
-        checks = options.check or Rationed(options.seconds, seeds[0] // SEEDS_PER_SHAPE)
-        found = list(faults(family, seeds, done, checks))
+        rationed = Rationed(options.seconds, seeds[0] // SEEDS_PER_SHAPE)
+        taken = seeds if options.check else rationed.within_time(seeds)
+        found = list(faults(family, taken, done, options.check or rationed))
         done["CPU seconds"] = round(time.process_time() - began)
-        title = f"{family} {seeds[0]} to {seeds[-1]}: {len(found)} wrong, {done['CPU seconds']} CPU seconds"
+        title = f"{family} from {seeds[0]}: {len(found)} wrong in {done['configs']} configs"
         print(title, *found, sep="\n  ", flush=True)
         block = {"family": family, "seeds": [seeds.start, seeds.stop], "commit": version}
         records.append(block | {"checked": done, "faults": found})

@@ -1,23 +1,28 @@
 """Which checks each config of one shape gets. All of them on every config would take several seconds each.
 
 Most of that is compiling, so the checks that compile large programs are kept to the configs that can reuse
-those of the first. Every config has its limits and values compared, and is enumerated.
+those of the first. Every config has its limits and values compared.
 """
 
 import collections
+import itertools
 import time
 
 import jax
 
 from snd_jax.kernels.pytree import without_names
 from snd_jax.problem.space import Space
+from snd_jax.search.driver import why_not_applicable
 from tests.crosscheck.checks import every_check
+from tests.crosscheck.draws import SEEDS_PER_SHAPE
 
 OF_CUTS = ("separators", "cuts", "bounds of cuts", "milp", "bounds of milp")
 # These compile the step of the tree search.
 OF_TREE = ("exact", "node bounds", "bounds of exact")
 # These compile a program of their own, and prove little.
 ONCE = ("relax", "genetic", "nsga2")
+# The first config of a shape may spend the time of this many more, since it compiles for them.
+ADVANCE = 8
 
 
 def _shapes(problem):
@@ -44,27 +49,41 @@ class Thorough:
 class Rationed:
     """For the long run: the checks take turns for as long as the configs have used less than `seconds` each.
 
-    A third of the shapes with a price to minimise get the tree search, and a quarter of all shapes the rest.
+    Every config is proved by `enumerate` or by `cuts`, whichever has been quicker. A third of the shapes with
+    a price to minimise get the tree search, and a quarter of all shapes the methods of `ONCE`.
     """
 
     def __init__(self, seconds, shape_number):
         self.seconds, self.number, self.first = seconds, shape_number, None
-        self.allowed = time.process_time() + 8 * seconds  # an advance, for compiling
-        others = [name for name in every_check() if name not in ("enumerate", *OF_CUTS, *OF_TREE, *ONCE)]
-        self.turns = collections.deque([*OF_CUTS, *OF_TREE, *others])
+        self.allowed = time.process_time() + ADVANCE * seconds
+        self.end = time.process_time() + 1.5 * SEEDS_PER_SHAPE * seconds
+        others = [name for name in every_check() if name not in (*OF_CUTS, *OF_TREE, *ONCE)]
+        self.turns, self.latest = collections.deque([*OF_CUTS, *OF_TREE, *others]), {}
+
+    def within_time(self, seeds):
+        """The seeds, until the shape has used half as much time again as all of them should."""
+        return itertools.takewhile(lambda _: time.process_time() < self.end, seeds)
+
+    def _timed(self, name):
+        began = time.process_time()
+        yield name
+        self.latest[name] = time.process_time() - began
 
     def __call__(self, problem):
         self.allowed += self.seconds
-        yield "enumerate"
-        if self.first is None:
-            self.first = _shapes(problem)
-            yield from ONCE if self.number % 4 == 0 else ()
+        proving = [name for name in ("cuts", "enumerate") if why_not_applicable(name, problem) is None]
+        yield from self._timed(made := min(proving, key=lambda name: self.latest.get(name, 0)))
+        is_first, self.first = self.first is None, self.first or _shapes(problem)
         is_priced = problem.objectives[0].traits.linear
         has_tree = _shapes(problem) == self.first and (not is_priced or self.number % 3 == 0)
         for _ in range(len(self.turns)):
             if time.process_time() > self.allowed:
-                return
+                break
             name = self.turns[0]
             self.turns.rotate(-1)
-            if has_tree or not (name in OF_TREE or ("local_search" in name and not is_priced)):
-                yield name
+            needs_tree = name in OF_TREE or ("local_search" in name and not is_priced)
+            if name != made and (has_tree or not needs_tree):
+                yield from self._timed(name)
+        for name in ONCE if is_first and self.number % 4 == 0 else ():
+            yield from self._timed(name)
+            self.allowed, self.end = self.allowed + self.latest[name], self.end + self.latest[name]
