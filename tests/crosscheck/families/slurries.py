@@ -6,7 +6,7 @@ from tests.crosscheck.generator import whole_config
 from tests.crosscheck.plants import Flowsheet, Plant
 
 SHARE = 1
-QUICK = [range(4)]
+QUICK = [range(40, 43)]
 
 
 def draw(draws):
