@@ -44,7 +44,7 @@ def gains(predictions: Float[Array, "k draws"], noise: Float[Array, "k outer"]) 
     scale = math.sqrt(math.log2(math.e) / 2)  # so that squares are exponents of 2
     inner, observed = scale * predictions, scale * (predictions[:, :outer] + noise)
     own = ((observed - inner[:, :outer]) ** 2).sum(axis=0)
-    block = min(chunk_size((4 if readings <= WRITTEN_OUT else 1) * draws, least=4), outer)
+    block = min(chunk_size(2 * draws, least=4), outer)
 
     def sums(part: tuple[Array, Array, Array]) -> Array:
         rows, exponents, numbers = part[0], part[1][:, None], part[2][:, None]

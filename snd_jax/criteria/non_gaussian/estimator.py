@@ -94,8 +94,10 @@ class Estimator:
     def observable(self, mask: Bool[Array, " n"]) -> Bool[Array, ""]:
         return self.information.estimable(mask[None].astype(self.rows.dtype))[0]
 
-    def estimate(self, mask: Bool[Array, " n"], used: Int[Array, ""] | int) -> Estimates:
-        """The error of each variable of interest, for at least the first `used` draws; zero for the rest.
+    def estimate(
+        self, mask: Bool[Array, " n"], used: Int[Array, ""] | int, since: Int[Array, ""] | int = 0
+    ) -> Estimates:
+        """The error of each variable of interest, for at least the draws from `since` up to `used`.
 
         The design must be observable.
         """
@@ -116,14 +118,26 @@ class Estimator:
             readings = lax.dynamic_slice_in_dim(draws, first, block, axis=1).astype(dtype)
             point, disputed = self._highest(rows, on, readings, *starts)
             number = first + jnp.arange(block)
-            fresh = (number >= index * block) & (number < used)
+            fresh = (number >= jnp.maximum(index * block, since)) & (number < used)
             return Estimates(
                 lax.dynamic_update_slice_in_dim(found.errors, _times(back, point[skip:]), first, axis=1),
                 found.disputed + (disputed & fresh).sum(dtype=dtype) / used,
             )
 
         empty = Estimates(jnp.zeros((len(back), self.count), dtype), jnp.zeros((), dtype))
-        return lax.fori_loop(0, -(-used // block), fill, empty)
+        # With no redundancy every residual sits at its noise's mode, whatever the draw. The estimate is then
+        # that of least squares plus a constant, which the first block gives.
+        is_linear = (on.sum() == seen.sum()) & (starts[2] != SOME_STARTS)
+        found = lax.fori_loop(
+            jnp.where(is_linear, 0, since // block), jnp.where(is_linear, 1, -(-used // block)), fill, empty
+        )
+
+        def shifted(first: Array) -> Array:
+            gains = back @ rows.T[skip:]
+            return _times(gains, draws.astype(dtype)) + (first - gains @ draws[:, :1].astype(dtype))
+
+        errors = lax.cond(is_linear, lambda: shifted(found.errors[:, :1]), lambda: found.errors)
+        return found._replace(errors=errors)
 
     def _starts(self, rows: Array, on: Array, seen: Array) -> tuple[Array, Array, Array]:
         """Each start as gain @ readings − offset, and how many starts there are."""
@@ -334,9 +348,12 @@ def with_draws(blank: Estimator, models: Sequence[Model], seed: tuple[int, int])
         owner = owners[row]
         model, rng = every[owner], np.random.default_rng([*seed, owner, (owners[:row] == owner).sum()])
         for piece in np.array_split(draws[row], -(-blank.count // 2**18)):
-            errors = draw(model, rng, len(piece))
-            errors -= model.mean
-            np.divide(errors, np.sqrt(model.variance), out=piece, casting="same_kind")
+            if isinstance(model, Mixture):  # it can be drawn in standard units at once
+                piece[:] = likelihood.outline(model).sample(rng, len(piece))
+            else:
+                errors = draw(model, rng, len(piece))
+                errors -= model.mean
+                np.divide(errors, np.sqrt(model.variance), out=piece, casting="same_kind")
 
     # A user's model may not be safe to call from several threads.
     threads = 1 if any(isinstance(model, Foreign) for model in models) else min(len(owners), 16)

@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,7 +34,7 @@ from snd_jax.criteria.steady.covariance import Covariance
 from snd_jax.criteria.steady.graph.meters import packed_text
 from snd_jax.criteria.structure import Structure
 from snd_jax.errors import InputError, InputWarning, listed, located
-from snd_jax.execution.lanes import lane_count, map_lanes
+from snd_jax.execution.lanes import aligned_empty, lane_count, map_lanes
 from snd_jax.kernels.dense.echelon import independent_rows
 from snd_jax.kernels.pytree import Leaf, on_device, pytree, static_names
 from snd_jax.plants.measurement import Rows, as_model, dense_arguments, require_variance
@@ -46,8 +48,6 @@ TRUSTED_DIMENSION = 5
 # The details warn once the tail rule decides this much of the reference's mass.
 NOTABLE_TAIL = 1e-3
 REMEMBERED = 50_000  # designs, at a kilobyte each
-# The errors of several designs are held at once, up to this many numbers, so that no core waits for another.
-HELD_ERRORS = 2**22
 
 # A race gives every design 1 / PILOT_SHARE of the draws first. It is not run for less work than
 # RACE_WORK, counted as draws × readings × starts, since dropping a design costs the proof.
@@ -119,17 +119,18 @@ class SampledDivergence(Criterion):
         """Values and effects from the first `count` draws; +inf and NaN for a design that cannot estimate."""
         values, effects = np.full(len(masks), np.inf), np.full((len(masks), 2 * GROUPS), np.nan)
         observable = np.flatnonzero(values_of(self.gaussian, masks) < np.inf)
-        together = (
-            max(HELD_ERRORS // (self.estimator.count * len(self.outline) * lane_count()), 1) * lane_count()
-        )
-        for start in range(0, len(observable), together):
-            rows = observable[start : start + together]
-            estimates = map_lanes(
-                _estimate, self.estimator, [(mask, np.int32(count)) for mask in masks[rows]]
-            )
-            samples = [estimate.errors[:, :count] for estimate in estimates]
-            for row, found in zip(rows, map_lanes(_divergence, self.reference, samples), strict=True):
-                values[row], effects[row] = found.value, np.pad(found.effects, (0, 2 * GROUPS))[: 2 * GROUPS]
+
+        def divergence(estimates: Estimates) -> Divergence:
+            """On the lane that made the estimates, so that no core waits, and few errors are held at once."""
+            return map_lanes(_divergence, self.reference, [np.asarray(estimates.errors)[:, :count]])[0]
+
+        # The designs with most readings take longest, and so go first.
+        rows = observable[np.argsort(-masks[observable].sum(axis=1), kind="stable")]
+        parts = [(mask, np.int32(count), np.int32(0)) for mask in masks[rows]]
+        for row, found in zip(
+            rows, map_lanes(_estimate, self.estimator, parts, divergence) if parts else (), strict=True
+        ):
+            values[row], effects[row] = found.value, np.pad(found.effects, (0, 2 * GROUPS))[: 2 * GROUPS]
         return values, effects
 
     @functools.cached_property
@@ -225,12 +226,22 @@ class SampledDivergence(Criterion):
         }
 
 
-def _estimate(solver: Estimator, part: tuple[Array, Array]) -> Estimates:
+def _estimate(solver: Estimator, part: tuple[Array, Array, Array]) -> Estimates:
     return solver.estimate(*part)
 
 
 def _estimated(solver: Estimator, mask: Bools) -> Estimates:
-    return map_lanes(_estimate, solver, [(mask, np.int32(solver.count))])[0]
+    """One design, with each lane taking a part of the draws."""
+    edges = np.linspace(0, solver.count, lane_count() + 1).astype(np.int32)
+    spans = list(itertools.pairwise(edges))
+    errors = aligned_empty((len(solver.of), solver.count), solver.rows.dtype)
+    disputed = 0.0
+    for (since, used), found in zip(
+        spans, map_lanes(_estimate, solver, [(mask, *span[::-1]) for span in spans]), strict=True
+    ):
+        errors[:, since:used] = found.errors[:, since:used]
+        disputed += found.disputed * used / solver.count
+    return Estimates(errors, disputed)  # type: ignore[arg-type]
 
 
 def _divergence(reference: Reference, sample: Array) -> Divergence:
@@ -393,12 +404,13 @@ def sampled_kld(
         sample = _estimated(solver, fullest).errors
     else:
         sample, points = (wanted, None) if size == 1 else np.array_split(wanted, 2, axis=1)
-    outline = on_device(outlines(sample[:, : 2**20]), dtype)
+    with ThreadPoolExecutor(1) as beside:
+        quantiles = beside.submit(outlines, sample[:, : 2**20])
+        density = _compiled(sample, points, dtype)
+    outline = on_device(quantiles.result(), dtype)
     described = tuple(f"{label}: {model!r}" for label, model in zip(labels, models, strict=True))
     text = on_device(packed_text(None if sensors is None else list(map(str, sensors))), dtype)
-    criterion = SampledDivergence(
-        gaussian, solver, _compiled(sample, points, dtype), outline, text, described
-    )
+    criterion = SampledDivergence(gaussian, solver, density, outline, text, described)
     if wanted is None:  # the reference design has the reference's very draws
         criterion._known[np.packbits(fullest).tobytes()] = 0.0, np.zeros(2 * GROUPS)
     return criterion
