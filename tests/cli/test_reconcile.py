@@ -74,6 +74,18 @@ def test_a_meter_from_the_catalogue_gets_a_type_of_its_own(tmp_path):
     assert after.variances[after.matching("brewery:clamp-on")[0]] == pytest.approx(2.4**2)
 
 
+def test_a_tag_means_an_installed_meter_unless_the_stream_says_otherwise():
+    streams = [
+        {"name": "in", "to": "A", "sd": 1, "tag": "F1"},
+        {"name": "out", "from": "A", "sd": 1, "tag": "F2"},
+    ]
+    streams[1]["installed"] = False
+    assert load_case({"plant": {"kind": "flowsheet", "streams": streams}}).network.installed.tolist() == [
+        True,
+        False,
+    ]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

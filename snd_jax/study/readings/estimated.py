@@ -90,4 +90,4 @@ def _install(
     limits = data.setdefault("limits", {})
     limits["installed"] = names
     for row in rows.values():
-        row.pop("installed", None)
+        row["installed"] = False

@@ -108,7 +108,7 @@ def _meters(case: Case, review: Review) -> list[dict[str, Any]]:
                 "missing": (~present).sum(),
                 "left_out": review.left_out[:, index].sum(),
                 "suspected": suspected[meter.name],
-                "mean_read": _mean(read, both),
+                "mean_read": _mean(read, both if both.any() else present),
                 "mean_reconciled": _mean(values, both),
             }
         )
