@@ -59,6 +59,8 @@ def _what_to_do(record: Record) -> Html:
 
 def _table(columns: dict[str, list[str]], left: list[str]) -> Html:
     shown = {heading: cells[:MOST_ROWS] for heading, cells in columns.items() if set(cells) - {"", "–", "0"}}
+    for heading in shown.keys() & left:  # or a tag would break at its dash
+        shown[heading] = [tag("span.name", name) if len(name) < 16 else name for name in shown[heading]]
     return joined(table(shown, left), in_the_files(len(columns[left[0]]) - MOST_ROWS, FILE))
 
 
