@@ -64,6 +64,11 @@ class StreamRow(Table):
     phases: dict[str, float] = Field(default_factory=dict)
     """The nominal flow of each of the plant's `phases`. One that is missing or 0 is known to be absent."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _tagged_is_installed(cls, data: Any) -> Any:
+        return {"installed": True} | data if isinstance(data, dict) and data.get("tag") else data
+
     @model_validator(mode="after")
     def _joins_something(self) -> "StreamRow":
         if self.source is None and self.target is None:
