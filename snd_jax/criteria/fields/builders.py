@@ -1,8 +1,9 @@
 """Entropy and mutual information of a field, and its `a`, `g` and `d` where it has many modes. Host code."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
+import jax
 import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from snd_jax.criteria.base import Criterion
 from snd_jax.criteria.fields.kernels import Entropy, MutualInformation, Readings, Variances
 from snd_jax.errors import InputError
 from snd_jax.execution.lanes import aligned_empty
-from snd_jax.kernels.pytree import on_device
+from snd_jax.kernels.pytree import on_device, require_precision
 from snd_jax.plants.base import MOST_PLACES, positions
 from snd_jax.plants.measurement import MeasurementModel, Rows, as_model, names_in, require_variance
 from snd_jax.plants.spatial.covariances import Modes, blocks
@@ -25,6 +26,8 @@ MOST_SQUARED = 4096
 LEAST_NOISE_SQUARED = 1e-4
 # Mutual information needs each reading to keep this share of its variance, given all the others.
 LEAST_UNEXPLAINED = 1e-10
+# A matrix with more entries than this is not copied for JAX.
+LEAST_SHARED = 2**22
 
 
 def _readings(rows: Rows, noise: ArrayLike | None, *, as_matrix: bool = True) -> tuple[Field, Readings]:
@@ -40,6 +43,18 @@ def _readings(rows: Rows, noise: ArrayLike | None, *, as_matrix: bool = True) ->
     modes = None if as_matrix else _modes_to_work_with(field)
     prior = field.covariance if modes is None else modes.factor
     return field, Readings(prior, model.at, variances, modes is not None, model.candidate_names)
+
+
+def _placed(criterion: Criterion, dtype: DTypeLike | None) -> Criterion:
+    """`on_device`, but a CPU shares the memory of a large matrix instead of copying it."""
+    is_double = require_precision(dtype) == np.float64
+
+    def place(leaf: Any) -> Any:
+        is_large = is_double and np.ndim(leaf) == 2 and leaf.size > LEAST_SHARED
+        return jax.device_put(leaf) if is_large else on_device(leaf, dtype)
+
+    with jax.ensure_compile_time_eval():
+        return cast(Criterion, jax.tree.map(place, criterion))
 
 
 def _modes_to_work_with(field: Field) -> Modes | None:
@@ -61,7 +76,7 @@ def entropy(field: Rows, noise: ArrayLike | None = None, *, dtype: DTypeLike | N
     -1.0986
     """
     readings = _readings(field, noise, as_matrix=False)[1]
-    return on_device(Entropy(readings, np.zeros(len(readings.at)), 0.0, False), dtype)
+    return _placed(Entropy(readings, np.zeros(len(readings.at)), 0.0, False), dtype)
 
 
 @arguments.explained
@@ -88,7 +103,7 @@ def mutual_information(
     everywhere, nothing = np.full(len(plant.places), np.median(readings.noise)), np.zeros(len(readings.at))
     everywhere[readings.at] = readings.noise
     inverse = Readings(_inverse(plant.covariance, everywhere), readings.at, nothing, False, readings.names)
-    return on_device(
+    return _placed(
         MutualInformation(*(Entropy(part, nothing, 0.0, False) for part in (readings, inverse))), dtype
     )
 
@@ -147,7 +162,7 @@ def on_covariance(
         # log det Σ = log det K − log det (I + N⁻¹ K_SS), over the modes that have any variance.
         lower = _cholesky(prior, np.zeros(len(prior)))
         offset = np.log(field.modes.variances if lower is None else lower.diagonal() ** 2).sum()
-        return on_device(Entropy(readings, np.log(noise), offset, True), dtype)
+        return _placed(Entropy(readings, np.log(noise), offset, True), dtype)
 
     keys = np.array(positions("of", names or field.places, field.places))
     factors = arrays.vector("weights", 1.0 if weights is None else weights, len(keys), sign="non-negative")
@@ -157,4 +172,4 @@ def on_covariance(
         columns = prior[keys] * np.sqrt(factors)[:, None]
         squared = columns.T @ columns
     total, key_names = factors @ prior.diagonal()[keys], tuple(names or field.places)
-    return on_device(Variances(readings, keys, factors, squared, total, measure == "max", key_names), dtype)
+    return _placed(Variances(readings, keys, factors, squared, total, measure == "max", key_names), dtype)
