@@ -122,3 +122,8 @@ def test_the_eigenvalues_of_a_large_matrix_are_bounded_from_above(monkeypatch):
             / np.linalg.eigvalsh(matrix * np.outer(scale, scale))[:-5:-1]
         )
         assert ((ratios >= 1 - 1e-12) & (ratios < slack)).all()
+
+
+def test_more_exact_readings_than_modes_are_known_to_be_singular():
+    criterion = snd.criteria.entropy(snd.plants.field(covariance=covariance(0, rank=3)), 0)
+    assert [root_bound(snd.Problem(criterion, count=count)) == np.inf for count in (3, 4)] == [False, True]

@@ -126,11 +126,13 @@ class Isolation(OfEvents):
             "events": len(self.events),
             "events_told_from_all_others": int((sizes == 1).sum()),
             "look_alike": [listed(self._named(labels == group), 50) for group in groups],
-            "not_seen": self._named(~seen.any(axis=0)),
+            "not_seen": self._named(np.flatnonzero(~seen.any(axis=0))),
         }
 
 
-def _by_candidate(plant: Events, at: Ints | None, names: tuple[str, ...] | None) -> tuple[Floats, Any]:
+def _by_candidate(
+    plant: Events, at: Ints | None, names: tuple[str, ...] | None
+) -> tuple[Floats, tuple[tuple[str, ...], tuple[str, ...]]]:
     """The table with a row for each candidate, and the names of the candidates and the events."""
     table = plant.table.T if at is None else plant.table.T[at]
     return np.ascontiguousarray(table), (names or plant.places, plant.events)

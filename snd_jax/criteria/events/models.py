@@ -245,5 +245,7 @@ class _Alike(LinearForm):
         pairs = np.array([pair for pair in found if pair in self.helpers], np.int64)
         helpers = np.array([self.helpers[pair] for pair in pairs.tolist()], np.int64)
         return Rows(
-            helpers, 1.0 * (self.seen[pairs // count] ^ self.seen[pairs % count]), np.ones(len(pairs))
+            helpers,
+            np.array(self.seen[pairs // count] ^ self.seen[pairs % count], np.float64),
+            np.ones(len(pairs)),
         )

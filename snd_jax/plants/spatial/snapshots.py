@@ -58,7 +58,7 @@ def complete(values: Floats) -> tuple[Bools, Bools]:
             "Every place of `snapshots` has a missing value. Fill the gaps, or leave out the samples that "
             "have most of them."
         )
-    return samples, places
+    return np.asarray(samples), np.asarray(places)
 
 
 def decomposed(values: Floats, most: int | None) -> tuple[Floats, Modes, float]:

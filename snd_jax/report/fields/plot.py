@@ -41,7 +41,16 @@ def field_map(record: Mapping[str, Any] | None, values: ArrayLike | None, title:
     figure.colorbar(image, label=label, shrink=0.8)
     for key, name, fill in MARKS:
         if len(at := record[key]):
-            axes.scatter(*points[at].T, 55, fill, edgecolors="white", label=name, clip_on=False, zorder=3)
+            axes.scatter(
+                points[at, 0],
+                points[at, 1],
+                55,
+                fill,
+                edgecolors="white",
+                label=name,
+                clip_on=False,
+                zorder=3,
+            )
     if len(record["installed"]):
         figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

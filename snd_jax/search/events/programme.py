@@ -144,7 +144,7 @@ class EventProgramme:
         if (lower > upper).any():
             return bounds, 1.0 * on
         self.programme.set_bounds(lower, upper)
-        point = (lower + upper) / 2
+        point = np.asarray((lower + upper) / 2, np.float64)
         for _ in range(NODE_ROUNDS):
             solution, reduced = self.programme.relaxed()
             rises = np.maximum([-reduced[:size], reduced[:size]], 0) * (lower < upper)[:size]

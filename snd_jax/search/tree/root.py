@@ -54,6 +54,20 @@ def root_bounds(problem: Problem) -> Iterator[tuple[str, str | None]]:
 
 def raise_root_bound(task: Task) -> Iterator[str | None]:
     """Give the pool the bounds that count a design's readings. They need no compiling and no tree."""
+    for term in terms_of(task.problem):
+        is_read = term.readings.sum(axis=0)[task.problem.free].all()
+        if (
+            term.is_factor
+            and is_read
+            and not term.noise.any()
+            and (task.problem.count or 0) > term.prior.shape[1]
+        ):
+            task.notes.append(
+                f"The field has {term.prior.shape[1]} modes, so any more exact readings than that repeat "
+                "each other. Give the readings some noise, or lower the count."
+            )
+            task.pool.raise_bound(np.inf)
+            return
     if SpectralBound.applies(task.problem):
         task.pool.raise_bound((yield from in_background(lambda: SpectralBound(task).value)))
     if _why_no_determinant_bound(task.problem) is None:

@@ -42,13 +42,14 @@ def leading_eigenvalues(matrix: Floats, scale: Floats, count: int) -> Floats:
     """
     used, width = np.flatnonzero(scale), 4 * count + 64
     if len(used) <= max(MOST_EXACT, 4 * width):
-        return np.linalg.eigvalsh(matrix[np.ix_(used, used)] * scale[used] * scale[used, None])[::-1][:count]
+        weighted = matrix[np.ix_(used, used)] * scale[used] * scale[used, None]
+        return np.asarray(np.linalg.eigvalsh(weighted)[::-1][:count], np.float64)
     products = np.random.default_rng(0).normal(size=(len(scale), width))
     for _ in range(POWER_STEPS):
         block = np.linalg.qr(products)[0]
         products = scale[:, None] * (matrix @ (scale[:, None] * block))
     inner = block.T @ products
-    outer = np.linalg.qr(products - block @ inner, mode="r")
+    outer = np.linalg.qr(products - block @ inner)[1]
     whole = np.einsum("ij,ij,j->i", matrix, matrix, scale**2) @ scale**2
     rest = np.sqrt(max(margins.raised(whole, margins.SUM) - (inner**2).sum() - 2 * (outer**2).sum(), 0))
     above = np.block([[inner, outer.T], [outer, rest * np.eye(width)]])
@@ -76,7 +77,7 @@ def _least_value(part: Part, problem: Problem) -> float:
         total, signals, eigenvalues = spectrum.sum(), ((model.rows @ root) ** 2).sum(axis=1), spectrum[:count]
     information = _most_readings(part, problem, signals * np.minimum(inverse_of(model.variance), 1e100))
     least = max(margins.lowered(total - largest_fall(eigenvalues, information), margins.CUT, total), 0)
-    mean = least / max(np.count_nonzero(part.weights), 1)
+    mean = least / max(int(np.count_nonzero(part.weights)), 1)
     return part.factor * (part.offset + {"sum": least, "max": mean, "max_sd": mean**0.5}[str(part.measure)])
 
 

@@ -91,7 +91,7 @@ def _tuned(problem: Problem, root: Root) -> Root:
         for term, source in zip(terms, sources, strict=True):
             z = term.readings @ last.relaxed.x[0]
             matrix, x = (source.matrix, z) if sign > 0 else (np.linalg.inv(source.matrix), 1 - z)
-            value, gradient = _scale_gradient(matrix, np.clip(x, 1e-9, 1))
+            value, gradient = _scale_gradient(np.asarray(matrix, np.float64), np.clip(x, 1e-9, 1))
             total += term.factor * (value + sign * x @ source.log_scales - term.prices @ z)
             gradients.append(sign * term.factor * (gradient + x))
         best = (

@@ -61,10 +61,10 @@ def factorisation_plane(
 
 class Factorisation:
     def __init__(self, matrices: Floats, least: Floats | None = None) -> None:
-        """`least` is at most the least eigenvalue of each matrix."""
-        least = np.linalg.eigvalsh(matrices)[:, 0] if least is None else least
-        self.shift = np.maximum(least, 0)
-        self.rest = matrices - least[:, None, None] * np.eye(matrices.shape[1])
+        """`least` is the least eigenvalue of each matrix, if it is known."""
+        lowest = np.asarray(np.linalg.eigvalsh(matrices)[:, 0] if least is None else least, np.float64)
+        self.shift = np.maximum(lowest, 0)
+        self.rest = matrices - lowest[:, None, None] * np.eye(matrices.shape[1])
 
     def at(self, rows: Ints, x: Floats) -> Plane:
         rest, roots = self.rest[rows], np.sqrt(x)
@@ -83,7 +83,7 @@ class Complement:
         eigenvalues = np.linalg.eigvalsh(matrices)
         round_off = margins.ROW * matrices.shape[1] * eigenvalues[:, -1] / eigenvalues[:, 0]
         self.log_det = np.log(eigenvalues).sum(axis=1) + round_off
-        self.inverse = Factorisation(np.linalg.inv(matrices), 1 / eigenvalues[:, -1])
+        self.inverse = Factorisation(np.asarray(np.linalg.inv(matrices), np.float64), 1 / eigenvalues[:, -1])
 
     def at(self, rows: Ints, x: Floats) -> Plane:
         constant, slopes, gradient, curvature = self.inverse.at(rows, 1 - x)
