@@ -256,8 +256,7 @@ class Constraints:
             together, bounds = rows.stacked(constraints, size), (np.zeros(size, bool), np.ones(size, bool))
             if (fixed := rows.propagate(together, *bounds)) is None:
                 return True
-            used = together.A @ fixed[0]
-            if ((together.lb <= used) & (used <= together.ub)).all():
+            if rows.is_met_by_first_fit(together, *fixed):
                 return False
             return rows.minimise(np.zeros(size), together, *fixed, integer=True)[1]
 

@@ -173,6 +173,21 @@ def tightened(constraint: Constraint, lower: Bools, upper: Bools) -> Constraint:
     return Constraint(matrix, low[kept], np.full(kept.sum(), np.inf))
 
 
+def is_met_by_first_fit(constraint: Constraint, lower: Bools, upper: Bools) -> bool:
+    """Whether the rows are met by buying, in order, what a lower limit needs and the upper ones allow."""
+    columns, used = constraint.A.tocsc(), constraint.A @ lower
+    for candidate in np.flatnonzero(upper & ~lower) if (used < constraint.lb).any() else ():
+        span = slice(*columns.indptr[candidate : candidate + 2])
+        at, entries = columns.indices[span], columns.data[span]
+        if (entries[used[at] < constraint.lb[at]] > 0).any() and (
+            used[at] + entries <= constraint.ub[at]
+        ).all():
+            used[at] += entries
+            if (used >= constraint.lb).all():
+                break
+    return bool(((constraint.lb <= used) & (used <= constraint.ub)).all())
+
+
 def minimise(
     prices: Floats, constraint: Constraint, lower: Bools, upper: Bools, *, integer: bool
 ) -> tuple[Floats | None, bool]:

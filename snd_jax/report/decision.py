@@ -148,6 +148,8 @@ class Decision:
             found.append(f"the budget is {money(limits['budget'], currency)}")
         if "per_step" in limits:
             found.append(f"at most {counted(limits['per_step'], 'new reading')} at a time")
+        if "min_distance" in limits:
+            found.append(f"a new sensor is at least {limits['min_distance']:g} from any other")
         if "stages" in limits:
             budgets = with_unit(", then ".join(map(money, limits["stages"])), currency)
             found.append(f"the stages have budgets of {budgets}, and what is left carries over")

@@ -3,6 +3,7 @@
 from snd_jax.selftest import dense as dense
 from snd_jax.selftest import dynamic as dynamic
 from snd_jax.selftest import experiments as experiments
+from snd_jax.selftest import fields as fields
 from snd_jax.selftest import graph as graph
 from snd_jax.selftest import gross_errors as gross_errors
 from snd_jax.selftest import readings as readings
