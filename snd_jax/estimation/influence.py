@@ -5,6 +5,7 @@ and the hat matrix is H Σ Hᵀ. A key's variance is the sum of its squared gain
 Dropping or adding the readings S changes it by −gₛᵀ (D + hatₛₛ)⁻¹ gₛ, where D is −1 or +1 on its diagonal.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -33,7 +34,12 @@ def influence(model: Model, taken: Ints, addable: Ints | None = None) -> Influen
 
     The figures of a key that is not estimable, or of an `addable` reading that is not, mean nothing.
     """
-    readings = taken if addable is None else np.append(taken, addable)
+    return _influence(model, tuple(taken.tolist()), () if addable is None else tuple(addable.tolist()))
+
+
+@functools.lru_cache(maxsize=4)  # a report asks about one design several times
+def _influence(model: Model, on: tuple[int, ...], off: tuple[int, ...]) -> Influence | None:
+    taken, readings = np.array(on, np.int64), np.array(on + off, np.int64)
     if isinstance(model, GraphModel):
         return _on_graph(model, taken, readings)
     if isinstance(model, CovarianceModel):

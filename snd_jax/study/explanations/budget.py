@@ -70,7 +70,8 @@ def _variance_parts(
 
 def _records(shares: Floats, sensor: Callable[[int], Record], most: int, remainder: str) -> list[Record]:
     """The largest shares by sensor, then the others together, and then what no sensor causes."""
-    order = np.argsort(-np.abs(shares), kind="stable")[: (np.abs(shares) > NEGLIGIBLE).sum()]
+    order = np.flatnonzero(np.abs(shares) > NEGLIGIBLE)
+    order = order[np.argsort(-np.abs(shares[order]), kind="stable")]
     listed, others = np.split(order, [most + (len(order) == most + 1)])
     records = [sensor(at) | {"share": float(shares[at])} for at in listed.tolist()]
     if len(others):

@@ -19,6 +19,8 @@ from snd_jax.study.explanations.budget import BLOCK, padded
 
 # In multiplications: what scoring may take without further thought, and what either way may take at most.
 LITTLE_WORK, MOST_WORK = 1e9, 4e10
+# With more parts than this, compiling for another batch size takes longer than the updates.
+FEW_PARTS = 8
 # The masks that are scored directly have at most this many entries between them.
 MOST_ENTRIES = 10_000_000
 
@@ -107,7 +109,8 @@ def values_without(criterion: Criterion, changes: Omissions, value: float) -> Fl
     is_additive = measures == {"log_det"} and (len(structure.parts) == 1 or not structure.is_worst)
     has_updates = bool(measures) and (is_additive or measures <= {"sum", "max", "max_sd"})
     has_updates &= value < np.inf and fitting <= MOST_WORK and not any(part.lost for part in structure.parts)
-    if has_updates and count and (count * scoring > LITTLE_WORK or not is_scorable):
+    is_small = is_scorable and count * scoring <= LITTLE_WORK and len(structure.parts) <= FEW_PARTS
+    if has_updates and count and not is_small:
         parts = [found for part in structure.parts if (found := _updated(part, changes)) is not None]
         if len(parts) == len(structure.parts):
             return (np.max if structure.is_worst else np.sum)(parts, axis=0) + value * is_additive
