@@ -135,8 +135,7 @@ class Precision(Keyed):
 
     def explain(self, mask: ArrayLike) -> Details:
         layout, chosen = self.model.layout, one_mask(mask, self.size)
-        sd = np.sqrt(layout.fit(chosen).variances)
-        return describe(layout, chosen, {"precision": scaled(sd, self.scales)})
+        return describe(layout, chosen, lambda sd: {"precision": scaled(sd, self.scales)})
 
 
 def scaled(figures: Floats, scales: Leaf) -> Floats:
@@ -215,8 +214,9 @@ class ResidualPrecision(Keyed):
         layout, chosen = self.model.layout, one_mask(mask, self.size)
         sensors, worst = np.flatnonzero(chosen), np.zeros(len(layout.names))
         for lost in itertools.combinations(sensors, min(self.earlier.shape[1], len(sensors))):
-            fit = layout.fit(chosen & ~np.isin(np.arange(self.size), lost))
-            worst = np.maximum(worst, np.sqrt(fit.variances_without().max(axis=1)))
+            fit = layout.fit(chosen & ~np.isin(np.arange(self.size), lost), compact=True)
+            after = np.maximum(fit.variances_without().max(axis=1, initial=0), fit.variances)
+            worst = np.maximum(worst, np.sqrt(after))
         return describe(layout, chosen, {"residual_precision": scaled(worst, self.scales)})
 
 

@@ -70,13 +70,19 @@ class Layout:
     def sd(self) -> Floats:
         return self._numbers[: len(self.places), 0]
 
-    def fit(self, mask: Bools, also: Sequence[int] = ()) -> Fit:
-        """The fit of one design, for the keys and then for what the candidates `also` read."""
+    def fit(self, mask: Bools, also: Sequence[int] = (), *, compact: bool = False) -> Fit:
+        """The fit of one design, for the keys and then for what the candidates `also` read.
+
+        If `compact`, it is as if the design's sensors were the only candidates.
+        """
         (rows, terms), sd = np.hsplit(self._numbers[:, 1:], 2), self.sd
         count, extra = len(rows) - len(self.names), list(also)
         on = np.append(mask, np.ones(count - len(mask), bool))
         of = np.vstack([rows[count:], rows[extra] * sd[extra, None]])
-        axes = design(rows[:count] * on[:, None], of, terms[:count] * on[:, None])
+        rows, terms = rows[:count], terms[:count]
+        if compact:
+            rows, terms, mask, on = rows[on], terms[on], mask[mask], on[on]
+        axes = design(rows * on[:, None], of, terms * on[:, None])
         basis = np.array(axes.basis, int)
         return fit_in_own_axes(axes.rows, axes.of, basis, on, axes.estimable, len(mask), np.linalg.solve)
 
