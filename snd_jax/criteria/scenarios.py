@@ -35,8 +35,8 @@ Several = Sequence[Criterion] | Mapping[str, Criterion]
 
 # Scenarios within about this share of the worst one's value take part in a cutting plane.
 NEAR_WORST = 1e-3
-# Up to this many designs may be scored one scenario at a time.
-FEW_DESIGNS = 8
+# Up to this many designs may be scored one scenario at a time, and any number if the scenarios are many.
+FEW_DESIGNS, MANY_PARTS = 8, 32
 
 
 @pytree
@@ -141,7 +141,7 @@ class Scenarios(Criterion):
             on_cpu() and len(masks) <= FEW_DESIGNS and self.parts[0].staged(masks[:0]) is not None
         )
         # Many parts take long to compile together, and those of one shape share a program when apart.
-        is_staged = is_staged or len(masks) <= FEW_DESIGNS < len(self.parts) // 4
+        is_staged = is_staged or (on_cpu() and len(self.parts) > MANY_PARTS and masks.dtype == bool)
         return self._combined(self._values(masks), np) if is_staged else None
 
     def standard_error(self, masks: Bools) -> Floats:

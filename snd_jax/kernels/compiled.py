@@ -38,6 +38,14 @@ def compiled(function: F, *, allocates: bool = False, reorders: bool = False) ->
     return cast(F, loop)
 
 
+def is_compiled(loop: Any) -> bool:
+    """Whether a `compiled` loop is in memory or on disk, so that its first call will be quick."""
+    with contextlib.suppress(Exception):  # as for any other use of the cache
+        files = loop._cache._cache_file
+        return bool(loop.signatures) or any(files.load(key) for key in files._files._load_index())
+    return bool(loop.signatures)
+
+
 def inner(function: F) -> F:
     """A function that only compiled loops call."""
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}

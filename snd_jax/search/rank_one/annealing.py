@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snd_jax.arrays import Bools, Floats, Ints
-from snd_jax.kernels.compiled import compiled, inner
+from snd_jax.kernels.compiled import compiled, inner, is_compiled
 
 # The most places at which one round buys.
 MOST_BOUGHT = 24
@@ -517,6 +517,10 @@ def anneal(area: Neighbourhood, start: Ints, rounds: int, rng: np.random.Generat
     designs = np.tile(start, (3, 1))
     _anneal(area, states, work, designs, rng.random((rounds, 6 + 2 * places)), 0.5 * rng.random() ** 2)
     return designs[0]
+
+
+def is_loaded_quickly() -> bool:
+    return is_compiled(_anneal)
 
 
 def load() -> None:
