@@ -26,7 +26,12 @@ from snd_jax.search.tree.nodes import encode, join
 
 # The methods that work out bounds of their own before they branch.
 BOUNDING = ("exact", "cuts", "local_search", "milp")
-PROVING = ("snd_jax.search.cuts.", "snd_jax.search.tree.search")
+# The code that sets a design aside once it has handed it to the pool.
+PROVING = (
+    "snd_jax.search.events.programme.whole_numbers",
+    "snd_jax.search.cuts.",
+    "snd_jax.search.tree.search",
+)
 NODES, MOST_STEPS = 8, 60
 # HiGHS takes a row as kept if it is missed by less than 1e-7, so a cut has to be true well within that.
 CUT_ROUND_OFF = 1e-8
@@ -146,7 +151,10 @@ class _Enough(Exception):
 
 def _is_proving():
     """Whether the caller is a search that sets designs aside once it has seen them, and not a heuristic."""
-    return any(frame.f_globals["__name__"].startswith(PROVING) for frame, _ in traceback.walk_stack(None))
+    callers = (
+        f"{frame.f_globals['__name__']}.{frame.f_code.co_name}" for frame, _ in traceback.walk_stack(None)
+    )
+    return any(caller.startswith(PROVING) for caller in callers)
 
 
 def search_bound_faults(problem, case, settings, done):
