@@ -62,7 +62,8 @@ def _timed(work: Callable[[], T], is_final: Callable[[T], bool] = lambda _: Fals
     for _ in range(MOST_ATTEMPTS):
         with compile_clock() as clock:
             began = time.perf_counter()
-            outcome = work()
+            if not is_final(outcome := work()):
+                clock.wait()
             seconds = time.perf_counter() - began
         compiling += clock.seconds
         if clock.seconds <= COMPILING_SHARE * seconds or is_final(outcome):

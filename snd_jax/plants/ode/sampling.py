@@ -1,7 +1,7 @@
 """An ODE plant that is sampled at given times: its sensitivities, and its predictions under a prior."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,7 @@ from snd_jax.plants.ode.deviations import Deviations, Transient
 from snd_jax.plants.repeated import repeated_places
 from snd_jax.plants.seeded.draws import Draws
 
-if TYPE_CHECKING:
-    from snd_jax.plants.ode.plant import OdePlant
+OdePlant = Any  # its module imports this one
 
 # Runs share their steps, so they are integrated this many at a time.
 RUNS = 256
@@ -47,7 +46,7 @@ def _readings(shared: tuple[Any, Array, Array], changes: Float[Array, "runs q"])
     return lax.scan(advance, first, jnp.diff(times, prepend=0))[1]
 
 
-def _simulated(plant: "OdePlant", model: Deviations | Transient, times: Floats, changes: Floats) -> Floats:
+def _simulated(plant: OdePlant, model: Deviations | Transient, times: Floats, changes: Floats) -> Floats:
     """(runs, times × places): `model.readings` for each row of changes in the scaled parameters."""
     together = min(len(changes), RUNS)
     parts = np.pad(changes, ((0, -len(changes) % together), (0, 0)), "edge").reshape(
@@ -82,7 +81,7 @@ class SampledPlant(LinearPlant):
     of the Fisher information.
     """
 
-    once: "OdePlant"
+    once: OdePlant
     moments: tuple[str, ...]
     times: Floats
     parameter_sd: Floats | None  # of each of `variables`
@@ -108,7 +107,7 @@ class SampledPlant(LinearPlant):
         return moved + np.tile(plant.nominal, len(self.times))
 
 
-def sampled(plant: "OdePlant", times: Any, parameter_sd: Any, lognormal: bool) -> SampledPlant:
+def sampled(plant: OdePlant, times: Any, parameter_sd: Any, lognormal: bool) -> SampledPlant:
     """See `OdePlant.sampled`."""
     when = arrays.vector("times", times, max(arrays.numbers("times", times).size, 1), sign="non-negative")
     moments = tuple(f"{time:.10g}" for time in when)

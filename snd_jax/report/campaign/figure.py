@@ -123,7 +123,9 @@ def _methods(axes: Axes, group: Group) -> None:
 def _times(axes: Axes, group: Group) -> None:
     styled(axes, "(c) Time, without compiling", group.size_name, "seconds")
     positions = _sizes(axes, group, True)
-    for method, sizes in group.rows.items():
+    for index, (method, sizes) in enumerate(group.rows.items()):
+        if len(positions) == 1:  # the methods then stand side by side
+            positions = [0.8 * (index + 0.5) / len(group.rows) - 0.4]
         seconds = [[max(row["seconds"], 1e-6) for row in rows] or [math.nan] for rows in sizes]
         least, median, most = np.array([np.quantile(own, [0, 0.5, 1]) for own in seconds]).T
         style = _style(method)
