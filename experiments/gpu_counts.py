@@ -2,7 +2,7 @@
 
     python experiments/gpu_counts.py [kernels | rows] [CASE ...]
 
-`kernels` compiles for an A100, and needs the packages that docs/gpus-and-clusters.md lists.
+`kernels` compiles for an A100, and needs the packages that docs/kernels.md lists.
 `rows` runs searches on the CPU with a GPU's chunks. The exit status is 1 if a target is missed.
 """
 
@@ -35,10 +35,8 @@ SEARCHES = [
         "e:24x5:6:enumerate",
         "d:44x13:15:exact",
         "d:100x20:25:genetic",
-        "d:100x5:8:greedy",
     ),
     *("kalman:24x6:4:enumerate", "kalman:24x6:5:enumerate", "kalman:40x6:6:exact", "kalman:24x6:4:genetic"),
-    "kalman:100x6:4:greedy",
 ]
 MANY = 2**20
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from snd_jax.study.cases import load_problem
     from snd_jax.study.store import load_result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "InputError",

@@ -74,6 +74,16 @@ def reconcile(
         )
 
 
+def _how_to_design(case: Case, config: Path) -> str:
+    if case.config.sensors and case.config.require:
+        return f"To design with the estimated noise: snd run {config}"
+    return (
+        f"To design with the estimated noise, run `snd run {config}` once it says what can be bought and "
+        "what is wanted. For an upgrade, reconcile the config that `snd init STREAMS --sensors CATALOGUE "
+        "--precision PERCENT --of FLOWS` writes."
+    )
+
+
 def reconcile_history(
     case: Case, history: History, file: str, out: Path, every: str | None, significance: float
 ) -> dict[str, Any]:
@@ -96,7 +106,7 @@ def reconcile_history(
     write_folder(out, files, keep=() if is_repeat else FILES)
     tables.show([f"\nWrote {', '.join(FILES)} to {out}"])
     if any(meter["estimated_sd"] for meter in contents["meters"]):
-        tables.show([f"To design with the estimated noise: snd run {out / FILES[3]}"])
+        tables.show([_how_to_design(case, out / FILES[3])])
     return contents
 
 

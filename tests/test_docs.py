@@ -60,10 +60,17 @@ print({result.status for result in results}, len({round(result.value, 9) for res
     assert done.stdout == "{'optimal'} 1\n", done.stderr
 
 
+def test_the_new_wrapper_of_the_architecture_page_keeps_the_fast_path_and_the_optimum():
+    page = {"__name__": __name__}
+    exec(blocks("architecture.md", "python")[1], page)
+    best = snd.solve(snd.Problem(page["criterion"], count=2), "enumerate")
+    assert page["result"].value == pytest.approx(best.value)
+
+
 def test_the_new_search_and_node_bound_of_the_architecture_page_reach_the_optimum(monkeypatch):
     search, bound = types.ModuleType("at_random"), {}
-    exec(blocks("architecture.md", "python")[1], vars(search))
-    exec(blocks("architecture.md", "python")[2], bound)
+    exec(blocks("architecture.md", "python")[2], vars(search))
+    exec(blocks("architecture.md", "python")[3], bound)
     monkeypatch.setitem(sys.modules, "snd_jax.search.methods.at_random", search)
     monkeypatch.setitem(METHODS, "at_random", "methods.at_random")
     monkeypatch.setattr(bounds, "BOUNDS", [bound["PriceBound"]])

@@ -75,7 +75,7 @@ def why_unavailable() -> str | None:
     try:
         _card()
     except RuntimeError as error:
-        return f"JAX's CUDA plugin is needed; docs/gpus-and-clusters.md says how to install it ({error})"
+        return f"JAX's CUDA plugin is needed; docs/kernels.md says how to install it ({error})"
     return None
 
 

@@ -25,7 +25,7 @@ log det of the covariance of the readings that are taken. Each is +inf if a key 
 weight.
 """
 
-NO_MODEL = "it states no linear Gaussian model"
+NO_MODEL = "its `structure` states no linear Gaussian model"
 NO_MEASURE = "it is not a sum, the worst or the log determinant of the estimates' variances"
 NESTED = "it mixes a mean over scenarios with the worst of several"
 

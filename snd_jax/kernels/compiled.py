@@ -19,6 +19,8 @@ import numba
 import numpy as np
 from numba.core import caching, serialize
 
+from snd_jax.kernels import cache_misses
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Loops divide by zero as NumPy does. Without reference counting they compile and run more quickly.
@@ -60,12 +62,15 @@ class _Cache(caching.FunctionCache):
         self._cache_file: Any = _CheckedEntries(self._cache_file, function)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        loaded = None
         try:
-            return super().load_overload(sig, target_context)
+            loaded = super().load_overload(sig, target_context)
         except Exception:  # a damaged pickle raises a dozen kinds
             with contextlib.suppress(OSError):
                 self.flush()
-            return None
+        if loaded is None:
+            cache_misses.record()
+        return loaded
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):

@@ -16,6 +16,7 @@ from snd_jax.criteria.base import checked_masks, dtype_of
 from snd_jax.errors import InputError, listed, suggest
 from snd_jax.execution import blas
 from snd_jax.execution.cluster import Cluster
+from snd_jax.kernels import cache_misses
 from snd_jax.kernels.pytree import require_precision
 from snd_jax.problem import Problem, Result
 from snd_jax.problem.notes import Note
@@ -32,6 +33,11 @@ from snd_jax.search.registry import why_not_applicable as why_not_applicable
 from snd_jax.search.task import Steps, Task
 
 _outer_interrupt = contextvars.ContextVar[threading.Event | None]("interrupt", default=None)
+
+_COMPILED = (
+    "Part of the time went to compiling loops, which happens once after installing. "
+    "A second run will get further."
+)
 
 
 def solve(
@@ -105,6 +111,8 @@ def run(
         if diagnose and is_infeasible and not stopped and not ended.is_contradictory:
             causes = infeasible.explain(problem, settings, lambda *job: run(*job, diagnose=False))
             ended.notes += [Note(cause, "cause") for cause in causes]
+    if stopped == "time_limit" and cache_misses.any_within(monitor.seconds):
+        ended.notes.append(_COMPILED)
     monitor.note()
     return conclude(ended, stopped, monitor.seconds, np.array(monitor.history))
 

@@ -42,6 +42,8 @@ OTHER_HEURISTICS = {
 }
 BY_HIGHS = {"cuts": "the least price over the cuts, by HiGHS", "milp": "the linear form, by HiGHS"}
 VARIANCE_PLANES = "planes below the variances on the graph"
+# A bound whose reason starts so is for another kind of objective. That is no loss, so the plan leaves it out.
+OTHER_OBJECTIVE = "the objective is not a"
 WORKING_SET = "the convex relaxation on a working set"
 
 
@@ -197,11 +199,15 @@ def _bounds(space: Space, method: str) -> Iterator[Option]:
             yield from root_bounds(problem)
             yield "branch and bound", f"there are over {tuning.MAX_PLACES_TO_BRANCH} places"
             return
+    options = []
     for kind in RELAXATIONS:
-        yield (option := _option(kind, problem))
-        if option[1] is None:
+        options.append(_option(kind, problem))
+        if options[-1][1] is None:
             break
-    yield from (_option(kind, problem) for kind in BOUNDS)
+    options += [_option(kind, problem) for kind in BOUNDS]
+    yield from (
+        (name, why_not) for name, why_not in options if not (why_not or "").startswith(OTHER_OBJECTIVE)
+    )
 
 
 def plan_for(space: Space, method: str, reason: str) -> Plan:

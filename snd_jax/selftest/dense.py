@@ -53,7 +53,7 @@ def _fused(rng: Generator) -> Case:
     if os.environ.get(trials.SWITCH):
         raise UnavailableError(f"{trials.SWITCH} is set.")
     kernel = functools.partial(
-        fused.fused_values, dataclasses.replace(form, flags_doubts=False), interpret=on_cpu()
+        fused.fused_values, dataclasses.replace(form, flags_ill_conditioned=False), interpret=on_cpu()
     )
     try:
         compiled = jax.jit(kernel).lower(masks).compile()
@@ -82,7 +82,7 @@ def _spread(rng: Generator) -> Case:
     return scoring(rng, criteria.a_optimal(rows, sds**2), plain, tolerance=1e-6)
 
 
-@check("careful second pass")
+@check("pivoted second pass")
 def _nearly_alike(rng: Generator) -> Case:
     """Some designs rely on the small difference between two readings, which the fast pass cannot resolve."""
     rows = small_rows(rng)[:7]

@@ -1,4 +1,4 @@
-"""The fused GPU kernel, interpreted on the CPU: its values, its doubts, its trial and the way back."""
+"""The fused GPU kernel, interpreted on the CPU: its values, its flags, its trial and the way back."""
 
 import functools
 import re
@@ -18,7 +18,7 @@ from snd_jax.selftest import plain
 SIZE = 7
 _rng = np.random.default_rng(0)
 ROWS = np.vstack([np.eye(3), [[1, 1, 0], [1, -1, 0], [0, 2, 1], [1, 1, 1]]]) * _rng.uniform(0.5, 2, (SIZE, 1))
-# The first two readings are nearly the same, so a design that relies on their difference is doubtful.
+# The first two readings are nearly the same, so a design that relies on their difference is ill-conditioned.
 NEARLY_ALIKE = np.vstack([[1, 1, 1], [1, 1 + 2e-6, 1], ROWS[[0, 1, 2, 4, 5]]])
 MASKS = (np.arange(2**SIZE)[:, None] >> np.arange(SIZE) & 1).astype(bool)
 CRITERIA = {
@@ -87,7 +87,7 @@ def test_weights_and_a_batch_that_is_no_whole_number_of_blocks():
 
 
 @pytest.mark.parametrize("difference", [2e-5, 1e-8], ids=["inaccurate", "taken for singular"])
-def test_it_doubts_the_designs_that_the_plain_form_doubts(difference):
+def test_it_flags_the_designs_that_the_plain_form_flags(difference):
     criterion = snd.criteria.a_optimal(
         np.vstack([NEARLY_ALIKE[0], [1, 1 + difference, 1], NEARLY_ALIKE[2:]]), 1.0
     )
@@ -113,7 +113,7 @@ def test_it_lowers_for_cuda_as_one_call(name):
     ]
 
 
-def test_doubtful_designs_get_their_careful_values_from_the_host_and_in_a_program(launches):
+def test_ill_conditioned_designs_get_their_pivoted_values_from_the_host_and_in_a_program(launches):
     criterion = snd.criteria.a_optimal(NEARLY_ALIKE, 1.0)
     expected = list(map(plain.measured(np.trace, NEARLY_ALIKE), MASKS))
     np.testing.assert_allclose(criterion(MASKS), expected, rtol=1e-6)

@@ -130,7 +130,7 @@ class MeasurementTest:
 
 @pytree
 class Schedule:
-    """The draws in which something fails, in blocks, the most harmful block first."""
+    """The draws in which something fails, in blocks, the costliest block first."""
 
     tiers: tuple[Draws, ...]
     turns: Int[Leaf, "blocks 2"]  # the tier of each block, and its number within the tier
@@ -149,21 +149,21 @@ def _tier_widths(widths: Ints) -> Iterable[int]:
     return min(((*choice, int(present[-1])) for choice in choices), key=work)
 
 
-def schedule(test: MeasurementTest, biases: Floats, harm: Floats, keys: int) -> Schedule:
-    """Arrange the draws. `harm` guesses what each adds to the loss, to drop a poor design early."""
+def schedule(test: MeasurementTest, biases: Floats, added_loss: Floats, keys: int) -> Schedule:
+    """Arrange the draws. `added_loss` guesses what each adds to the loss, to drop a poor design early."""
     widths = test.widths(biases)
     if not widths.any():
         return Schedule((), np.zeros((0, 2), np.int32))
     tiers, turns, narrower = [], list[tuple[float, int, int]](), 0
     for tier, width in enumerate(_tier_widths(widths[widths > 0])):
         members = np.flatnonzero((widths > narrower) & (widths <= width))
-        members = members[np.argsort(-harm[members], kind="stable")]
+        members = members[np.argsort(-added_loss[members], kind="stable")]
         blocks = np.array_split(members, -(-len(members) // test.block(width, keys)))
         count = -(-len(blocks[0]) // 16) * 16
         padded = [
             test.listed(np.pad(biases[rows], ((0, count - len(rows)), (0, 0))), width) for rows in blocks
         ]
         tiers.append(Draws(*map(np.stack, zip(*padded, strict=True))))
-        turns += [(-harm[rows].mean() / width, tier, number) for number, rows in enumerate(blocks)]
+        turns += [(-added_loss[rows].mean() / width, tier, number) for number, rows in enumerate(blocks)]
         narrower = width
     return Schedule(tuple(tiers), np.array([turn[1:] for turn in sorted(turns)], np.int32))

@@ -27,7 +27,7 @@ from snd_jax.kernels.pytree import HostArray, Leaf, pytree, require_precision, s
 from snd_jax.plants.base import labels
 
 # The fast pass takes √R_jj, or a gain over the key's sd, for zero below the middle one of these. A design
-# with such a figure between the other two is doubtful.
+# with such a figure between the other two is ill-conditioned.
 SURELY_ZERO, ZERO, SURELY_NONZERO = 1e-9, 1e-6, 1e-4
 ZERO_IN_FLOAT32 = 1e-2
 
@@ -105,7 +105,7 @@ class Reconciliation:
 
     def fit(self, masks: Masks) -> Fit:
         """The fit of each mask. If one key is not estimable, every variance is +inf."""
-        return self.information.settle(self._fast_fit, self._careful_fit, masks)
+        return self.information.rescore_ill_conditioned(self._fast_fit, self._pivoted_fit, masks)
 
     @property
     def _padded_keys(self) -> Float[Array, "p keys"]:
@@ -145,11 +145,11 @@ class Reconciliation:
         )
         unclear = (shares > lowest) & (shares < highest)
         unclear |= ~redundant & ((pulls > lowest) & (pulls < highest[:, None])).any(axis=1)
-        return fit, information.doubts(masks, factor) | (
+        return fit, information.is_ill_conditioned(masks, factor) | (
             factor.regular & (unclear & fit.measured).any(axis=1)
         )
 
-    def _careful_fit(self, masks: Masks) -> Fit:
+    def _pivoted_fit(self, masks: Masks) -> Fit:
         information, weights = self.information, self.information.by_row(masks)
         assert information.terms is not None
         rows, keys, basis = in_own_axes(information.rows, information.terms, weights, self._padded_keys.T)

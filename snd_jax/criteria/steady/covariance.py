@@ -81,7 +81,7 @@ class Covariance(Criterion):
         return jnp.where(factor.regular, self.measure.value(factor), jnp.inf)
 
     def _fast(self, masks: Masks) -> tuple[Values, Flags]:
-        """The values by the fast pass, and which of them are doubtful."""
+        """The values by the fast pass, and which of them are ill-conditioned."""
         if len(masks) >= fused.LEAST_TRACED and fused.is_usable(self.information, self.measure, masks):
             values = fused.traced_values(self.information, self.measure, masks)
             return values, jnp.isnan(values)
@@ -103,8 +103,8 @@ class Covariance(Criterion):
 
     def score(self, masks: Masks) -> Values:
         information = self.information
-        return information.settle(
-            self._fast, lambda few: self._values(information.careful_factor(few)), masks
+        return information.rescore_ill_conditioned(
+            self._fast, lambda few: self._values(information.pivoted_factor(few)), masks
         )
 
     def _plane(self, weights: Masks, soft: bool) -> tuple[Values, Masks]:
@@ -121,10 +121,10 @@ class Covariance(Criterion):
             values, gradients, growth = information.swept(weights, getattr(measure, "root", None))
             regular = growth < growth_limit(growth.dtype)
             plane = where_regular(regular, values + getattr(measure, "offset", 0), gradients)
-            return plane, information.doubtful(weights, regular, growth, regular, for_bounds=True)
+            return plane, information.loses_digits(weights, regular, growth, regular, for_bounds=True)
 
-        return information.settle(
-            by_sweep, lambda few: by_factor(information.careful_factor(few), few), weights, for_bounds=True
+        return information.rescore_ill_conditioned(
+            by_sweep, lambda few: by_factor(information.pivoted_factor(few), few), weights, for_bounds=True
         )
 
     def gradient(self, weights: Masks) -> tuple[Values, Masks]:
@@ -206,7 +206,7 @@ class Covariance(Criterion):
         return by_determinant or isinstance(self.measure, TotalVariance)
 
     def subsets(self) -> Callable[[Any, Masks, Array], Array] | None:
-        # A doubtful design gives no bound on its subsets, which then all go to the host.
+        # An ill-conditioned design gives no bound on its subsets, which then all go to the host.
         return _subsets if self._updatable and not self.information.nearly_dependent else None
 
     def swaps(self) -> Callable[[Any, Masks, Array], Array] | None:
@@ -237,17 +237,22 @@ def variances_of(rows: Floats, of: Floats) -> Floats:
 def _neighbourhood(
     criterion: Covariance, masks: Masks, free: Int[Array, " k"]
 ) -> tuple[Values, Flags, Array, Array]:
-    """The values, which are doubtful, and roots of the hat matrix and of H for the `free` candidates."""
+    """The values, their flags, and roots of the hat matrix and of H for the `free` candidates."""
     information, measure = criterion.information, criterion.measure
     factor = information.stacked_factor(masks)
     moved = whitened = information.whitened(factor, free)
     if isinstance(measure, TotalVariance):
         moved = jnp.einsum("bqk,qrb->brk", whitened[:, information.skip :], factor.solve(measure.root))
-    return criterion._values(factor), information.doubts(masks, factor, for_bounds=True), whitened, moved
+    return (
+        criterion._values(factor),
+        information.is_ill_conditioned(masks, factor, for_bounds=True),
+        whitened,
+        moved,
+    )
 
 
 def _subsets(criterion: Covariance, masks: Masks, free: Int[Array, " k"]) -> Float[Array, "batch subsets"]:
-    values, doubtful, *roots = _neighbourhood(criterion, masks, free)
+    values, flagged, *roots = _neighbourhood(criterion, masks, free)
     hat, carried = (jnp.einsum("bpi,bpj->ijb", root, root) for root in roots)
     if isinstance(criterion.measure, TotalVariance):
         change = subsets.trace_increases(hat, carried)
@@ -259,7 +264,7 @@ def _subsets(criterion: Covariance, masks: Masks, free: Int[Array, " k"]) -> Flo
             saved = jnp.concatenate([saved + price, saved])
         change = change / 2 - saved
     bounds = jnp.where(values[:, None] < jnp.inf, values[:, None] + change, jnp.inf)
-    return jnp.where(doubtful[:, None], -jnp.inf, bounds)
+    return jnp.where(flagged[:, None], -jnp.inf, bounds)
 
 
 def _swaps(

@@ -1,7 +1,7 @@
 """The fast pass of `d`, `a`, `g` and `kld` as one GPU kernel, for plants with few unknowns.
 
-The kernel settles nothing that the plain fast pass would doubt: it gives NaN for such a design, which then
-goes through the careful pass. `is_usable` and `staged` are host code; the rest is traced.
+The kernel scores nothing that the plain fast pass would flag: it gives NaN for such a design, which then
+goes through the pivoted pass. `is_usable` and `staged` are host code; the rest is traced.
 """
 
 import dataclasses
@@ -69,7 +69,7 @@ class Fused:
     measure: Measure
     unknowns: int = static()
     skip: int = static()
-    flags_doubts: bool = static()
+    flags_ill_conditioned: bool = static()
     recheck_from: int | None = static()  # as on `Information`, but in candidates and not in rows
 
 
@@ -81,7 +81,7 @@ def fused_form(information: Information, measure: Measure) -> Fused | None:
         return None
     recheck_from = information.recheck_from
     if recheck_from is not None:
-        # The kernel counts candidates. Unless each is one row, it doubts any design with a dependent column.
+        # The kernel counts candidates. Unless each is one row, it flags any design with a dependent column.
         prior_rows = len(information.rows) - information.size
         recheck_from = recheck_from - prior_rows if information.rank_one else 0
     arrays = information.packed, information.packed_prior, measure
@@ -94,17 +94,17 @@ def chunk(form: Fused) -> int:
 
 
 def fused_values(form: Fused, masks: Array, interpret: bool = False) -> Values:
-    """The values of masks of any type in one launch, with NaN for a doubtful design."""
+    """The values of masks of any type in one launch, with NaN for an ill-conditioned design."""
     formula, fields = FORMULAS[type(form.measure)]
 
     def reduce(factor: Triangle, *operands: Ref) -> Vector:
         values = jnp.where(factor.regular, formula(factor, *operands), jnp.inf)
-        if not form.flags_doubts:
+        if not form.flags_ill_conditioned:
             return values
-        doubtful = factor.regular & (factor.growth > SAFE_GROWTH)
+        flagged = factor.regular & (factor.growth > SAFE_GROWTH)
         if form.recheck_from is not None:
-            doubtful |= ~factor.complete & (factor.chosen >= form.recheck_from)
-        return jnp.where(doubtful, jnp.nan, values)
+            flagged |= ~factor.complete & (factor.chosen >= form.recheck_from)
+        return jnp.where(flagged, jnp.nan, values)
 
     operands = [jnp.atleast_1d(getattr(form.measure, field)) for field in fields]
     sizes = {"size": form.unknowns, "skip": form.skip}
@@ -117,8 +117,8 @@ def plain_values(information: Information, measure: Measure, masks: Masks) -> Va
     """What `fused_values` gives, in ordinary JAX."""
     factor = information.factor(masks)
     values = jnp.where(factor.regular, measure.value(factor), jnp.inf)
-    doubtful = information.has_second_pass() and information.doubts(masks, factor)
-    return jnp.where(doubtful, jnp.nan, values)
+    flagged = information.has_second_pass() and information.is_ill_conditioned(masks, factor)
+    return jnp.where(flagged, jnp.nan, values)
 
 
 @jax.custom_jvp
@@ -163,7 +163,7 @@ def _agrees(form: Fused, mask_type: np.dtype[Any]) -> bool:
 
     found = run(fused_values, made_up, masks.astype(mask_type))
     expected = run(plain, measure, (np.tensordot(masks, terms[:-1], 1) + terms[-1]).astype(dtype))
-    found = np.where(np.isnan(found) & np.isinf(expected), np.inf, found)  # a singular design may be doubted
+    found = np.where(np.isnan(found) & np.isinf(expected), np.inf, found)  # a singular design may be flagged
     tolerance = AGREEMENT[dtype.itemsize]
     return bool(np.allclose(found, expected, rtol=tolerance, atol=tolerance))
 
@@ -180,12 +180,12 @@ def is_usable(information: Information, measure: Measure, masks: Any) -> bool:
 def staged(
     criterion: Criterion, information: Information, measure: Measure, masks: Floats | Bools
 ) -> Floats | None:
-    """Score a batch with one launch for each chunk, and then its doubtful designs, if any, by `score`."""
+    """Score a batch with one launch for each chunk, and then any ill-conditioned designs by `score`."""
     if not is_usable(information, measure, masks):
         return None
     form = fused_form(information, measure)
     assert form is not None
     values = map_rows(fused_values, form, masks, chunk(form))
-    if (doubtful := np.isnan(values)).any():
-        values[doubtful] = map_rows(score_chunk, criterion, masks[doubtful], criterion.chunk(doubtful.sum()))
+    if (flagged := np.isnan(values)).any():
+        values[flagged] = map_rows(score_chunk, criterion, masks[flagged], criterion.chunk(flagged.sum()))
     return values

@@ -49,7 +49,7 @@ class Coordinates:
     weakest: float  # about the smallest singular value that is not zero, over all designs
     unimodular: bool  # whether the tableau holds only 0 and ±1, as that of a flowsheet does
     generic: bool  # whether no dependence was seen among fewer rows than there are coordinates
-    growth: float  # that no design's Cholesky factor passes; inf unless the prior is clearly regular
+    growth: float  # a ceiling on the growth of any design's Cholesky factor; inf without a regular prior
     undecided: bool  # whether float64 cannot tell if some rows are dependent
 
 

@@ -1,7 +1,7 @@
 """The information matrix F(m) = F₀ + Σ mᵢ BᵢᵀBᵢ, and its factor for a batch of masks. Traced code.
 
 The fast pass is a Cholesky factor of F, whose error grows with the square of the spread of the readings. It
-estimates that error, and a design that it cannot be sure of goes through the careful pass of `tableau.py`.
+estimates that error, and a design that it cannot be sure of goes through the pivoted pass of `tableau.py`.
 `preparation.py` sets the plant up, and decides which of the two passes it needs.
 """
 
@@ -39,7 +39,7 @@ SAFE_GROWTH = 5e4
 SAFE_GROWTH_OF_BOUNDS = 7e3
 # A regular design whose rows stand at least this far apart is never taken for singular by the fast pass.
 CLEARLY_APART = 3e-5
-# Doubtful designs per turn of the careful pass on a GPU. A CPU takes one.
+# Ill-conditioned designs per turn of the pivoted pass on a GPU. A CPU takes one.
 GPU_GROUP = 256
 # From this many operations for one design's information, a few designs are scored on the host.
 HOST_WORK = 4 * 10**6
@@ -65,12 +65,13 @@ class Information:
     skip_regular: bool = static()  # whether the prior alone determines them
     rank_one: bool = static()  # whether each candidate owns exactly one row
     split: Split | None = dataclasses.field(default=None, kw_only=True)
-    # These two are as in `Coordinates`. Without `terms` there is no careful pass.
+    # The size of the terms that each entry of `rows` was computed from, and about the smallest singular value
+    # of any design that is not zero. Without `terms` there is no pivoted pass.
     terms: Float[Leaf, "r p"] | None = dataclasses.field(default=None, kw_only=True)
     weakest: Float[Leaf, ""] | None = dataclasses.field(default=None, kw_only=True)
     # A design with this many rows or more may be regular although the fast pass finds it singular.
     recheck_from: int | None = static(default=None, kw_only=True)
-    # Whether a 0/1 design may need the careful pass, and whether so many do that the fast one is left out.
+    # Whether a 0/1 design may need the pivoted pass, and whether so many do that the fast one is left out.
     checked: bool = static(default=False, kw_only=True)
     widely_spread: bool = static(default=False, kw_only=True)
     # Whether even weights between 0 and 1 never need it, and whether every design can estimate.
@@ -136,29 +137,29 @@ class Information:
             and (self.checked or (for_bounds and not self.always_safe))
         )
 
-    def settle(
+    def rescore_ill_conditioned(
         self,
         fast: Callable[[Masks], tuple[T, Flags]],
-        careful: Callable[[Masks], T],
+        pivoted: Callable[[Masks], T],
         masks: Masks,
         for_bounds: bool = False,
     ) -> T:
-        """What `fast` gives for each mask, or what `careful` gives where `fast` flags it as doubtful."""
+        """What `fast` gives for each mask, or what `pivoted` gives where `fast` flags a design."""
         if self.widely_spread:
-            return careful(masks)
-        outputs, doubtful = fast(masks)
+            return pivoted(masks)
+        outputs, flagged = fast(masks)
         if not self.has_second_pass(for_bounds):
             return outputs
-        return tableau.second_pass(careful, masks, outputs, doubtful, 1 if on_cpu() else GPU_GROUP)
+        return tableau.second_pass(pivoted, masks, outputs, flagged, 1 if on_cpu() else GPU_GROUP)
 
-    def doubtful(
+    def loses_digits(
         self, masks: Masks, regular: Flags, growth: Values, complete: Flags, for_bounds: bool = False
     ) -> Flags:
         """Which designs the fast pass cannot be sure of. The other arguments are as on its factor."""
-        doubtful = regular & (growth > (SAFE_GROWTH_OF_BOUNDS if for_bounds else SAFE_GROWTH))
+        flagged = regular & (growth > (SAFE_GROWTH_OF_BOUNDS if for_bounds else SAFE_GROWTH))
         if self.recheck_from is not None:
             enough = self.recheck_from
-            doubtful |= lax.cond(
+            flagged |= lax.cond(
                 complete.all(),
                 lambda: ~complete,
                 lambda: (
@@ -171,11 +172,11 @@ class Information:
             )
         if for_bounds and self.weakest is not None:
             least = jnp.where(masks > 0, masks, 1).min(axis=1)
-            doubtful |= ~complete & (least < 1) & (least * self.weakest**2 < CLEARLY_APART**2)
-        return doubtful
+            flagged |= ~complete & (least < 1) & (least * self.weakest**2 < CLEARLY_APART**2)
+        return flagged
 
-    def doubts(self, masks: Masks, factor: Triangular, for_bounds: bool = False) -> Flags:
-        return self.doubtful(masks, factor.regular, factor.growth, factor.complete, for_bounds)
+    def is_ill_conditioned(self, masks: Masks, factor: Triangular, for_bounds: bool = False) -> Flags:
+        return self.loses_digits(masks, factor.regular, factor.growth, factor.complete, for_bounds)
 
     def evaluate(self, function: Callable[[Any, Masks], T], masks: Masks, for_bounds: bool = False) -> T:
         """`function(factor, masks)` with a factor that can be trusted. Its arrays have the batch first.
@@ -187,16 +188,18 @@ class Information:
             if not for_bounds:
                 return self.fast_pass(function, masks)
             factor = self.stacked_factor(masks)
-            return function(factor, masks), self.doubts(masks, factor, for_bounds)
+            return function(factor, masks), self.is_ill_conditioned(masks, factor, for_bounds)
 
-        return self.settle(fast, lambda masks: function(self.careful_factor(masks), masks), masks, for_bounds)
+        return self.rescore_ill_conditioned(
+            fast, lambda masks: function(self.pivoted_factor(masks), masks), masks, for_bounds
+        )
 
     def fast_pass(self, function: Callable[[Any, Masks], T], masks: Masks) -> tuple[T, Flags]:
-        """`function(factor, masks)` with the fast factor, and which designs are doubtful."""
+        """`function(factor, masks)` with the fast factor, and which designs are ill-conditioned."""
         size, split = self.unknowns, self.split
         if self.packed is None or len(masks) <= FEW_CHUNK or size <= UNROLL_MOST or not self.skip_regular:
             factor = self.factor(masks)
-            return function(factor, masks), self.doubts(masks, factor)
+            return function(factor, masks), self.is_ill_conditioned(masks, factor)
         if split is None:
             matrices, added = masks @ self.packed.T, jnp.zeros_like(masks, shape=(len(masks), size))
         else:
@@ -211,7 +214,7 @@ class Information:
         outputs, regular, growth = map_chunks(
             of_group, (matrices, added, masks), 1 if on_cpu() else len(masks)
         )
-        return outputs, self.doubtful(masks, regular, growth, regular)
+        return outputs, self.loses_digits(masks, regular, growth, regular)
 
     def estimable(self, masks: Masks) -> Flags:
         """Whether each design determines all the variables of interest."""
@@ -240,7 +243,7 @@ class Information:
     def _factorise(self, matrices: Float[Array, "batch p p"]) -> cholesky.Stacked:
         return (cholesky.library if self.skip_regular else cholesky.looped)(matrices, self.skip)
 
-    def careful_factor(self, masks: Masks) -> tableau.Pivoted:
+    def pivoted_factor(self, masks: Masks) -> tableau.Pivoted:
         assert self.terms is not None
         return tableau.pivoted(self.rows, self.terms, self.by_row(masks), self.skip)
 

@@ -19,7 +19,7 @@ from snd_jax.kernels.dense.elimination import Elimination
 MOST_PACKED = 2**21
 # With fewer unknowns, setting the axes apart costs more than it saves.
 SPLIT_FROM = 7
-# With a candidate this much weaker than the most precise ones, most designs would need the careful pass.
+# With a candidate this much weaker than the most precise ones, most designs would need the pivoted pass.
 WIDE_SPREAD = 1e-4
 # In a flowsheet with no reading weaker than this, no design needs it.
 NARROW_SPREAD = 3e-3
@@ -115,7 +115,7 @@ def why_unproved(information: Information, masks: Bools, *, continuous: bool) ->
     """A sentence if float64 cannot decide what is estimable, in one of `masks` or in a design that matters.
 
     A `continuous` criterion grows without limit as a design nears a singular one. If all the unknowns are of
-    interest, a doubtful design is then far worse than the clear ones in `masks`, whichever way it is decided.
+    interest, such a design is far worse than the clear ones in `masks`, whichever way it is decided.
     """
     harmless = continuous and len(masks) and not information.skip and not information.widely_spread
     if information.undecided and not harmless:

@@ -1,7 +1,7 @@
 """Set-up from plant data that `jit`, `grad` or `vmap` is tracing. Traced code.
 
 Only shapes can be checked, and the coordinates cannot be chosen to suit the numbers. So there is one plain
-Cholesky factor, with no careful pass, through which JAX differentiates.
+Cholesky factor, with no pivoted pass, through which JAX differentiates.
 """
 
 from typing import Any

@@ -165,10 +165,10 @@ def pivoted(
     )
 
 
-def second_pass(careful: Callable[[Array], T], batch: Array, first: T, doubtful: Array, group: int) -> T:
-    """`first`, with its `doubtful` entries computed again by `careful`, `group` rows of `batch` at a time.
+def second_pass(pivoted: Callable[[Array], T], batch: Array, first: T, flagged: Array, group: int) -> T:
+    """`first`, with its `flagged` entries computed again by `pivoted`, `group` rows of `batch` at a time.
 
-    The loop runs only as long as there are doubtful rows, under `vmap` too. Its results have no derivative.
+    The loop runs only as long as there are flagged rows, under `vmap` too. Its results have no derivative.
     """
     fixed, group = lax.stop_gradient(batch), min(group, len(batch))
 
@@ -181,25 +181,25 @@ def second_pass(careful: Callable[[Array], T], batch: Array, first: T, doubtful:
             return whole.at[rows].set(jnp.where(wanted, part, whole[rows]))
 
         # The product ties the work to the loop. For a batch of one, XLA would otherwise do it beforehand.
-        again = careful(fixed[rows] * waiting[rows, None])
+        again = pivoted(fixed[rows] * waiting[rows, None])
         return jax.tree.map(replace, outputs, again), waiting.at[rows].set(False)
 
-    settled, _ = lax.while_loop(lambda state: state[1].any(), step, (lax.stop_gradient(first), doubtful))
+    settled, _ = lax.while_loop(lambda state: state[1].any(), step, (lax.stop_gradient(first), flagged))
 
     def join(fast: Array, final: Array) -> Array:
-        return _with_derivative_of(fast, final, batch, doubtful) if fast.dtype.kind == "f" else final
+        return _with_derivative_of(fast, final, batch, flagged) if fast.dtype.kind == "f" else final
 
     return jax.tree.map(join, first, lax.stop_gradient(settled))
 
 
 @jax.custom_jvp
-def _with_derivative_of(fast: Array, final: Array, batch: Array, doubtful: Array) -> Array:
+def _with_derivative_of(fast: Array, final: Array, batch: Array, flagged: Array) -> Array:
     return final
 
 
 @_with_derivative_of.defjvp
 def _derivative_or_nan(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Reverse mode cannot go through the loop, so the derivative of a doubtful row is NaN, and not wrong."""
-    _, final, _, doubtful = primals
-    unknown = jnp.where(doubtful, jnp.nan, 0).astype(final.dtype) * tangents[2].sum(axis=1)
+    """Reverse mode cannot go through the loop, so the derivative of a flagged row is NaN, and not wrong."""
+    _, final, _, flagged = primals
+    unknown = jnp.where(flagged, jnp.nan, 0).astype(final.dtype) * tangents[2].sum(axis=1)
     return final, tangents[0] + unknown.reshape(-1, *[1] * (final.ndim - 1))

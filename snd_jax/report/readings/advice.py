@@ -178,7 +178,9 @@ def meter_columns(record: Record) -> dict[str, list[str]]:
         f"{mean}reconciled{unit}": [number(meter["mean_reconciled"]) for meter in meters],
         "stated noise": [noise(meter, "stated") for meter in meters],
         "estimated noise": [noise(meter, "estimated") for meter in meters],
-        "its standard error": [number(meter["estimated_percent_standard_error"], 1) for meter in meters],
+        "its standard error (points)": [
+            number(meter["estimated_percent_standard_error"], 1) for meter in meters
+        ],
     }
 
 

@@ -17,7 +17,7 @@ from snd_jax.search.task import Steps, Task
 NEIGHBOURS, SAMPLED_NEIGHBOURS = 512, 64
 # In a large plant most exchanges do not affect each other, so that many are tried at once: from the first
 # number of candidates, the second number of exchanges.
-BUNDLES = ((0, 1), (128, 4), (256, 12), (512, 36))
+EXCHANGES_AT_ONCE = ((0, 1), (128, 4), (256, 12), (512, 36))
 # The most changes of one place that are combined into pairs.
 SINGLES = 1024
 # With more of the user's constraint rows than this, neighbours are scored one by one.
@@ -81,16 +81,16 @@ def best_exchange(exchange: _Exchange, part: tuple[Array, Array]) -> tuple[Array
 
 
 def _exchanged(limits: DenseRows, masks: Bools, leaving: Ints, entering: Ints, values: Floats) -> Bools:
-    """(bundles, designs, n): each design after its best exchange, and after several of the next best too."""
-    bundles = [size for least, size in BUNDLES if masks.shape[1] >= least]
+    """(sizes, designs, n): each design after its best exchange, and after several of the next best too."""
+    sizes = [size for least, size in EXCHANGES_AT_ONCE if masks.shape[1] >= least]
     moved, rows, made = np.pad(masks, ((0, 0), (0, 1))), np.arange(len(masks)), []
-    for number, slot in enumerate(np.argsort(values, axis=1, kind="stable").T[: bundles[-1]], start=1):
+    for number, slot in enumerate(np.argsort(values, axis=1, kind="stable").T[: sizes[-1]], start=1):
         out, into = leaving[rows, slot], entering[rows, slot]
         moved[:, -1] = False
         fits = ~moved[rows, into] & limits.allow_exchange(moved[:, :-1], out, into)
         fits &= values[rows, slot] < np.inf
         moved[rows[fits], out[fits]], moved[rows[fits], into[fits]] = False, True
-        if number in bundles:
+        if number in sizes:
             made.append(moved[:, :-1].copy())
     return np.stack(made)
 

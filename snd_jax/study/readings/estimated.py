@@ -15,6 +15,7 @@ HEAD = """\
 # The config with each meter's noise as `snd reconcile` estimated it, ready for `snd run`.
 # A meter whose noise the readings could not tell keeps its stated figure.
 """
+ASSUMPTION = "(with estimated noise, and any biased or frozen meter repaired)"
 _NOISE = ("percent", "sd", "variance", "percent_of_range")
 
 
@@ -41,6 +42,8 @@ def estimated_config(case: Case, meters: Sequence[Mapping[str, Any]]) -> str:
                 replaced[index] = _own_type(case, network, data, index, factors)
         if replaced:
             _install(network, data, rows, replaced)
+    # The title heads the report, which is read without this file.
+    data["title"] = f"{data.get('title') or case.study.name} {ASSUMPTION}"
     return HEAD + tomli_w.dumps(data)
 
 

@@ -68,8 +68,8 @@ def find_makeup(source: str, columns: Mapping[str, str], wanted: Collection[str]
                 found.phases.append(name)
         asked = set(map(str.casefold, wanted))
         for name, header in reversed(assays.items()):
-            if name.casefold() in map(str.casefold, found.phases):
-                continue
+            if name.casefold() in ("solids", *map(str.casefold, found.phases)):
+                continue  # the percent of solids follows from the phases, and is not conserved
             is_plain = name.casefold() in asked or _is_plainly_an_assay(name, header)
             trial = Makeup(found.columns, [name], found.phases)
             cause = fault(trial, partial(_metal, name=name), ROUGHLY if is_plain else WELL)

@@ -109,7 +109,10 @@ def _described(
     draft.add("", "[limits]")
     if offers is not None:
         name_installed(draft, bare, offers)
-    if any(stream.get("installed") for stream in streams):
+    if offers is not None and all(stream.get("installed") for stream in streams):
+        draft.assume("a new meter may take the place of an old one, since every stream has one.")
+        draft.add("replace = true")
+    elif any(stream.get("installed") for stream in streams):
         draft.assume("installed meters are kept. `replace = true` lets a new meter take the place of one.")
         draft.suggest("replace = true")
     unpriced = [
