@@ -189,3 +189,17 @@ def test_neighbourhoods_of_a_part_of_the_plant_reach_the_same_optimum(monkeypatc
         assert searched(snd.Problem(criterion, count=7), 120).best == pytest.approx(
             values[MASKS.sum(1) == 7].min()
         )
+
+
+def test_greedy_for_a_with_no_prior_is_as_good_as_numpys_with_a_small_ridge():
+    ratios = []
+    for seed in range(10):
+        rows, chosen = np.random.default_rng(seed).normal(size=(20, 6)), []
+        for _ in range(8):
+            moved = rows @ np.linalg.inv(1e-4 * np.eye(6) + rows[chosen].T @ rows[chosen])
+            gains = (moved**2).sum(axis=1) / (1 + (moved * rows).sum(axis=1))
+            gains[chosen] = -1
+            chosen.append(gains.argmax())
+        found = snd.solve(snd.Problem(snd.criteria.a_optimal(rows, 1.0), count=8), "greedy")
+        ratios.append(found.value / np.trace(np.linalg.inv(rows[chosen].T @ rows[chosen])))
+    assert np.median(ratios) < 1.05

@@ -18,10 +18,14 @@ SHRUNK = 1e-10
 RENEWAL_WORK, LONGEST_RENEWAL = 2e7, 24
 
 
-def option_gains(problem: Restated, choices: Ints, posteriors: list[Posterior], weights: Floats) -> Floats:
+def option_gains(
+    problem: Restated, choices: Ints, posteriors: list[Posterior], weights: Floats, by_slope: bool = False
+) -> Floats:
     """What moving to each option but the first gains; −inf if it would read something less well.
 
     `weights` has one entry for each group. The posteriors' own weights must follow from them.
+    `by_slope` takes the first-order gain of a sum of variances. While only the weak prior determines a key,
+    the exact gain is the same for a faint reading as for a precise one.
     """
     total: Floats = np.zeros(problem.space.valid[1:].shape)
     for block, posterior in zip(problem.blocks, posteriors, strict=True):
@@ -31,7 +35,7 @@ def option_gains(problem: Restated, choices: Ints, posteriors: list[Posterior], 
             np.log1p(gains, out=gains)
             gains *= weights[block.log_group] * block.log_factor
         else:
-            gains += 1
+            gains = np.ones_like(gains) if by_slope else gains + 1
             np.divide(added, gains, out=gains)
             gains *= posterior.key_squares
         gains[added < 0] = -np.inf
@@ -68,6 +72,18 @@ class _Goal:
         self.limits = np.where(problem.power > 0, np.minimum(self.limits, largest), self.limits)
         self.is_fixed = len(self.limits) == 1 and not self.is_limited[0]
         """Whether the weights are the same for every design."""
+
+    def lacks_a_key(self, posteriors: list[Posterior]) -> bool:
+        """Whether only the weak prior determines some key that counts."""
+        return any(
+            (
+                block.weights
+                * (posterior.key_variances - block.channels.largest_variances)[: len(block.group)]
+                > 0
+            ).any()
+            for block, posterior in zip(self.problem.blocks, posteriors, strict=True)
+            if len(block.group)
+        )
 
     def levels(self, choices: Ints, posteriors: list[Posterior]) -> Floats:
         problem, levels = self.problem, self.problem.offset.copy()
@@ -163,7 +179,8 @@ def forward(
         is_short, effort = resources.is_short(choices), resources.effort(choices)
         if (not weights.any() and not is_short) or effort.min() == np.inf:
             break
-        gains = option_gains(problem, choices, posteriors, weights)
+        is_singular = goal.is_fixed and goal.lacks_a_key(posteriors)
+        gains = option_gains(problem, choices, posteriors, weights, by_slope=is_singular)
         gains[effort == np.inf] = 0
         gains = gains if preference is None else np.where(gains > 0, gains * preference, gains)
         with np.errstate(invalid="ignore"):
