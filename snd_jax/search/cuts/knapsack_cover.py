@@ -1,6 +1,7 @@
 """Covering inequalities a z ≥ 1 with a ≥ 0, and their strengthening as knapsack covers."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from snd_jax.problem import Problem, margins
 VIOLATED = 1e-4
 # Smaller coefficients are taken as met, since the solver would round them to zero.
 NEGLIGIBLE = 1e-4
+# One round of a separator starts on no further key or scenario after this many seconds.
+ROUND_SECONDS = 0.8
 
 
 class Cut(NamedTuple):
@@ -31,6 +34,16 @@ def as_matrix(cuts: Sequence[Cut], size: int) -> sparse.csr_array:
         np.concatenate([np.zeros(0), *(cut[part] for cut in cuts)]) for part in (0, 1)
     )
     return sparse.csr_array((coefficients, candidates.astype(np.int64), starts), shape=(len(cuts), size))
+
+
+def in_one_round(count: int, separate: Callable[[int], list[Cut]], rng: np.random.Generator) -> list[Cut]:
+    """The cuts of `count` keys or scenarios, taken in random order for as long as one round may last."""
+    deadline, cuts = time.perf_counter() + ROUND_SECONDS, []
+    for number in rng.permutation(count).tolist():
+        cuts += separate(number)
+        if time.perf_counter() > deadline:
+            break
+    return cuts
 
 
 class Covering:

@@ -7,7 +7,7 @@ from snd_jax.arrays import Floats, Ints
 from snd_jax.criteria.structure import Part
 from snd_jax.problem import Problem, Requirement, margins
 from snd_jax.search.cuts import scope
-from snd_jax.search.cuts.knapsack_cover import Covering, Cut
+from snd_jax.search.cuts.knapsack_cover import Covering, Cut, in_one_round
 
 # The most contracted nodes around a key, and the most keys that are separated at one point.
 MOST_NODES, MOST_KEYS = 160, 256
@@ -128,4 +128,4 @@ class GainCuts:
         circulation.load()
 
     def __call__(self, weights: Floats, rng: np.random.Generator) -> list[Cut]:
-        return [cut for scenario in self.scenarios for cut in scenario(weights, rng)]
+        return in_one_round(len(self.scenarios), lambda number: self.scenarios[number](weights, rng), rng)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from snd_jax.arrays import Floats, Ints
+from snd_jax.arrays import Bools, Floats, Ints
 from snd_jax.criteria.structure import Part
 from snd_jax.estimation.graph.forest import adjacency
 from snd_jax.problem import Problem, Requirement
 from snd_jax.search.cuts.graph.gains import GainCuts, ScenarioGains
-from snd_jax.search.cuts.knapsack_cover import VIOLATED, Cut
+from snd_jax.search.cuts.knapsack_cover import VIOLATED, Cut, in_one_round
 
 # A neighbourhood holds the units that the key's circulation passes, up to the second number, and is widened
 # to the first.
@@ -15,6 +15,20 @@ NODES, MOST_NODES = 48, 128
 MOST_KEYS = 64
 # Designs are grown for a key until this many in a row have given no new violated cut, or this many in all.
 PATIENCE, MOST_CHAINS = 2, 8
+# Where a place offers more meters than this, designs are grown from a sample of about this many.
+MOST_GRADES = 12
+
+
+def _running(figures: Floats | Bools, place: Ints) -> Floats:
+    """The sum of each figure and those before it at its place. The meters of a place stand together."""
+    running, is_first = np.cumsum(1.0 * figures), np.diff(place, prepend=-1) != 0
+    return running - (running - figures)[np.flatnonzero(is_first)[np.cumsum(is_first) - 1]]
+
+
+def _sample(place: Ints, weights: Floats, rng: np.random.Generator) -> Bools:
+    """The meters to grow from: those of the point, the best of each place, and a random few of the rest."""
+    is_best = np.diff(place, prepend=-1) != 0
+    return (weights > 0) | is_best | (rng.random(len(place)) * np.bincount(place)[place] < MOST_GRADES)
 
 
 class _ScenarioCovers:
@@ -69,20 +83,25 @@ class _ScenarioCovers:
             information = np.minimum(limit * self.information, SHORT)
         present, offered = problem.installed[self.owner] & (edge >= 0), self.offered[edge[self.offered] >= 0]
         installed = np.bincount(edge[present], information[present], len(edges)).astype(np.float64)
+        every, offered = offered, offered[_sample(self.place[offered], weights[self.owner[offered]], rng)]
         owners = self.owner[offered]
         room, held = problem.constraints.vacancies[problem.places[owners]], weights[owners]
         area = Neighbourhood(ends, installed, edge[offered], information[offered], self.place[offered], room)
         # A meter that is left out takes every better one at its place with it, so their weights count.
-        running, is_first = np.cumsum(held), np.diff(area.place, prepend=-1) != 0
-        first = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
-        at_least = np.where(room == 1, running - (running - held)[first], held)
+        at_least = np.where(room == 1, _running(held, area.place), held)
         price, found, idle = problem.costs[owners] / (problem.costs.max() or 1.0), dict[bytes, Cut](), 0
         for chain in range(MOST_CHAINS):
             noise = rng.random((2, len(edges)))[:, area.edge]
             priority = at_least * (1 + (chain > 0) * noise[0]) + 1e-4 * (2 * noise[1] - price)
             if (needed := left_out(area, np.argsort(-priority, kind="stable"))) is None:
                 break
-            candidates = np.unique(owners[needed])
+            # A meter outside the sample adds nothing if better ones that joined already fill its place.
+            has_joined = np.isin(every, offered[~needed])
+            is_spare = (
+                _running(has_joined, self.place[every])
+                >= problem.constraints.vacancies[problem.places[self.owner[every]]]
+            )
+            candidates = np.unique(self.owner[every[~(has_joined | is_spare)]])
             cut = Cut(candidates, np.ones(len(candidates)))
             is_new = cut.at(weights) < 1 - VIOLATED and found.setdefault(needed.tobytes(), cut) is cut
             if (idle := 0 if is_new else idle + 1) == PATIENCE:
@@ -91,11 +110,14 @@ class _ScenarioCovers:
 
     def __call__(self, weights: Floats, rng: np.random.Generator) -> list[Cut]:
         keys = np.sort(rng.permutation(len(self.gains.limits))[:MOST_KEYS])
-        rows, cuts = self.gains.planes(self.gains.per_reading(weights), keys, 0, rng)[1], []
-        for key, start, stop in zip(keys, rows.indptr, rows.indptr[1:], strict=False):
-            carrying = self.gains.model.stream[rows.indices[start:stop][np.argsort(-rows.data[start:stop])]]
-            cuts += self._cuts(key, carrying, weights, rng)
-        return cuts
+        rows = self.gains.planes(self.gains.per_reading(weights), keys, 0, rng)[1]
+
+        def separate(number: int) -> list[Cut]:
+            span = slice(*rows.indptr[number : number + 2])
+            carrying = self.gains.model.stream[rows.indices[span][np.argsort(-rows.data[span])]]
+            return self._cuts(keys[number], carrying, weights, rng)
+
+        return in_one_round(len(keys), separate, rng)
 
 
 class LocalCoverCuts:
@@ -123,4 +145,4 @@ class LocalCoverCuts:
         growth.load()
 
     def __call__(self, weights: Floats, rng: np.random.Generator) -> list[Cut]:
-        return [cut for scenario in self.scenarios for cut in scenario(weights, rng)]
+        return in_one_round(len(self.scenarios), lambda number: self.scenarios[number](weights, rng), rng)
