@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint
 
 import snd_jax as snd
 from snd_jax.problem.space import Space
+from snd_jax.search.cuts.graph import local_cover
 from snd_jax.search.cuts.minimal_cover import CoverCuts
 from snd_jax.search.cuts.separators import SEPARATORS
 from snd_jax.search.tree.bounds import cutting_planes
@@ -110,3 +111,16 @@ def test_a_design_that_is_cut_short_holds_nothing_that_it_could_do_without():
     without = result.mask & ~np.eye(problem.size, dtype=bool)[result.mask & problem.free]
     assert problem.feasible(result.mask) and len(without) and not problem.feasible(without).any()
     assert 0 <= result.bound <= 117_000 <= result.value < fullest @ problem.costs
+
+
+def test_covers_grown_from_a_sample_of_the_grades_remove_no_feasible_design(monkeypatch):
+    monkeypatch.setattr(local_cover, "MOST_GRADES", 0)
+    problem, rng = drawn("precision", 0), np.random.default_rng(0)
+    feasible, separate = (
+        plants.brute_force(problem)[0],
+        local_cover.LocalCoverCuts(problem, problem.require[0]),
+    )
+    cuts = [
+        cut for mask in rng.permutation(plants.designs(problem))[:20] for cut in separate(0.7 * mask, rng)
+    ]
+    assert cuts and all((feasible[:, cut.candidates] @ cut.coefficients >= 1).all() for cut in cuts)
