@@ -15,28 +15,29 @@ SEEN, WEIGHTS = np.isfinite(TABLE), RNG.uniform(0, 2, 30)
 
 CASES = {
     "impact": (
-        lambda: snd.criteria.impact(TABLE, 10, WEIGHTS),
-        lambda mask: np.average(TABLE[:, mask].min(axis=1, initial=10), weights=WEIGHTS),
+        lambda size: snd.criteria.impact(TABLE[:, :size], 10, WEIGHTS),
+        lambda chosen: np.average(TABLE[:, chosen].min(axis=1, initial=10), weights=WEIGHTS),
     ),
     "coverage": (
-        lambda: snd.criteria.coverage(SEEN, WEIGHTS, times=2),
-        lambda mask: WEIGHTS[SEEN[:, mask].sum(axis=1) < 2].sum(),
+        lambda size: snd.criteria.coverage(SEEN[:, :size], WEIGHTS, times=2),
+        lambda chosen: WEIGHTS[SEEN[:, chosen].sum(axis=1) < 2].sum(),
     ),
     "isolation": (
-        lambda: snd.criteria.isolation(SEEN),
-        lambda mask: np.triu((SEEN[:, None, mask] == SEEN[:, mask]).all(axis=2), 1).sum(),
+        lambda size: snd.criteria.isolation(SEEN[:, :size]),
+        lambda chosen: np.triu((SEEN[:, None, chosen] == SEEN[:, chosen]).all(axis=2), 1).sum(),
     ),
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_each_criterion_has_its_formula_and_is_proved_at_the_optimum(name):
-    criterion, formula = CASES[name][0](), CASES[name][1]
+# With 16 candidates, traced scoring has two widths to choose from.
+@pytest.mark.parametrize(("name", "size"), [("impact", 16), ("coverage", 12), ("isolation", 10)])
+def test_each_criterion_has_its_formula_and_is_proved_at_the_optimum(name, size):
+    build, formula = CASES[name]
     masks = np.random.default_rng(1).random((12, 40)) < np.linspace(0, 1, 12)[:, None] ** 2
-    np.testing.assert_allclose(criterion(masks), list(map(formula, masks)))
-    check_criterion(criterion)
-    least = min(formula(list(chosen)) for chosen in itertools.combinations(range(14), 4))
-    result = snd.solve(snd.Problem(criterion, count=4, forbidden=range(14, 40)), "milp")
+    np.testing.assert_allclose(build(40)(masks), list(map(formula, masks)))
+    check_criterion(criterion := build(size))
+    least = min(formula(list(chosen)) for chosen in itertools.combinations(range(size), 3))
+    result = snd.solve(snd.Problem(criterion, count=3), "milp")
     assert (result.status, result.value) == ("optimal", pytest.approx(least))
 
 

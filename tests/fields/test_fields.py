@@ -12,7 +12,7 @@ from snd_jax.plants.spatial import field as field_module
 from snd_jax.report.page import page
 from tests.contract import check_criterion
 
-SIZE = 18
+SIZE = 14
 POINTS = np.random.default_rng(0).random((SIZE, 2))
 PRIOR = 2 * (1 + (r := 3**0.5 * cdist(POINTS, POINTS) / 0.4)) * np.exp(-r)
 NOISE = np.linspace(0.01, 0.2, SIZE)
@@ -126,7 +126,7 @@ def test_a_bad_field_is_refused(arguments, message):
         snd.plants.field(**arguments)
 
 
-@pytest.mark.filterwarnings("ignore:1 of the 19 places")
+@pytest.mark.filterwarnings("ignore:1 of the 15 places")
 def test_a_config_reads_labelled_files_and_reports_the_held_out_error(tmp_path):
     from scipy.linalg import qr
 

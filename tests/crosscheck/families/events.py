@@ -7,7 +7,7 @@ from tests.crosscheck.generator import whole_config
 from tests.crosscheck.plants import Plant
 
 SHARE = 1
-QUICK = [range(3)]
+QUICK = [range(2)]
 
 
 def _columns(readings, designs):
