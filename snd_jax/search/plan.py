@@ -213,7 +213,7 @@ def _bounds(space: Space, method: str) -> Iterator[Option]:
 def plan_for(space: Space, method: str, reason: str) -> Plan:
     """What `method`, which must apply, will use. `reason` is as from `choose`."""
     problem, unused = space.problem, dict[str, str]()
-    recipe = "cuts" if method == "local_search" and problem.objectives[0].traits.linear else method
+    recipe = "cuts" if method == "local_search" and why_not_applicable("cuts", problem) is None else method
     has_tree = recipe in ("exact", "local_search") and len(problem.objectives) == 1
     stages = (
         _kernels(problem),

@@ -31,6 +31,8 @@ def why_not_applicable(problem: Problem) -> str | None:
 
 def _bounds(task: Task) -> Generator[float | str | None, None, None]:
     problem = task.problem
+    if problem.objectives[0].traits.linear:  # no requirement is monotone, so only the tree bounds the price
+        return
     yield from raise_root_bound(task)
     is_small = len(task.space.index) <= tuning.MAX_PLACES_TO_BRANCH
     if is_small and issubclass(relaxation_type(problem), EntropyBound):
@@ -57,7 +59,7 @@ def search(task: Task) -> Steps:
 
     problem, objective = task.problem, task.problem.objectives[0]
     is_large = len(task.space.index) > tuning.MAX_PLACES_TO_BRANCH
-    if objective.traits.linear:
+    if cuts.why_not_applicable(problem) is None:
         yield from cuts.search(task)
         return
     if "visited" not in task.saved:
