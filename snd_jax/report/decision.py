@@ -183,13 +183,13 @@ class Decision:
         rows = self.purchases
         replaced = {sensor["at"]: sensor["sensor"] for sensor in self.run.get("replaced", ())}
         columns = {
-            "stage": [str(row.get("stage", "")) for row in rows],
             "place": [", ".join(phrases.places(row)) for row in rows],
             "from → to": [
                 "; ".join(dict.fromkeys(filter(None, map(self._ends, phrases.places(row))))) for row in rows
             ],
             "sensor": [row["sensor"] for row in rows],
             "period": ["" if row.get("period") is None else str(row["period"]) for row in rows],
+            "stage": [str(row.get("stage", "")) for row in rows],
             "replaces": [
                 ", ".join(replaced[at] for at in phrases.places(row) if at in replaced) for row in rows
             ],

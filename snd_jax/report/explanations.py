@@ -21,7 +21,7 @@ def stages(run: Run, typed: bool) -> Columns:
     currency = phrases.currency(run)
     left = accumulate(row["budget"] - row["cost"] for row in rows)
     return {
-        "stage": [str(stage) for stage in range(1, len(rows) + 1)],
+        "when": [f"stage {stage}" for stage in range(1, len(rows) + 1)],
         "buy": [names(row["sensors"], typed, 12) if row["sensors"] else "nothing" for row in rows],
         heading("budget", currency): [money(row["budget"]) for row in rows],
         "spent": [money(row["cost"]) for row in rows],

@@ -65,7 +65,7 @@ def _on_the_front(run: Run) -> Html:
 
 def _stages(decision: Decision) -> Html | None:
     columns = explanations.stages(decision.run, decision.typed)
-    return joined(tag("h3", "When to buy"), table(columns, left=("stage", "buy"))) if columns else None
+    return joined(tag("h3", "When to buy"), table(columns, left=("when", "buy"))) if columns else None
 
 
 def _objectives(run: Run) -> Html | None:

@@ -19,6 +19,8 @@ from snd_jax.report.phrases import Run, counted, has_design, money
 MOST_DETAILED = 60  # runs with a section of their own
 MOST_PLOTS = 12  # over all the runs
 MOST_CHARACTERS = 2_000_000  # after which no further run gets a section
+# A relaxation that gives no sensor of the design this much weight says nothing about it, and is not drawn.
+LEAST_WEIGHT = 0.05
 
 
 def page(result: dict[str, Any]) -> str:
@@ -243,7 +245,7 @@ def _wanted(run: Run) -> Iterator[tuple[str, str, Any, str]]:
     for spec in (run.get("details") or {}).get("charts", ()):
         if spec.get("series"):
             yield "design", "chart", spec, spec.get("title", "Chart")
-    if run.get("weights") and has_design(run):
+    if any(row["chosen"] and row["weight"] >= LEAST_WEIGHT for row in run.get("weights") or ()):
         yield "search", "weights", run, "Relaxed weights and the design"
     if len({tuple(row[1:]) for row in run.get("history", ())}) > 2:
         yield "search", "history", run, "Progress of the search"

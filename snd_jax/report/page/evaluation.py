@@ -186,7 +186,7 @@ def _sensors(designs: Mapping[str, Run], typed: bool) -> Html | None:
 
 def _further(name: str, design: Run, typed: bool) -> Html | None:
     stages = explanations.stages(design, typed)
-    parts = joined(table(stages, left=("stage", "buy")) if stages else None, reasons.budgets(design))
+    parts = joined(table(stages, left=("when", "buy")) if stages else None, reasons.budgets(design))
     return (
         folded(f"{name}: {'its stages, and ' * bool(stages)}where its uncertainty comes from", parts)
         if parts
