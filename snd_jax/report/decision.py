@@ -183,7 +183,7 @@ class Decision:
         rows = self.purchases
         replaced = {sensor["at"]: sensor["sensor"] for sensor in self.run.get("replaced", ())}
         columns = {
-            "place": [", ".join(phrases.places(row)) for row in rows],
+            "place": [self._where(phrases.places(row)) for row in rows],
             "from → to": [
                 "; ".join(dict.fromkeys(filter(None, map(self._ends, phrases.places(row))))) for row in rows
             ],
@@ -214,6 +214,13 @@ class Decision:
                     if (stream := place.removesuffix(f".{name}")) in self.streams:
                         return stream
         return place
+
+    def _where(self, places: Sequence[str]) -> str:
+        """A sensor's places. Several properties of one stream are written as "tails: Cu, Zn"."""
+        stream = self.stream_of(places[0])
+        if len(places) > 1 and stream not in places and all(self.stream_of(at) == stream for at in places):
+            return f"{stream}: {', '.join(place[len(stream) + 1 :] for place in places)}"
+        return ", ".join(places)
 
     def _ends(self, place: str) -> str:
         stream = self.streams.get(self.stream_of(place))

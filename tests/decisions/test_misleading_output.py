@@ -30,7 +30,7 @@ def test_a_meter_that_replaces_another_is_not_essential():
     result = snd.run(DATA / "replaced-meter.toml")
     (row,) = result["runs"][0]["contributions"]
     assert (row["value_without"], row["staying"][0]["sensor"]) == (pytest.approx(2), "meter")
-    assert "essential" not in text(result) and "precision of a: 2 %, against 1" in text(result)
+    assert "essential" not in text(result) and "precision of a, % (at most 1)coriolis at a2 ✗" in text(result)
 
 
 def test_a_recorded_bias_is_warned_of_beside_the_answer():
@@ -79,7 +79,7 @@ def test_each_purchase_names_the_requirement_that_it_serves_and_a_bundle_goes_by
     result = snd.run(plant.config(sensors, {"criterion": "cost"}, require=require))
     served = {row["sensor"]: row["serves"] for row in result["runs"][0]["contributions"]}
     assert served == {"vortex": [0], "outlet skid": [1]}
-    assert "outlet skidprecision of mid: not estimable" in text(result) and "side+" not in text(result)
+    assert "outlet skid1.667 ✓not estimable ✗" in text(result) and "side+" not in text(result)
 
 
 def test_nominal_values_that_are_only_rounded_cause_no_warning():

@@ -154,7 +154,7 @@ def weights(run: Run, design: str = "chosen") -> list[Panel]:
     if any(row["chosen"] is not None for row in kept):
         series.append(Series(x, floats([row["chosen"] for row in kept]), design, INK, None, "dot"))
     part = f": {len(kept)} of {len(every):,} candidates" if len(kept) < len(every) else ""
-    names = [phrases.sensor_name(row, typed) for row in kept]
+    names = [phrases.sensor_label(row, typed) for row in kept]
     return [Panel(f"Relaxed weights and the design{part}", "", "weight", series, names, y_limits=(0, 1.05))]
 
 

@@ -65,7 +65,10 @@ def _on_the_front(run: Run) -> Html:
 
 def _stages(decision: Decision) -> Html | None:
     columns = explanations.stages(decision.run, decision.typed)
-    return joined(tag("h3", "When to buy"), table(columns, left=("when", "buy"))) if columns else None
+    if not columns:
+        return None
+    columns["when"] = [tag("span.name", when) for when in columns["when"]]
+    return joined(tag("h3", "When to buy"), table(columns, left=("when", "buy")))
 
 
 def _objectives(run: Run) -> Html | None:

@@ -1,15 +1,20 @@
 """The sections that say why: what each new sensor contributes, and where the uncertainty comes from."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
+from snd_jax.config.tables.base import meaning_of
 from snd_jax.errors import listed
 from snd_jax.report import explanations, outcomes
 from snd_jax.report.decision import Decision
+from snd_jax.report.outcomes import Check
+from snd_jax.report.page.answer import judged
 from snd_jax.report.page.markup import Html, bars, folded, in_the_files, joined, table, tag
-from snd_jax.report.phrases import NOT_ESTIMABLE, Run, counted, heading, names, number, with_unit
+from snd_jax.report.phrases import Run, counted, heading, names, number
 
 MOST_CONTRIBUTIONS = 30
+MOST_REQUIREMENTS = 3  # that have a column each
 MOST_UNFOLDED, MOST_BUDGETS = 12, 200
 
 
@@ -25,26 +30,23 @@ def _contribution(row: Mapping[str, Any], value: float, largest: float) -> Html:
     return tag("span.note", "better without it" if rise < -noise else "nothing")
 
 
-def _served(row: Mapping[str, Any], run: Run) -> Html:
-    """The requirements that would be missed without a sensor, each with the value that it would have."""
-
-    def missed(at: int) -> Html:
-        required, value = run["requirements"][at], row["requirements_without"][at]
-        text = (
-            number(value, 4) + " × the limit"
-            if required.get("relative")
-            else with_unit(number(value, 4), required.get("unit"))
-        )
-        limit = "" if required.get("relative") else f", against {number(required['at_most'], 4)}"
-        return tag(
-            "div",
-            required.get("label") or required["name"],
-            ": ",
-            tag("b", NOT_ESTIMABLE if value is None else text),
-            limit * (value is not None),
-        )
-
-    return joined(map(missed, row["serves"])) if row["serves"] else tag("span.note", "none")
+def _by_requirement(rows: outcomes.Rows, run: Run) -> dict[str, list[Any]]:
+    """Each requirement's value without each sensor. Of many requirements, only those that would be missed."""
+    labels, cells = [], []
+    for at, required in enumerate(run["requirements"]):
+        unit = "× the limit" if required.get("relative") else required.get("unit")
+        label, limit = required.get("label") or required["name"], required["at_most"]
+        labels.append(f"{heading(label, unit)} (at most {number(limit, 4)})")
+        check = Check(label, math.nan, math.nan, limit, meaning_of(required.get("criterion", "")).infinite)
+        values = (row["requirements_without"][at] for row in rows)
+        cells.append([judged(check, math.inf if value is None else value) for value in values])
+    if len(labels) <= MOST_REQUIREMENTS:
+        return dict(zip(labels, cells, strict=True))
+    served = [
+        joined(tag("div", labels[at], ": ", cells[at][position]) for at in row["serves"]) or "none"
+        for position, row in enumerate(rows)
+    ]
+    return {"what is missed without it": served}
 
 
 def contributions(decision: Decision) -> Html | None:
@@ -66,11 +68,12 @@ def contributions(decision: Decision) -> Html | None:
         ]
         meaning += f" With all of them, the {main.name} is {main.text(main.value)}. Lower is better."
     if has_requirements:
-        columns["requirements that are missed without it"] = [_served(row, run) for row in rows]
+        columns |= _by_requirement(rows, run)
+        meaning += " ✗ marks a requirement that would then be missed, and so is served by that sensor."
     return joined(
         tag("h3", "What each new sensor contributes"),
         tag("p.note", meaning),
-        table(columns, left=[title for title in columns if not title.startswith("without")]),
+        table(columns, left=("sensor", "what it contributes", "what is missed without it")),
         in_the_files(len(every) - len(rows)),
     )
 

@@ -92,14 +92,16 @@ def _plant(survey: Survey, rows: int, names: int) -> Iterator[RenderableType]:
             for reading in candidate.bundle or [candidate]:
                 offered[reading.place].append(replace(candidate, variance=reading.variance))
     barred = {candidate.place for candidate in survey.network.candidates if candidate.forbidden}
-    groups = [offered[place] for place in plant.places]
-    columns["nominal"] = ["" if np.isnan(value) else number(value, 7) for value in plant.nominal]
+    groups = [offered[place] for place in plant.places[:rows]]
+    columns["nominal"] = ["" if np.isnan(value) else number(value, 7) for value in plant.nominal[:rows]]
     columns["sd"] = [_span((candidate.variance**0.5 for candidate in group), 3) for group in groups]
     columns["cost"] = [
         _span((candidate.cost for candidate in group if not candidate.installed), 9)
         or ("installed" if group else "forbidden" if place in barred else "no sensor")
-        for place, group in zip(plant.places, groups, strict=True)
+        for place, group in zip(plant.places, groups, strict=False)
     ]
+    for title in ("nominal", "sd", "cost"):  # the rows that are not shown are only counted
+        columns[title] += [""] * (len(plant.places) - len(groups))
     yield from table(columns, ("nominal", "sd", "cost"), rows)
 
 
