@@ -61,11 +61,9 @@ def _entries(node: Any, steps: list[str]) -> list[int]:
     return []
 
 
-def with_edits(read: dict[str, Any], written: dict[str, Any]) -> dict[str, Any]:
-    """A config whose tables have been `read`, with the settings that waited for that in `written`."""
-    files = (lookup(written, key) for key in TABLE_FILES if is_given(written, key))
-    edits = {key: new for file in files if isinstance(file, EditedFile) for key, new in file.settings.items()}
-    return assigned(read, edits) if edits else read
+def with_edits(read: dict[str, Any], file: Any) -> dict[str, Any]:
+    """A config in which a table's `file` has been `read`, with the settings that waited for that."""
+    return assigned(read, file.settings) if isinstance(file, EditedFile) else read
 
 
 def _slot(node: Any, step: str, key: str) -> tuple[Any, Any]:

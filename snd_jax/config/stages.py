@@ -190,7 +190,7 @@ def staged(problem: Problem, budgets: Sequence[float]) -> Problem:
         installed=problem.installed[original],
         forbidden=problem.forbidden[original],
         # A sensor that is taken out leaves its place free in the end.
-        places=np.where(own.end < stages, problem.size + original, problem.places[original]),
+        places=np.where(own.end < stages, problem.size + original, problem.places[original]).tolist(),
         per_place=problem.per_place,
         kinds=list(zip(groups[original].tolist(), own.first.tolist(), own.end.tolist(), strict=True)),
         model=model,

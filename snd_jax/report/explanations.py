@@ -32,7 +32,7 @@ def stages(run: Run, typed: bool) -> Columns:
     }
 
 
-def largest_shares(row: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+def largest_shares(row: Mapping[str, Any]) -> list[dict[str, Any]]:
     """The few records of a variable's budget that matter most, with the copies of a sensor as one."""
     copies = defaultdict(list)
     for record in row["budget"]:
@@ -41,7 +41,7 @@ def largest_shares(row: Mapping[str, Any]) -> list[Mapping[str, Any]]:
         {"sensor": f"{len(own)} × " * (len(own) > 1) + name, "share": sum(own)}
         for name, own in copies.items()
     ]
-    ranked: list[Mapping[str, Any]] = sorted(merged, key=lambda record: -record["share"])[:MOST_SHARES]
+    ranked = sorted(merged, key=lambda record: -record["share"])[:MOST_SHARES]
     return [record for record in ranked if record["share"] >= 0.005] or ranked
 
 

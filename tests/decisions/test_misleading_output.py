@@ -110,5 +110,7 @@ def test_a_setting_reaches_into_a_catalogue_file(tmp_path):
     assert prices({"sensors.DN2.5 vortex.cost": 7}, {}) == [7, 7, 5]
     assert prices({"sensors.1.cost": 8}, {"sensors.pitot.cost": 6}) == [10, 8, 6]
     assert prices({}, {}) == [10, 20, 5]
+    shut = {"sensors.1.cost": 8, "sensors.pitot.cost": 6, "plant.closed": ["feed"]}
+    assert prices(shut, {}) == [8, 6]
     with pytest.raises(InputError, match=r"sensors\.pitto\.cost.*Did you mean 'pitot'"):
         prices({"sensors.pitto.cost": 1}, {})
