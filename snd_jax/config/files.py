@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from snd_jax.config.analysers import fitted_to_plant, warn_of_sds_in_percent
+from snd_jax.config.overrides import with_edits
 from snd_jax.config.tables.base import file_name
 from snd_jax.config.tables.steady_plants import close_quantities
 from snd_jax.errors import InputError, listed, located, suggest
@@ -48,6 +49,7 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
     phases, formulas = _names(plant.get("phases")), plant.get("stream_quantities")
     others = [*components, *map(str, formulas if isinstance(formulas, dict) else ())]
     streams = catalogue = None
+    streams_file, catalogue_file = plant.get("streams"), data.get("sensors")
     if is_flowsheet and isinstance(plant.get("streams"), str):
         columns = plant["columns"] if isinstance(plant.get("columns"), dict) else {}
         with located("plant.streams"):
@@ -86,6 +88,7 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
             data["sensors"] = fitted_to_plant(
                 catalogue.rows, plant.get("streams"), others + phases, as_fractions
             )
+        data = with_edits(data, catalogue_file)
         notes += catalogue.notes
     if streams is not None:
         warn_of_sds_in_percent(data.get("sensors"), streams.rows, as_fractions)
@@ -94,7 +97,7 @@ def read_tables(data: Data, base: Path) -> tuple[Data, tuple[str, ...]]:
         notes += _leave_out_closed(data, streams, others + phases)
     if streams is not None:
         _add_surroundings(plant, streams)
-    return data, tuple(note.removeprefix(f"{base}/") for note in notes)
+    return with_edits(data, streams_file), tuple(note.removeprefix(f"{base}/") for note in notes)
 
 
 def _names(value: Any) -> list[str]:

@@ -23,7 +23,7 @@ from snd_jax.config.files import read_tables
 from snd_jax.config.labels import match_labels
 from snd_jax.config.limits import LimitsTable
 from snd_jax.config.messages import plain
-from snd_jax.config.overrides import assigned, with_edits
+from snd_jax.config.overrides import assigned
 from snd_jax.config.scenarios import MOST_SCENARIOS, ScenarioTable, with_common_keys, with_files_read
 from snd_jax.config.tables.base import (
     CRITERIA,
@@ -245,8 +245,7 @@ def _question(config: Config) -> list[list[tuple[str, str]]]:
 
 def _checked(data: dict[str, Any], base: Path, allow_code: bool) -> Config:
     """One config, without its scenarios' own."""
-    read, notes = read_tables(data, base)
-    data = with_edits(read, data)
+    data, notes = read_tables(data, base)
     try:
         config = Config.model_validate(data, context={"folder": base, "allow_code": allow_code})
     except ValidationError as failure:

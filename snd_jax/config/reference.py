@@ -19,7 +19,7 @@ from pydantic.fields import FieldInfo
 
 from snd_jax.config.catalogue import SensorTable
 from snd_jax.config.limits import LimitsTable
-from snd_jax.config.model import Config, SearchTable
+from snd_jax.config.model import Config, ReportTable, SearchTable
 from snd_jax.config.scenarios import ScenarioTable
 from snd_jax.config.schema import key_help, schema_text
 from snd_jax.config.tables.base import CRITERIA, PLANTS, CriterionTable, Table
@@ -107,6 +107,7 @@ def refreshed(reference: str) -> str:
         "limits": _keys(LimitsTable),
         "scenarios": _keys(ScenarioTable),
         "search": _keys(SearchTable),
+        "report": _keys(ReportTable),
     }
     return re.sub(
         r"(?s)(<!-- generated: ([a-z ]+) -->\n).*?(<!-- end -->)",
