@@ -50,7 +50,10 @@ def draw(draws):
         return Plant(table, dict(zip(names, root, strict=True)), prior=[(row, 1) for row in np.eye(rank)])
 
     def measures(plant, noise):
-        return [criteria.weighted_variances] + [entropy, entropy, d] * (noise == "narrow")
+        # On its covariance, a field's variances are accurate only to a share of the prior's.
+        if noise != "narrow":
+            return [criteria.precision] + [criteria.weighted_variances] * (rank == 3)
+        return [criteria.weighted_variances, entropy, entropy, d]
 
     def min_distance(limits):
         distance = draws.shape.uniform(0.1, 0.3)
