@@ -181,7 +181,7 @@ class Decision:
     def purchase_list(self) -> Columns:
         """A row for each new sensor: its place, the units at the ends of that stream, its type and price."""
         rows = self.purchases
-        replaced = {sensor["at"]: sensor["sensor"] for sensor in self.run.get("replaced", ())}
+        replaced = {sensor["at"]: self._tag(sensor) for sensor in self.run.get("replaced", ())}
         columns = {
             "place": [self._where(phrases.places(row)) for row in rows],
             "from → to": [
@@ -214,6 +214,10 @@ class Decision:
                     if (stream := place.removesuffix(f".{name}")) in self.streams:
                         return stream
         return place
+
+    def _tag(self, sensor: Mapping[str, Any]) -> str:
+        """An installed sensor's tag, if the stream table gives one, or else its type."""
+        return self.streams.get(sensor["at"], {}).get("tag") or sensor["sensor"]
 
     def _where(self, places: Sequence[str]) -> str:
         """A sensor's places. Several properties of one stream are written as "tails: Cu, Zn"."""

@@ -243,6 +243,8 @@ def variables(rows: Rows, earlier: Mapping[str, float | None], decision: Decisio
     columns = {"variable": [row["name"] for row in rows]}
     if any(units) and not common:
         columns["unit"] = [unit or "" for unit in units]
+    if any(nominal := [decision.nominal(row["name"]) for row in rows]):
+        columns[heading("nominal", common)] = [number(value, DIGITS) for value in nominal]
     if earlier:
         columns[heading("sd before", common)] = [spread(earlier.get(row["name"])) for row in rows]
     if any("sd" in row for row in rows):

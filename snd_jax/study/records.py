@@ -103,7 +103,10 @@ def _explained(problem: Problem, criterion: Criterion, mask: Bools) -> Record:
         return figures
 
     def describe(index: int) -> Record:
-        return {"sensor": network.label(index), "at": network.candidates[index].place}
+        candidate, name = network.candidates[index], network.label(index)
+        if candidate.bundle and not name.startswith(candidate.sensor):  # the type is on several streams
+            name = f"{candidate.sensor} at {candidate.place.rpartition('.')[0] or candidate.place}"
+        return {"sensor": name, "at": candidate.place}
 
     details = with_budgets(figures["details"], criterion, mask, describe, network.covariance is not None)
     return figures | {"details": details}

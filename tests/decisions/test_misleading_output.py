@@ -114,3 +114,9 @@ def test_a_setting_reaches_into_a_catalogue_file(tmp_path):
     assert prices(shut, {}) == [8, 6]
     with pytest.raises(InputError, match=r"sensors\.pitto\.cost.*Did you mean 'pitot'"):
         prices({"sensors.pitto.cost": 1}, {})
+
+
+def test_a_replaced_meter_goes_by_its_tag_and_a_variable_has_its_nominal_value():
+    result = snd.run(DATA / "replaced-meter.toml", {"plant.streams.a.tag": "FT-105"})
+    shown = tables.rendered(results.result(result), styled=False)
+    assert "FT-105" in shown and "10 ± 0.05" in shown and "FT-105" in text(result)

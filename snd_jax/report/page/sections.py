@@ -132,7 +132,8 @@ def alternatives(run: Run, typed: bool) -> Html | None:
         tag("h3", "Ties and runners-up"),
         tag(
             "p.note",
-            "Each is a change to the design above. Runners-up are the next best that the search met.",
+            "Each is a change to the design above. Runners-up are the best others that the search happened "
+            "to meet, and there may be better ones.",
         ),
         table(columns, left=("", "leave out", "add")),
         in_the_files(len(ties) + len(others) - len(rows)),

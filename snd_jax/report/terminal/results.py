@@ -212,7 +212,14 @@ def _outcomes(decision: Decision) -> Parts:
                 len(outcomes.asked(explained)) > MOST_BUDGETS
             )
             yield f"\nUncertainty budget{f' of the {label}' if label else ''}{some}:"
-            yield from table(explanations.budgets(rows))
+            columns = explanations.budgets(rows)
+            estimates = [
+                ""
+                if (value := decision.nominal(row["name"])) is None
+                else f"{_number(value, 4)} ± {_number(row['sd'], 2)}"
+                for row in rows
+            ]
+            yield from table({"variable": columns["variable"], "nominal ± sd": estimates} | columns)
 
 
 def designs(

@@ -24,15 +24,15 @@ def draw(draws):
     size, stages, replace = shape.integers(5, 8), shape.pick([2, 2, 3]), shape.chance(0.5)
     sheet = Flowsheet(rng, size, shape.integers(2, 4))
     names, rows = [sheet.names[stream] for stream in sheet.order], sheet.loops[sheet.order]
-    old, fine = shape.some(range(size), 2), shape.some(range(size), 2)
-    places = {"old": old, "plain": shape.some(range(size), 7 - stages), "fine": fine}
+    old, fine = shape.some(range(size), 1 + replace), shape.some(range(size), 3 - replace)
+    places = {"old": old, "plain": shape.some(range(size), 9 - stages - replace), "fine": fine}
     sds = {
         "old": rng.uniform(2, 4, size),
         "plain": rng.uniform(1, 3, size),
         "fine": rng.uniform(0.3, 1, size),
     }
     prices = {"old": np.zeros(size), "plain": rng.integers(1, 5, size), "fine": rng.integers(3, 9, size)}
-    budgets = rng.integers(2, 9, stages).tolist()
+    budgets = rng.integers(2, 24 // stages, stages).tolist()
 
     # An installed sensor is one candidate, there until it is replaced. Each other is one for every stage.
     offers = [(at, kind) for at in range(size) for kind in places if at in places[kind]]
