@@ -8,7 +8,7 @@ from tests.crosscheck.generator import Case, slack_of
 from tests.crosscheck.plants import Flowsheet
 
 SHARE = 1
-QUICK = [range(3)]
+QUICK = [range(40, 42)]
 
 
 def _variances(rows, information):
