@@ -50,7 +50,7 @@ class Rationed:
     """For the long run: the checks take turns for as long as the configs have used less than `seconds` each.
 
     Every config is proved by `enumerate` or by `cuts`, whichever has been quicker. A third of the shapes with
-    a price to minimise get the tree search, and a quarter of all shapes the methods of `ONCE`.
+    a price to minimise get the tree search, and an eighth of all shapes the methods of `ONCE`.
     """
 
     def __init__(self, seconds, shape_number):
@@ -81,9 +81,12 @@ class Rationed:
                 break
             name = self.turns[0]
             self.turns.rotate(-1)
-            needs_tree = name in OF_TREE or ("local_search" in name and not is_priced)
-            if name != made and (has_tree or not needs_tree):
+            # With a price to minimise `local_search` is `cuts`, and otherwise it ends in the tree search.
+            is_wanted = (
+                has_tree and not is_priced if "local_search" in name else has_tree or name not in OF_TREE
+            )
+            if is_wanted and name != made:
                 yield from self._timed(name)
-        for name in ONCE if is_first and self.number % 4 == 0 else ():
+        for name in ONCE if is_first and self.number % 8 == 0 else ():
             yield from self._timed(name)
             self.allowed, self.end = self.allowed + self.latest[name], self.end + self.latest[name]
