@@ -55,6 +55,7 @@ def _bounds(task: Task) -> Generator[float | str | None, None, None]:
 
 
 def search(task: Task) -> Steps:
+    from snd_jax.search.rank_one.annealing import is_loaded_quickly
     from snd_jax.search.rank_one.local_search import LocalSearch
 
     problem, objective = task.problem, task.problem.objectives[0]
@@ -67,6 +68,9 @@ def search(task: Task) -> Steps:
         if form_of(problem) == "graph" and objective.traits.monotone:
             task.pool.raise_bound(values_of(objective, best_possible(problem, objective)[None])[0])
         to_the_end = is_large and task.settings.time_limit is not None
-        yield from alongside(task, LocalSearch(task).steps(), _bounds(task), to_the_end=to_the_end)
+        # The bounds of a field compile nothing, so on a first run they need not wait for the annealer.
+        head_start = 0.0 if objective.traits.differentiable or is_loaded_quickly() else cuts.HEAD_START
+        improving = LocalSearch(task).steps()
+        yield from alongside(task, improving, _bounds(task), to_the_end=to_the_end, head_start=head_start)
     if not task.pool.closed and not (is_large and len(task.pool.masks)):
         yield from prove(task, first_only=is_large)
