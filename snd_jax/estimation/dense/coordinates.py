@@ -20,7 +20,7 @@ from snd_jax.estimation.dense.well_conditioned import (
     root_of_regular,
     whitened,
 )
-from snd_jax.kernels.dense.elimination import Elimination, eliminate
+from snd_jax.kernels.dense.elimination import Elimination, eliminate, is_exact
 
 # An exact reading stands as one this many times more precise than any other: 1e-24 in a variance.
 EXACT = 1e12
@@ -33,6 +33,7 @@ PROBE_WORK = 2 * 10**7
 MOST_PROBES = 32
 # From this many unknowns, a design's covariance is first tried by LAPACK.
 MANY_UNKNOWNS = 16
+MOST_UNKNOWNS_FOR_NEW_AXES = 200
 # Elimination is slow with this many operations or rows, unless less than this share of the entries are set.
 LARGE_WORK, MANY_ROWS, DENSE_SHARE = 3 * 10**7, 10_000, 0.2
 
@@ -61,7 +62,9 @@ def coordinates(rows: Floats, sd: Floats, of: Floats, prior: Floats) -> Coordina
     is_reading = np.arange(count + len(of)) < count
     # Making readings the axes is slow for a large dense model. If they clearly determine all, it is left out.
     is_slow = np.count_nonzero(rows) * of.shape[1] > 10 * LARGE_WORK or count >= MANY_ROWS
-    keeps_axes = is_slow and bool(sd.all()) and is_clearly_regular(np.vstack([rows, prior]))
+    # In a large model with rounded entries it would also fill the rows in, and blur which are dependent.
+    is_blurred = of.shape[1] >= MOST_UNKNOWNS_FOR_NEW_AXES and not is_exact(rows)
+    keeps_axes = (is_slow or is_blurred) and bool(sd.all()) and is_clearly_regular(np.vstack([rows, prior]))
 
     def reduce(work: Elimination) -> tuple[Bools, Bools]:
         weights = work.even_weights()
