@@ -11,6 +11,7 @@ from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from snd_jax.arrays import Floats, Ints
 from snd_jax.search.cuts.highs import SolverError
@@ -29,7 +30,7 @@ MOST_FAILURES = 100
 class _Node(NamedTuple):
     bound: float
     number: int
-    fixings: Ints  # the lower and the upper bound of each variable, as bits
+    fixings: NDArray[np.uint8]  # the lower and the upper bound of each variable, as bits
     cuts: Ints  # those that were tight at its parent
     branch: tuple[int, int, float] | None  # the side, the variable and how far that was moved
 
@@ -95,7 +96,7 @@ def branch_and_cut(master: Relaxation) -> Iterator[None]:
             best = pool.best
             master.fix_dear_options()
         node = heapq.heappop(queue)
-        lower, upper = np.unpackbits(node.fixings, count=2 * size).reshape(2, size)
+        lower, upper = np.unpackbits(node.fixings, count=2 * size).reshape(2, size).astype(np.float64)
         lower, upper = np.maximum(lower, master.lower), np.minimum(upper, master.upper)
         if (lower > upper).any():
             continue

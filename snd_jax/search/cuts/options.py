@@ -39,7 +39,9 @@ def _listed(space: Space) -> tuple[sparse.csr_array, Ints]:
     # A place where nothing can be bought has one option, its installed sensors.
     full = np.setdiff1d(problem.places[problem.installed], place)
     bought, place = sparse.vstack([bought, sparse.csr_array((len(full), size))]), np.append(place, full) + 1
-    installed = incidence(problem.places + 1, problem.places.max() + 2, 1.0 * problem.installed).T.tocsr()
+    installed = incidence(
+        problem.places + 1, problem.places.max() + 2, problem.installed.astype(float)
+    ).T.tocsr()
     held = sparse.csr_array(bought + installed[place])
     held.eliminate_zeros()
     lower, upper = problem.constraints.propagate() or (problem.installed, ~problem.forbidden)
@@ -121,7 +123,7 @@ class Options:
         """The relaxed mask at a point of the variables."""
         return np.minimum(self.shares(point) @ self.members, 1)
 
-    def running(self, figures: Floats, *, downward: bool = False) -> Floats:
+    def running(self, figures: Floats | Bools, *, downward: bool = False) -> Floats:
         """For each option, the sum of `figures` over it and the cheaper ones at its place, or the dearer."""
         table, step = np.zeros((len(self.first), self.rank.max() + 1)), -1 if downward else 1
         table[self.place, self.rank] = figures
@@ -129,13 +131,13 @@ class Options:
 
     def per_option(self, figures: Floats) -> Floats:
         """A figure per variable as one per option, with 0 for the first of each place."""
-        return np.bincount(self.variables, figures, len(self))
+        return np.bincount(self.variables, figures, len(self)).astype(np.float64)
 
     def between(self, on: Bools, possible: Bools) -> tuple[Floats, Floats]:
         """Bounds on the variables that admit every design with all of `on` and no more than `possible`."""
         fits = _within(self.members, self._numbered, self.space.problem.places, on, possible)
         lower, upper = self.running(fits) - fits == 0, self.running(fits, downward=True) > 0
-        return 1.0 * lower[self.variables], 1.0 * upper[self.variables]
+        return lower[self.variables].astype(np.float64), upper[self.variables].astype(np.float64)
 
     def decided(self, lower: Floats, upper: Floats) -> tuple[Bools, Bools]:
         """The candidates that every design between these bounds has, and those that none has."""

@@ -159,7 +159,7 @@ class DisturbanceCuts:
         """The cuts that these shares of the options violate. `reduced` has the options' reduced costs."""
         deadline, scenarios = time.perf_counter() + SECONDS, self._scenarios
         order = np.argsort([-(each.success.max() + 0.01) * rng.exponential() for each in scenarios])
-        is_whole, cuts = bool(np.isin(shares, (0, 1)).all()), []
+        is_whole, cuts = bool(np.isin(shares, (0, 1)).all()), list[DisturbanceCut]()
         for turn, number in enumerate(order):
             if turn < MOST_SCENARIOS or (is_whole and not cuts):
                 cuts += scenarios[number].sample(shares, reduced, rng)
