@@ -3,6 +3,7 @@
 Relaxations give a bound meanwhile. A problem that is small enough then goes on to branch and bound.
 """
 
+import time
 from collections.abc import Generator
 
 from snd_jax.criteria.base import values_of
@@ -68,9 +69,14 @@ def search(task: Task) -> Steps:
         if form_of(problem) == "graph" and objective.traits.monotone:
             task.pool.raise_bound(values_of(objective, best_possible(problem, objective)[None])[0])
         to_the_end = is_large and task.settings.time_limit is not None
-        # The bounds of a field compile nothing, so on a first run they need not wait for the annealer.
-        head_start = 0.0 if objective.traits.differentiable or is_loaded_quickly() else cuts.HEAD_START
-        improving = LocalSearch(task).steps()
-        yield from alongside(task, improving, _bounds(task), to_the_end=to_the_end, head_start=head_start)
+        bounding = _bounds(task)
+        if not objective.traits.differentiable and not is_loaded_quickly():
+            # The bounds of a field compile nothing, so on a first run they go before the annealer's compiler.
+            end = time.perf_counter() + cuts.HEAD_START
+            for _ in bounding:
+                yield None
+                if time.perf_counter() > end:
+                    break
+        yield from alongside(task, LocalSearch(task).steps(), bounding, to_the_end=to_the_end)
     if not task.pool.closed and not (is_large and len(task.pool.masks)):
         yield from prove(task, first_only=is_large)
