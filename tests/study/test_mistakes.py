@@ -62,7 +62,7 @@ MISTAKES = [
     ('"a"', '["a", "d"]', '"objective.criterion" = ["a", "d"] under [sweep]'),
     ("[limits]", '[[require]]\ncriterion = "g"\n[limits]', "require.0: `at_most` is missing"),
     ("[limits]", "at_most = 1\n[limits]", "belongs in a [[require]]"),
-    ("\n[plant]", "format = 3\n[plant]", "Upgrade"),
+    ("\n[plant]", "format = 4\n[plant]", "Upgrade"),
     # Values
     ("count = 2", 'budget = "3000"', "limits.budget: must be a number", "without quotes"),
     ("count = 2", "budget = -1", "limits.budget", "not -1"),
