@@ -67,7 +67,10 @@ def _pick(space: Space) -> tuple[str, str]:
         tuning.MAX_SAMPLED_DESIGNS_TO_ENUMERATE if sampled else tuning.MAX_DESIGNS_TO_ENUMERATE
     )
     if size <= (tuning.MAX_SAMPLED_DESIGNS_TO_ENUMERATE if sampled else FEW_DESIGNS):
-        return "enumerate", f"{designs} are few enough to score them all"
+        return (
+            "enumerate",
+            "there is one design" if size == 1 else f"{designs} are few enough to score them all",
+        )
     if len(problem.objectives) > 1:
         if is_scorable:
             return "enumerate", f"{designs} can all be compared with the front"
