@@ -27,7 +27,8 @@ def _products(columns: Float[Array, "p n"], vectors: Float[Array, "k p"]) -> Flo
 
 
 def _squares(columns: Float[Array, "p n"], root: Float[Array, "k p"]) -> Float[Array, " n"]:
-    return np.ones(len(root)) @ (root @ columns) ** 2  # as a product, the sum is seven times faster on a CPU
+    # As a product, the sum is seven times faster on a CPU.
+    return np.ones(len(root)) @ (root @ columns) ** 2  # type: ignore[return-value]
 
 
 class Rows:

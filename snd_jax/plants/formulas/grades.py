@@ -58,7 +58,11 @@ def _converts(formula: Formula, highest: Mapping[int, float]) -> bool:
         if step.operation == "*" and any(number in CONVERTING_FACTORS for number in numbers):
             return True
         if step.operation in ("+", "-") and (step.operation, numbers[0]) != ("-", 1):  # 1 − grade is the rest
-            grades = [highest[operand.variable] for operand in operands if operand.variable in highest]
+            grades = [
+                highest[name]
+                for name in (operand.variable for operand in operands)
+                if name is not None and name in highest
+            ]
             if grades and max(numbers) > grades[0]:
                 return True
     return False

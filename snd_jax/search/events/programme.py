@@ -142,7 +142,7 @@ class EventProgramme:
         lower[:size], upper[:size] = np.maximum(lower[:size], on), np.minimum(upper[:size], possible)
         bounds = np.where([lower[:size] > 0, upper[:size] < 1], np.inf, -np.inf)
         if (lower > upper).any():
-            return bounds, 1.0 * on
+            return bounds, on.astype(np.float64)
         self.programme.set_bounds(lower, upper)
         point = np.asarray((lower + upper) / 2, np.float64)
         for _ in range(NODE_ROUNDS):

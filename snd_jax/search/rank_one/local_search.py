@@ -195,7 +195,8 @@ class LocalSearch:
     def _exchange(self, designs: list[Ints]) -> Iterator[None]:
         """Descend by exchanges from each of `designs`, for as long as one of them may become the best."""
         values, best = np.full(len(designs), np.inf), self.standing[1]
-        for moved in itertools.chain([designs], exchanges.descend(self.problem, np.array(designs), self.rng)):
+        start = np.array(designs)
+        for moved in itertools.chain([start], exchanges.descend(self.problem, start, self.rng)):
             before, values = values, np.array([self._take_if_better(choices) for choices in moved])
             yield None
             # The gains of successive passes shrink about geometrically.

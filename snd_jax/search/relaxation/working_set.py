@@ -185,7 +185,7 @@ def raise_bound(task: Task) -> Iterator[None]:
         pool.evaluated += UPDATES
         task.weights = np.where(problem.installed, 1.0, np.bincount(free, weights, problem.size))
         yield None
-        bounds.append(max(bound, *bounds[-1:], -np.inf))
+        bounds.append(max([float(bound), *bounds[-1:]]))
         rise = bounds[-1] - bounds[-1 - PATIENCE] if len(bounds) > PATIENCE else np.inf
         if min(value - bound, rise) <= CLOSE * (unknowns if relaxation.is_logarithmic else abs(value)):
             return
