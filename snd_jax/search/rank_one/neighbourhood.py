@@ -9,7 +9,7 @@ from snd_jax.estimation.models import inverse_of
 from snd_jax.estimation.updates.base import Fit, by_rank
 from snd_jax.kernels.dense.echelon import triangular_root
 from snd_jax.search import tuning
-from snd_jax.search.rank_one.annealing import Blocks, Groups, Neighbourhood, Places
+from snd_jax.search.rank_one.downdates import Blocks, Groups, Neighbourhood, Places
 from snd_jax.search.rank_one.restated import Block, Restated
 
 # A variance below this share of its group's level is taken as round-off.
