@@ -230,4 +230,5 @@ def test_a_study_of_format_1_whose_matrix_has_labels_is_continued_and_keeps_its_
     assert first == kept and [sensor["at"] for sensor in second["sensors"]] == ["feed", "steam", "drain"]
     designs = "--design", "x1,x2:meter", "--design", "feed,steam"
     by_number, by_label = json.loads(snd("evaluate", "out/config.toml", "--json", *designs).out)
+    assert (by_number.pop("design"), by_label.pop("design")) == designs[1::2]
     assert by_number == by_label and by_label["value"] == pytest.approx(1 + 2 + 3)

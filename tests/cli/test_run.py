@@ -47,7 +47,7 @@ def test_a_sweep_finds_what_brute_force_finds(snd):
     result = json.loads(Path("results/loop/result.json").read_bytes(), parse_constant=refuse)
     assert (status, result["format"], result["version"], result["device"]) == (
         0,
-        2,
+        3,
         snd_jax.__version__,
         "cpu",
     )
@@ -104,8 +104,8 @@ def test_one_run_says_what_to_buy_and_what_it_gains(snd):
     assert "Buy 1 sensor at a cost of 60: <i>back\n" in out
     limits = "Limits: the budget is 60; installed sensors are kept; a place holds at most 1 sensor."
     assert limits in out and limits in Path("results/loop/report.html").read_text("utf-8")
-    assert re.search(r"^=1\+1 +2 +2 +2$", out, re.M)
-    assert re.search(rf"^\[bold\]mix +not estimable +{5**0.5:.4g} +1.6$", out, re.M)
+    assert re.search(r"^=1\+1 +2 +2 +2 +=1\+1 100 %$", out, re.M)
+    assert re.search(rf"^\[bold\]mix +not estimable +{5**0.5:.4g} +1.6 +=1\+1 80 %", out, re.M)
     assert run["contributions"][0]["variables_lost"] == ["[bold]mix", "<i>back"]
 
 
@@ -216,7 +216,7 @@ def test_a_stored_result_of_format_1_opens_is_drawn_and_runs_again(snd):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ('{"format": 3}', "Upgrade snd_jax"),
+        ('{"format": 4}', "Upgrade snd_jax"),
         ('{"format": 1, "con', "cut short"),
         ("[1]", "not a result"),
         ("[" * 100_000, "not valid JSON"),

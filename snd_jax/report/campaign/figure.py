@@ -78,7 +78,7 @@ def _strip(axes: Axes, group: Group, rows: Sequence[Row], x: float, width: float
         return
     gaps, proved = map(np.array, zip(*shown, strict=True))
     style = _style(rows[0]["method"])
-    style |= {"markersize": 3.2, "linestyle": "", "alpha": 0.75}
+    style |= {"markersize": 4.0 if len(gaps) <= 12 else 3.2, "linestyle": "", "alpha": 0.75}
     across = x + width * 0.6 * ((np.arange(len(gaps)) + 0.5) / len(gaps) - 0.5)
     heights = np.minimum(gaps, ceiling)
     axes.plot(across[proved], heights[proved], markeredgewidth=0, **style)
@@ -100,7 +100,12 @@ def _relaxation(axes: Axes, group: Group) -> None:
 
 
 def _methods(axes: Axes, group: Group) -> None:
-    styled(axes, "(b) Gap of each method", group.size_name, shortened(f"gap, {group.gap_unit}", 40))
+    styled(
+        axes,
+        "(b) Gap of each method (log scale, with 0)",
+        group.size_name,
+        shortened(f"gap, {group.gap_unit}", 40),
+    )
     methods = {method: sizes for method, sizes in group.rows.items() if method != BOUND}
     gaps = group.gaps(row for sizes in methods.values() for rows in sizes for row in rows)
     positive = [gap for gap in gaps if 0 < gap < math.inf] or [1.0]
@@ -111,7 +116,7 @@ def _methods(axes: Axes, group: Group) -> None:
     axes.set_yscale("symlog", linthresh=10.0**low, linscale=0.6)
     axes.set_yticks(list(ticks), list(ticks.values()))
     axes.yaxis.set_minor_locator(NullLocator())
-    axes.set_ylim(-0.25 * 10.0**low, max(ticks) * 1.3 if math.inf in gaps else 2 * max(*positive, 10.0**low))
+    axes.set_ylim(-0.25 * 10.0**low, max(ticks) * 1.3 if math.inf in gaps else 1.3 * 10.0**high)
     positions, width = _sizes(axes, group, False), 0.85 / max(len(methods), 1)
     for index, sizes in enumerate(methods.values()):
         for x, rows in zip(positions, sizes, strict=True):
@@ -183,5 +188,5 @@ def saved(drawn: Figure, kind: str) -> bytes:
     """The figure as a "png", "pdf" or "svg" file. Journals ask for TrueType fonts in a PDF."""
     file = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42}):
-        drawn.savefig(file, format=kind, dpi=150)
+        drawn.savefig(file, format=kind, dpi=300)
     return file.getvalue()

@@ -11,6 +11,7 @@ from snd_jax.report.decision import Decision, minimises_cost
 from snd_jax.report.outcomes import Rows
 from snd_jax.report.page.markup import Html, bars, folded, in_the_files, joined, notes, table, tag, tiles
 from snd_jax.report.phrases import Run, counted, has_design, heading, money, names, number, shortened, shown
+from snd_jax.study.labels import with_labels
 
 MOST_ALTERNATIVES = 10  # of each kind
 MOST_OF_FRONT = 30
@@ -175,11 +176,12 @@ def search(decision: Decision) -> Html:
     if run.get("hypervolume") is not None:
         corner = shown(run.get("hypervolume_reference"))
         volume = f" The front's hypervolume is {number(run['hypervolume'])}, up to the point ({corner})."
+    plan = [with_labels(line, decision.config) for line in _plan(run)]
     return joined(
         tag("h3", "How it was found"),
         tag("p", "The method ", tag("b", run["method"]), f" scored {effort}.", volume),
         notes([note for note in decision.notes if note not in at_the_top]),
-        folded("The plan of the search", notes(plan)) if (plan := _plan(run)) else None,
+        folded("The plan of the search", notes(plan)) if plan else None,
     )
 
 
