@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from snd_jax.estimation.models import FilterModel
 from snd_jax.problem import Problem
 from snd_jax.problem.plan import Plan
 from snd_jax.problem.ranking import size_of
@@ -18,7 +19,7 @@ from snd_jax.search.cuts import budget, separators
 from snd_jax.search.cuts import scope as cuts_scope
 from snd_jax.search.enumeration.scan import FEW_DESIGNS, tree_work
 from snd_jax.search.heuristics import conditional_gradient
-from snd_jax.search.rank_one.scope import form_of, why_no_rank_one, why_not_on_graph
+from snd_jax.search.rank_one.scope import form_of, parts_of, why_no_rank_one, why_not_on_graph
 from snd_jax.search.registry import Settings, why_not_applicable
 from snd_jax.search.relaxation import working_set
 from snd_jax.search.tree.bounds import BOUNDS, RELAXATIONS, can_prune
@@ -129,7 +130,7 @@ def _heuristics(problem: Problem, method: str) -> Iterator[Option]:
         yield "conditional gradients, then rounding and iterated exchanges", None
     elif method not in ("greedy", "cuts", "local_search"):
         yield from [(OTHER_HEURISTICS[method], None)] if method in OTHER_HEURISTICS else []
-    elif reason := why_no_rank_one(problem):
+    elif reason := (why_greedy_scores_in_full if method == "greedy" else why_no_rank_one)(problem):
         yield from [(OTHER_HEURISTICS[method], None), ("rank-one updates", reason)]
     else:
         form = "dense" if method == "greedy" and is_greedy_dense(problem) else form_of(problem)
@@ -139,6 +140,16 @@ def _heuristics(problem: Problem, method: str) -> Iterator[Option]:
         ]
         if form_of(problem) == "dense":
             yield RANK_ONE["graph"], next(filter(None, map(why_not_on_graph, parts)))
+
+
+def why_greedy_scores_in_full(problem: Problem) -> str | None:
+    """Why `greedy` does without rank-one updates, if it does. A filter's are only approximate."""
+    if reason := why_no_rank_one(problem):
+        return reason
+    states = [len(part.model.A) for part in parts_of(problem) if isinstance(part.model, FilterModel)]
+    if states and problem.size * sum(count**3 for count in states) <= tuning.MAX_WORK_TO_SCORE_FILTERS:
+        return "the filter is small enough to score each move exactly"
+    return None
 
 
 def is_greedy_dense(problem: Problem) -> bool:

@@ -43,6 +43,8 @@ TIGHTENINGS = 1.0, 2.0, 6.0, 30.0
 MAX_PLACES_FROM_FULLEST = 3000
 # On a flowsheet of more streams, `greedy` starts from every meter on the graph.
 MAX_STREAMS_FOR_DENSE_GREEDY = 500
+# Up to this product of candidates and states cubed, `greedy` scores every move of a Kalman filter in full.
+MAX_WORK_TO_SCORE_FILTERS = 2 * 10**8
 # The most places of a dense model from which one pass gives up what is not needed.
 MAX_PLACES_TO_PRUNE = 400
 

@@ -77,9 +77,9 @@ def test_a_false_separator_or_bound_is_found_through_its_registry(monkeypatch):
 def test_no_incumbent_hides_a_false_bound_of_a_search(monkeypatch):
     def steps(self):
         """Wait for the local search to find a design, and call that the best."""
-        while not len(self.pool.masks):
+        while not len((pool := self.task.pool).masks):
             yield None
-        self.pool.raise_bound(self.pool.best)
+        pool.raise_bound(pool.best)
 
     monkeypatch.setattr(master.Master, "steps", steps)
     found = list(faults("flows", range(2), Counter(), ["bounds of cuts"]))

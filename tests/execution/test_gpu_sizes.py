@@ -74,5 +74,6 @@ def test_a_tree_that_is_split_in_pieces_proves_the_optimum(monkeypatch):
 def test_a_kalman_search(method):
     A, C = 0.9 * np.tri(2), np.random.default_rng(0).normal(size=(70, 2))
     values = [by_scipy(A, C, np.eye(2), np.ones(70), mask).sum() for mask in np.eye(70, dtype=bool)]
-    result = solved(snd.Problem(snd.criteria.kalman(A, C, np.eye(2), 1.0), count=1), method)
+    search = snd.solve if method == "greedy" else solved  # greedy ranks the sensors on the host
+    result = search(snd.Problem(snd.criteria.kalman(A, C, np.eye(2), 1.0), count=1), method)
     assert result.value == pytest.approx(min(values))

@@ -5,8 +5,7 @@ If that ends with no feasible design, or the objective is a price, it also gives
 
 from snd_jax.problem import Problem
 from snd_jax.search.heuristics import greedy
-from snd_jax.search.plan import is_greedy_dense
-from snd_jax.search.rank_one.scope import why_no_rank_one
+from snd_jax.search.plan import is_greedy_dense, why_greedy_scores_in_full
 from snd_jax.search.task import Steps, Task, single_objective
 
 
@@ -15,7 +14,7 @@ def why_not_applicable(problem: Problem) -> str | None:
 
 
 def search(task: Task) -> Steps:
-    has_updates = why_no_rank_one(task.problem) is None
+    has_updates = why_greedy_scores_in_full(task.problem) is None
     if has_updates:
         from snd_jax.search.rank_one.local_search import LocalSearch
 
