@@ -84,7 +84,7 @@ class FieldTable(PlantTable):
     covariance: Matrix | None = None
     """The prior covariance of the places. It may be singular."""
     kernel: Literal["exponential", "matern32", "matern52", "gaussian"] | None = None
-    """The prior covariance as a function of the distance between two places."""
+    """The prior covariance by distance: `exponential`, `matern32`, `matern52` or `gaussian`."""
     length_scale: Figures | None = None
     """The kernel's length scale: one number, or one for each coordinate."""
     variance: Figures | None = None
