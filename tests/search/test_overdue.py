@@ -22,7 +22,7 @@ def stuck(monkeypatch):
     def register(before):
         def search(task):
             before(task)
-            release.wait()
+            release.wait(300)
             task.pool.raise_bound(np.inf)  # which would be a false proof, if anyone were still listening
             yield None
 
@@ -47,8 +47,10 @@ def test_a_stuck_search_with_no_design_ends_with_the_greedy_one(stuck):
     assert fallback.BY_GREEDY in result.notes
 
 
-def test_ctrl_c_returns_what_a_stuck_search_has_found(stuck):
+def test_ctrl_c_returns_what_a_stuck_search_has_found(stuck, request):
     found = np.arange(12) < 4
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
 
     def before(task):
         task.pool.add(found[None])
