@@ -104,8 +104,8 @@ def test_one_run_says_what_to_buy_and_what_it_gains(snd):
     assert "Buy 1 sensor at a cost of 60: <i>back\n" in out
     limits = "Limits: the budget is 60; installed sensors are kept; a place holds at most 1 sensor."
     assert limits in out and limits in Path("results/loop/report.html").read_text("utf-8")
-    assert re.search(r"^=1\+1 +2 +2 +2 +=1\+1 100 %$", out, re.M)
-    assert re.search(rf"^\[bold\]mix +not estimable +{5**0.5:.4g} +1.6 +=1\+1 80 %", out, re.M)
+    assert re.search(r"^=1\+1 +100 +2 +2 +2$", out, re.M)
+    assert re.search(rf"^\[bold\]mix +140 +not estimable +{5**0.5:.4g} +1.6$", out, re.M)
     assert run["contributions"][0]["variables_lost"] == ["[bold]mix", "<i>back"]
 
 
@@ -147,7 +147,8 @@ def test_a_requirement_that_cannot_be_met_is_called_by_its_label(snd):
     question = 'require=[{criterion = "g", of = ["<i>back"], at_most = 0.01}]'
     status, out, _ = snd("run", "loop.toml", "--set=limits.budget=500", f"--set={question}")
     report = Path("results/loop/report.html").read_text("utf-8")
-    assert (status, "require.0" in out + report) == (3, False)
+    prose = (out + report).replace("require.0.at_most", "")  # the key that --set takes
+    assert (status, "require.0" in prose) == (3, False)
     assert "largest variance of <i>back" in out and "largest variance of &lt;i&gt;back" in report
 
 

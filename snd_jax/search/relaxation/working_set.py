@@ -187,7 +187,8 @@ def raise_bound(task: Task) -> Iterator[None]:
         yield None
         bounds.append(max([float(bound), *bounds[-1:]]))
         rise = bounds[-1] - bounds[-1 - PATIENCE] if len(bounds) > PATIENCE else np.inf
-        if min(value - bound, rise) <= CLOSE * (unknowns if relaxation.is_logarithmic else abs(value)):
+        close = CLOSE * (unknowns if relaxation.is_logarithmic else abs(value))
+        if value - bound <= close or rise <= close:
             return
         rates = np.where(weights < 0.99, gradient / sizes, 0)
         entering = np.argpartition(rates, min(batch, len(free) - 1))[:batch]
