@@ -14,7 +14,8 @@ from snd_jax.criteria import cost
 from snd_jax.problem import Constraint
 from snd_jax.problem.ranking import count_designs, size_of
 from snd_jax.problem.space import Space
-from snd_jax.search.conclusion import conclude, drop_idle_sensors
+from snd_jax.search.conclusion import conclude
+from snd_jax.search.idle import drop_idle_sensors
 from snd_jax.search.registry import Settings
 from snd_jax.search.task import Task
 from tests.problems import SIZE, brute_force, every_mask
