@@ -154,7 +154,7 @@ def test_fifty_thousand_candidates_take_little_memory():
     tracemalloc.start()
     # Designs of a hundred free sensors tie, so all of those can be dropped.
     task.pool.add((prices == 0) & (np.arange(size) != 500 * np.arange(70)[:, None]))
-    drop_idle_sensors(task)
+    list(drop_idle_sensors(task))
     result = conclude(task, None, 0.0, np.zeros((1, 3)))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
