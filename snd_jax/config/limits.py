@@ -1,5 +1,8 @@
 """[limits], and the linear constraints on the mask that it stands for."""
 
+import itertools
+import math
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -8,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from snd_jax.config.tables.base import Name, Names, NonNegative, Positive, Table
-from snd_jax.errors import InputError, listed, located
+from snd_jax.errors import InputError, InputWarning, listed, located
 from snd_jax.plants.candidates import Network
 from snd_jax.plants.repeated import Repeated
 from snd_jax.plants.spatial.field import Field as FieldPlant
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
     from snd_jax.problem import Constraint
 
 Count = Annotated[int, Field(ge=0, le=10**9)]
+MOST_ROWS_PER_BUNDLE = 256
 
 
 class GroupTable(Table):
@@ -211,12 +215,36 @@ def _bundles_at_places(network: Network) -> Iterator[Row]:
             yield Row("limits.per_place", dict.fromkeys(members, 1.0), upper=network.per_place)
 
 
+def _one_place_filled(bundle: int, network: Network) -> Iterator[Row]:
+    """An installed bundle stays on unless one of its places is full, and not merely all of them together.
+
+    For each way to leave every place one sensor short, a design has the bundle or some further sensor there.
+    """
+    possible, short = network.installed | network.purchasable, network.per_place - 1
+    places = [
+        [index for index in network.matching(place) if possible[index] and index != bundle]
+        for place in network.candidates[bundle].places
+    ]
+    places = [others for others in places if len(others) > short]
+    if math.prod(math.comb(len(others), short) for others in places) > MOST_ROWS_PER_BUNDLE:
+        message = (
+            f"`replace` may take out the bundle {network.label(bundle)!r} before any one of its places is "
+            "full, since they can be filled in too many ways. Offer fewer sensors there to prevent that."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return
+    for further in itertools.product(*(itertools.combinations(at, len(at) - short) for at in places)):
+        yield Row("limits.replace", dict.fromkeys([bundle, *itertools.chain(*further)], 1.0), lower=1)
+
+
 def _replacements(count: int | None, network: Network) -> Iterator[Row]:
     """A replaceable sensor is a free, uncounted candidate that stays on unless others fill its place."""
     replaceable = np.flatnonzero(network.replaceable).tolist()
     for index in replaceable:
         others = dict.fromkeys(_members(network, network.candidates[index].places), 1.0)
         yield Row("limits.replace", others | {index: network.per_place}, lower=network.per_place)
+        if network.candidates[index].bundle and network.per_place > 1:
+            yield from _one_place_filled(index, network)
     if replaceable and count is not None:
         yield Row(
             "limits.count", dict.fromkeys(np.flatnonzero(~network.installed).tolist(), 1.0), count, count

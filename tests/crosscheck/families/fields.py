@@ -52,7 +52,7 @@ def draw(draws):
     def measures(plant, noise):
         # On its covariance, a field's variances are accurate only to a share of the prior's.
         if noise != "narrow":
-            return [criteria.precision] + [criteria.weighted_variances] * (rank == 3)
+            return [criteria.precision] + [criteria.weighted_variances] * bool(rank == 3)
         return [criteria.weighted_variances, entropy, entropy, d]
 
     def min_distance(limits):
