@@ -89,7 +89,7 @@ def _pick(space: Space) -> tuple[str, str]:
     if size > tuning.MAX_DESIGNS_TO_BRANCH and not sampled and why_not_applicable("cuts", problem) is None:
         return "cuts", f"there are {designs}, and the cheapest is wanted that meets the requirements"
     if (
-        len(space.index) > tuning.MAX_PLACES_TO_ROUND
+        (len(space.index) > tuning.MAX_PLACES_TO_ROUND or _is_large_filter(space))
         and why_no_rank_one(problem) is None
         and not _rounds_well(space)
     ):
@@ -101,6 +101,17 @@ def _pick(space: Space) -> tuple[str, str]:
     if problem.objectives[0].surrogate() is not None and not problem.objectives[0].traits.linear:
         return "relax", f"{designs} are too many to score, and there is a gradient but no bound"
     return "genetic", f"{designs} are too many to score, and there is neither a gradient nor a bound"
+
+
+def _states(problem: Problem) -> list[int]:
+    return [len(part.model.A) for part in parts_of(problem) if isinstance(part.model, FilterModel)]
+
+
+def _is_large_filter(space: Space) -> bool:
+    return (
+        len(space.index) >= tuning.LARGE_FILTER
+        and max(_states(space.problem), default=0) >= tuning.LARGE_FILTER
+    )
 
 
 def _rounds_well(space: Space) -> bool:
@@ -146,7 +157,7 @@ def why_greedy_scores_in_full(problem: Problem) -> str | None:
     """Why `greedy` does without rank-one updates, if it does. A filter's are only approximate."""
     if reason := why_no_rank_one(problem):
         return reason
-    states = [len(part.model.A) for part in parts_of(problem) if isinstance(part.model, FilterModel)]
+    states = _states(problem)
     if states and problem.size * sum(count**3 for count in states) <= tuning.MAX_WORK_TO_SCORE_FILTERS:
         return "the filter is small enough to score each move exactly"
     return None

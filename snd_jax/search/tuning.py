@@ -45,6 +45,8 @@ MAX_PLACES_FROM_FULLEST = 3000
 MAX_STREAMS_FOR_DENSE_GREEDY = 500
 # Up to this product of candidates and states cubed, `greedy` scores every move of a Kalman filter in full.
 MAX_WORK_TO_SCORE_FILTERS = 2 * 10**8
+# With this many states and places, a Kalman filter's relaxation is too slow to give the first design.
+LARGE_FILTER = 24
 # The most places of a dense model from which one pass gives up what is not needed.
 MAX_PLACES_TO_PRUNE = 400
 
