@@ -1,7 +1,8 @@
-"""The seeded problems that the experiments share. Their plants are those of `kind = "random"`."""
+"""The seeded problems that the experiments share. The sites are those of `kind = "random"`."""
+
+import numpy as np
 
 import snd_jax as snd
-from snd_jax.plants.seeded.matrices import gaussian_rows as gaussian_rows
 from snd_jax.plants.seeded.sites import site as site
 
 CRITERIA = {
@@ -10,6 +11,10 @@ CRITERIA = {
     "e": snd.criteria.e_optimal,
     "kld": snd.criteria.kld,
 }
+
+
+def gaussian_rows(candidates: int, unknowns: int, seed: int = 0) -> np.ndarray:
+    return np.random.default_rng(seed).normal(size=(candidates, unknowns))
 
 
 def gaussian_problem(
