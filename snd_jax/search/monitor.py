@@ -182,6 +182,7 @@ class Monitor:
 
     def _take_fallback(self) -> None:
         """If the time ran out before the first design, wait for the other thread's."""
+        self._look_for_fallback()
         while self._fallback and not len(self.task.pool.masks) and not self.task.pool.closed:
             if wait([self._fallback], POLL).done:
                 spare = self._fallback.result()

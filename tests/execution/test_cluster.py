@@ -12,7 +12,7 @@ import snd_jax as snd
 from snd_jax.config.build import Builder
 from snd_jax.execution import cluster as clusters
 from snd_jax.execution.cluster import Cluster, connect
-from snd_jax.search import driver
+from snd_jax.search import driver, fallback
 from snd_jax.study import runner
 from snd_jax.study.cases import load_study
 from snd_jax.study.folder import Folder
@@ -145,7 +145,8 @@ def test_the_time_limit_holds_with_every_worker_gone(deserted, monkeypatch):
     monkeypatch.setattr(clusters, "GRACE_SECONDS", 0.0)
     problem, settings = cases.built("enumerate")
     result = driver.run(problem, dataclasses.replace(settings, time_limit=0), cluster=deserted[1])
-    assert (result.status, result.stopped) == ("unknown", "time_limit")
+    assert (result.status, result.stopped) == ("feasible", "time_limit")
+    assert problem.feasible(result.mask) and fallback.BY_GREEDY in result.notes
 
 
 def test_a_lost_scheduler_is_a_clear_error(deserted, monkeypatch):
