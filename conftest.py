@@ -1,15 +1,20 @@
 """Settings for the tests and the docstrings' examples."""
 
 import gc
+import itertools
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 30_000  # of the 65,530 that a process may have
+_tests = itertools.count()
 
 # These spend their time compiling programs that then run for a moment, so they skip the optimiser. The
 # kernels, the steady criteria, the cases and the command line are tested as they ship.
@@ -63,3 +68,11 @@ def _optimisation(request: pytest.FixtureRequest) -> Iterator[None]:
 def _patience(monkeypatch: pytest.MonkeyPatch) -> None:
     """No step is abandoned unless a test asks for it, so that no result depends on the machine's pace."""
     monkeypatch.setattr("snd_jax.search.tuning.GRACE_SECONDS", 600.0)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs() -> None:
+    """Drop the compiled programs before their memory mappings reach Linux's limit, where XLA crashes."""
+    if next(_tests) % 5 == 0 and MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
