@@ -13,7 +13,7 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 
-MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 30_000  # of the 65,530 that a process may have
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 50_000  # of the 65,530 that a process may have
 _tests = itertools.count()
 
 # These spend their time compiling programs that then run for a moment, so they skip the optimiser. The
